@@ -1,0 +1,102 @@
+//! Whether a flow fits the port by which it leaves its gateway.
+
+use crate::config::{Config, Role};
+use crate::flow::{Flow, Invalid, Shaping, require};
+use crate::net::PortId;
+use crate::units::{Bytes, grouped};
+
+/// Room that a flow holds on a port, until it is handed back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Grant {
+    pub port: PortId,
+    /// Whether it comes from the budget of destination-routed traffic.
+    pub routed: bool,
+    pub shaping: Shaping,
+}
+
+/// What a gateway's own flows have reserved on each of its ports.
+#[derive(Clone, Debug)]
+pub struct Ledger {
+    /// By port, then planned and routed.
+    reserved: Vec<[Bytes; 2]>,
+}
+
+impl Ledger {
+    /// Nothing reserved.
+    pub fn new(config: &Config) -> Self {
+        Self { reserved: vec![Default::default(); config.ports.len()] }
+    }
+
+    /// Reserves room for `flow`, or says why not.
+    ///
+    /// `route` is the port that its destination is routed to at present. A destination-routed flow
+    /// with no route yet is booked on the port with the most room.
+    pub fn admit(
+        &mut self,
+        config: &Config,
+        flow: &Flow,
+        route: Option<PortId>,
+    ) -> Result<Grant, Invalid> {
+        let named = |fault: Invalid| Invalid {
+            key: fault.key,
+            message: format!("flow {:?}: {}", flow.name, fault.message),
+        };
+        let shaping = flow.shaping(config.cycle, config.clock_tolerance).map_err(named)?;
+        check_in_port(config, flow).map_err(named)?;
+        let routed = flow.path.is_empty();
+        let roomiest = || config.port_ids().max_by_key(|&port| self.free(config, port, true));
+        let port = match flow.path.first() {
+            Some(label) => config.port_ids().find(|&id| config.port(id).label == *label),
+            None => route.or_else(roomiest),
+        };
+        let port = port.ok_or_else(|| named(no_first_link(config)))?;
+        let free = self.free(config, port, routed);
+        require(shaping.cycle_bytes <= free, "name", || {
+            let share = if routed { "routed_share" } else { "share" };
+            let spread = shaping.per_cycle > shaping.envelope.least_per_cycle(config.cycle);
+            format!(
+                "flow {:?} needs {} bytes a cycle on {}, and {} are free; {}lengthen the cycle or raise the port's {share}",
+                flow.name,
+                grouped(shaping.cycle_bytes.0),
+                config.port(port).name,
+                grouped(free.0),
+                if spread { "spread its burst with a lower per_cycle, " } else { "" },
+            )
+        })?;
+        self.reserved[port.index()][usize::from(routed)].0 += shaping.cycle_bytes.0;
+        Ok(Grant { port, routed, shaping })
+    }
+
+    /// Hands back the room of a flow that was admitted.
+    pub fn release(&mut self, grant: &Grant) {
+        self.reserved[grant.port.index()][usize::from(grant.routed)].0 -=
+            grant.shaping.cycle_bytes.0;
+    }
+
+    /// The bytes a cycle that planned or destination-routed flows hold on `port`.
+    pub fn reserved(&self, port: PortId, routed: bool) -> Bytes {
+        self.reserved[port.index()][usize::from(routed)]
+    }
+
+    fn free(&self, config: &Config, port: PortId, routed: bool) -> Bytes {
+        let budget = config.port(port).budget(config.cycle, routed);
+        Bytes(budget.0.saturating_sub(self.reserved(port, routed).0))
+    }
+}
+
+fn check_in_port(config: &Config, flow: &Flow) -> Result<(), Invalid> {
+    let mut edges = config.ports.iter().filter(|port| port.role == Role::Edge);
+    let wanted = flow.matches.in_port.as_ref();
+    require(edges.any(|port| wanted.is_none_or(|name| *name == port.name)), "in_port", || {
+        let which = wanted.map(|name| format!(" called {name:?}")).unwrap_or_default();
+        format!("this router has no edge port{which}; flows enter on ports with role = \"edge\"")
+    })
+}
+
+fn no_first_link(config: &Config) -> Invalid {
+    let labels: Vec<String> =
+        config.ports.iter().map(|port| format!("{} ({})", port.label.0, port.name)).collect();
+    let message = format!("no port has its path's first label; start with {}", labels.join(", "));
+    Invalid { key: "path", message }
+}

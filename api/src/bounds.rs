@@ -1,0 +1,136 @@
+//! The latency and jitter that a flow is promised. `docs/how-it-works.md` derives the formulas.
+
+use crate::units::{Bytes, Nanos, Rate, saturate};
+
+/// Bytes in one label.
+pub const LABEL_BYTES: u64 = 4;
+
+/// The bytes of line time that a frame takes: padding, checksum, preamble and gap included.
+/// `frame` counts from the destination address to the end of the payload.
+#[inline]
+pub fn wire_bytes(frame: u64) -> u64 {
+    frame.max(60).saturating_add(24)
+}
+
+/// The bytes of line time that an IP packet takes under `labels` labels.
+pub fn packet_wire_bytes(packet: Bytes, labels: usize) -> Bytes {
+    Bytes(wire_bytes((packet + Bytes(14 + LABEL_BYTES * labels as u64)).0))
+}
+
+/// What a flow may send: at most `burst + rate·t` bytes of IP packets in any time t.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Envelope {
+    /// The long-run rate.
+    pub rate: Rate,
+    /// Rounded up to whole largest packets.
+    pub burst: Bytes,
+    /// No packet is larger.
+    pub max_packet: Bytes,
+    /// Smaller packets are charged as this size (RFC 2212's minimum policed unit).
+    pub min_packet: Bytes,
+}
+
+impl Envelope {
+    /// The burst in largest packets: k.
+    pub fn burst_packets(&self) -> u64 {
+        self.burst.0.div_ceil(self.max_packet.0.max(1)).max(1)
+    }
+
+    /// The fewest largest packets a cycle that keep up with the rate: the least m with m·p ≥ T.
+    pub fn least_per_cycle(&self, cycle: Nanos) -> u64 {
+        let bits = u128::from(self.rate.0) * u128::from(cycle.0);
+        let packet = u128::from(self.max_packet.0.max(1)) * 8 * u128::from(Nanos::SECOND.0);
+        saturate(bits.div_ceil(packet)).max(1)
+    }
+
+    /// The longest wait for the opening of a packet's cycle, with `per_cycle` packets reserved:
+    /// `max(n·T, (n + 1)·T − (n·m + 1 − k)·p)`.
+    ///
+    /// The second term is the first packet that spills into cycle n + 1 because it arrived while
+    /// the burst was draining. Where a smallest packet is declared, that packet can be a small
+    /// one, so it takes the place of the 1.
+    pub fn shaping_delay(&self, per_cycle: u64, cycle: Nanos) -> Nanos {
+        let (k, m) = (self.burst_packets(), per_cycle.max(1));
+        let n = k.div_ceil(m);
+        let needed = self.max_packet * (n.saturating_mul(m) - k) + self.min_packet;
+        let bits = u128::from(needed.0) * 8 * u128::from(Nanos::SECOND.0);
+        let arrival = saturate(bits / u128::from(self.rate.0.max(1)));
+        cycle * n + Nanos(cycle.0.saturating_sub(arrival))
+    }
+
+    /// The most line time, in bytes, that the flow takes in a cycle.
+    ///
+    /// The shaper adds packets to a cycle while fewer than `per_cycle` largest packets' worth are
+    /// in it. With mixed sizes the last one can overshoot, and small ones bring more headers.
+    pub fn reservation(&self, per_cycle: u64, labels: usize) -> Bytes {
+        if self.min_packet >= self.max_packet {
+            return packet_wire_bytes(self.max_packet, labels) * per_cycle;
+        }
+        let quota = self.max_packet * per_cycle;
+        let overhead = packet_wire_bytes(self.min_packet, labels).0 - self.min_packet.0;
+        let packets = quota.0.div_ceil(self.min_packet.0.max(1));
+        quota + Bytes(self.max_packet.0 - 1) + Bytes(overhead) * packets
+    }
+}
+
+/// The longest τ: the wait between the end of a neighbour's cycle and the opening of ours.
+pub fn worst_wait(cycle: Nanos, margin: Nanos, hysteresis: Nanos) -> Nanos {
+    margin + cycle + hysteresis
+}
+
+/// What one link between two routers costs: `l = d + τ + T`.
+pub fn link_latency(delay: Nanos, wait: Nanos, cycle: Nanos) -> Nanos {
+    delay + wait + cycle
+}
+
+/// From entering the ingress gateway to leaving the egress gateway: `shaping + Σ l + T`.
+pub fn latency(shaping: Nanos, links: Nanos, cycle: Nanos) -> Nanos {
+    shaping + links + cycle
+}
+
+/// The widest spread between the latencies of a flow's packets: `shaping + T`.
+pub fn jitter(shaping: Nanos, cycle: Nanos) -> Nanos {
+    shaping + cycle
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const T: Nanos = Nanos(300_000);
+
+    /// Packets of 1,000 bytes, `spacing_us` apart, in bursts of `k`.
+    fn envelope(k: u64, spacing_us: u64) -> Envelope {
+        let size = Bytes(1_000);
+        let rate = Rate(8_000_000_000 / spacing_us);
+        Envelope { rate, burst: size * k, max_packet: size, min_packet: size }
+    }
+
+    #[test]
+    fn packets_that_arrive_while_a_burst_drains_wait_longer_than_the_burst() {
+        assert_eq!(envelope(3, 100).shaping_delay(3, T), Nanos(500_000));
+    }
+
+    #[test]
+    fn a_slow_flow_that_needs_no_spreading_has_a_jitter_of_two_cycles() {
+        assert_eq!(jitter(envelope(4, 1_000).shaping_delay(4, T), T), T * 2);
+    }
+
+    #[test]
+    fn a_burst_is_spread_over_whole_cycles() {
+        assert_eq!(envelope(5, 1_000).shaping_delay(2, T), T * 3);
+    }
+
+    #[test]
+    fn the_least_reservation_keeps_up_with_the_rate() {
+        assert_eq!(envelope(1, 100).least_per_cycle(T), 3);
+        assert_eq!(envelope(1, 100).least_per_cycle(Nanos(300_001)), 4);
+    }
+
+    #[test]
+    fn a_reservation_counts_framing_labels_and_padding() {
+        assert_eq!(packet_wire_bytes(Bytes(1_500), 0), Bytes(1_538));
+        assert_eq!(packet_wire_bytes(Bytes(28), 1), Bytes(84));
+        assert_eq!(envelope(1, 100).reservation(3, 4), Bytes(3 * 1_054));
+    }
+}

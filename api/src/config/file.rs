@@ -1,0 +1,135 @@
+//! The configuration as it is written: the keys of format version 1.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use toml::Spanned;
+
+use super::{ClockMode, PollMode, Role};
+use crate::flow::{self, Match};
+use crate::net::{LinkLabel, Mac, PortRange, Prefix, Protocol};
+use crate::source::{Text, given};
+use crate::units::{Bytes, ClockError, Nanos, Rate, Share};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct File {
+    #[serde(rename = "version")]
+    _version: IgnoredAny,
+    pub name: String,
+    pub cycle: Text<Nanos>,
+    pub margin: Option<Text<Nanos>>,
+    pub hysteresis: Option<Text<Nanos>>,
+    pub clock_tolerance: Option<Text<Share>>,
+    pub backlog: Option<Text<Nanos>>,
+    pub clock: Option<Spanned<Clock>>,
+    pub poll: Option<Spanned<Poll>>,
+    pub control: Option<Spanned<Control>>,
+    #[serde(default)]
+    pub port: Vec<Spanned<Port>>,
+    #[serde(default)]
+    pub route: Vec<Spanned<Route>>,
+    #[serde(default)]
+    pub flow: Vec<Spanned<Flow>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Clock {
+    pub mode: ClockMode,
+    pub origin: Option<Text<Nanos>>,
+    pub error: Option<Text<ClockError>>,
+    pub probe_interval: Option<Text<Nanos>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Poll {
+    pub mode: PollMode,
+    pub cpu: Option<u16>,
+    pub priority: Option<u8>,
+    pub lock_memory: bool,
+    pub queue_frames: Option<usize>,
+    pub ring_frames: Option<u32>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Control {
+    pub socket: Option<PathBuf>,
+    pub group: Option<String>,
+    pub state: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Port {
+    pub name: String,
+    pub role: Role,
+    pub rate: Text<Rate>,
+    pub label: Option<u16>,
+    pub share: Option<Text<Share>>,
+    pub routed_share: Option<Text<Share>>,
+    pub mapping: Option<u16>,
+    pub delay: Option<Text<Nanos>>,
+    pub best_effort: Option<bool>,
+    pub best_effort_queue: Option<Text<Nanos>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Route {
+    pub prefix: Text<Prefix>,
+    pub port: String,
+    pub via: Option<Text<IpAddr>>,
+    pub mac: Option<Text<Mac>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Flow {
+    name: String,
+    in_port: Option<String>,
+    source: Option<Text<Prefix>>,
+    destination: Text<Prefix>,
+    protocol: Option<Text<Protocol>>,
+    source_port: Option<Text<PortRange>>,
+    destination_port: Option<Text<PortRange>>,
+    #[serde(default)]
+    dscp: Vec<u8>,
+    #[serde(default)]
+    priority: u8,
+    rate: Text<Rate>,
+    burst: Option<Text<Bytes>>,
+    max_packet: Text<Bytes>,
+    min_packet: Option<Text<Bytes>>,
+    per_cycle: Option<u64>,
+    #[serde(default)]
+    path: Vec<LinkLabel>,
+}
+
+impl From<Flow> for flow::Flow {
+    fn from(flow: Flow) -> Self {
+        Self {
+            name: flow.name,
+            matches: Match {
+                in_port: flow.in_port,
+                source: given(flow.source),
+                destination: Some(flow.destination.0),
+                protocol: given(flow.protocol),
+                source_port: given(flow.source_port),
+                destination_port: given(flow.destination_port),
+                dscp: flow.dscp,
+                priority: flow.priority,
+            },
+            rate: flow.rate.0,
+            burst: flow.burst.unwrap_or(flow.max_packet).0,
+            max_packet: flow.max_packet.0,
+            min_packet: given(flow.min_packet),
+            per_cycle: flow.per_cycle,
+            path: flow.path,
+        }
+    }
+}

@@ -1,0 +1,215 @@
+//! A router's configuration, checked and with its defaults filled in.
+
+mod check;
+mod file;
+#[cfg(test)]
+mod tests;
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::bounds;
+use crate::flow::Flow;
+use crate::net::{LinkLabel, Mac, PortId, Prefix};
+use crate::source::{Error, Source};
+use crate::units::{Bytes, ClockError, Nanos, Rate, Share, grouped};
+
+/// The version of the configuration format.
+pub const VERSION: i64 = 1;
+/// Where `ldnd` listens unless it is told otherwise.
+pub const DEFAULT_SOCKET: &str = "/run/ldn/ldnd.sock";
+
+/// Everything that one router is told. `docs/configuration.md` describes each key.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Config {
+    pub name: String,
+    pub cycle: Nanos,
+    pub margin: Nanos,
+    pub hysteresis: Nanos,
+    pub clock_tolerance: Share,
+    /// How long a packet that missed its cycle is still worth sending.
+    pub backlog: Nanos,
+    pub clock: Clock,
+    pub poll: Poll,
+    pub control: Control,
+    pub ports: Vec<Port>,
+    pub routes: Vec<Route>,
+    pub flows: Vec<Flow>,
+}
+
+/// What sets the pace of the cycle clock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ClockMode {
+    /// The rate is locked to the neighbours' through probes.
+    #[default]
+    Locked,
+    /// The host's crystal, uncorrected.
+    Free,
+    /// CLOCK_TAI, which something else keeps right.
+    Tai,
+}
+
+/// The cycle clock.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Clock {
+    pub mode: ClockMode,
+    /// How far ahead of the host's monotonic clock it starts. Drawn at random if absent.
+    pub origin: Option<Nanos>,
+    /// A deliberate error, for testbeds whose routers share one crystal.
+    pub error: ClockError,
+    pub probe_interval: Nanos,
+}
+
+/// How the poll loop waits for the next gate.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum PollMode {
+    /// For a shared core.
+    #[default]
+    Sleep,
+    /// For a dedicated core.
+    Spin,
+}
+
+/// The poll loop.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Poll {
+    pub mode: PollMode,
+    pub cpu: Option<usize>,
+    /// The SCHED_FIFO priority.
+    pub priority: Option<u8>,
+    pub lock_memory: bool,
+    /// Frames that can wait in the router's queues at one time.
+    pub queue_frames: usize,
+    /// Frames that each receive queue holds while the loop is away.
+    pub ring_frames: u32,
+}
+
+/// The control socket.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Control {
+    pub socket: PathBuf,
+    /// Members may open the socket, besides its owner.
+    pub group: Option<String>,
+    /// Where changes made through the socket are stored.
+    pub state: PathBuf,
+}
+
+/// What is at the other end of a port.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    /// Hosts. Flows enter and leave here, and labels and probes are not honoured.
+    #[default]
+    Edge,
+    /// One LDN router.
+    Core,
+}
+
+/// One network interface.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Port {
+    pub name: String,
+    pub role: Role,
+    pub rate: Rate,
+    pub label: LinkLabel,
+    /// The part of each cycle that cyclic traffic may take.
+    pub share: Share,
+    /// The part of each cycle, within `share`, that is kept for destination-routed traffic.
+    pub routed_share: Share,
+    /// A mapping set by hand: what to add to the neighbour's cycle label.
+    pub mapping: Option<u16>,
+    /// The delay from the neighbour to here, where it is not half the round trip.
+    pub delay: Option<Nanos>,
+    /// Whether the kernel's own traffic on this port is scheduled around the cycles.
+    pub best_effort: bool,
+    /// The longest that such traffic waits.
+    pub best_effort_queue: Nanos,
+}
+
+/// A route that holds whatever the kernel's table says about its prefix.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Route {
+    pub prefix: Prefix,
+    pub port: PortId,
+    pub via: Option<IpAddr>,
+    /// The next hop's address on an edge port, in place of ARP or ND.
+    pub mac: Option<Mac>,
+}
+
+impl Config {
+    /// Parses and checks a configuration. It touches nothing outside `source`.
+    pub fn parse(source: &Source) -> Result<Self, Error> {
+        check::resolve(source, source.toml(VERSION)?)
+    }
+
+    /// Every port, in the file's order.
+    pub fn port_ids(&self) -> impl Iterator<Item = PortId> + use<> {
+        (0..self.ports.len() as u8).map(PortId)
+    }
+
+    /// The port with this id.
+    pub fn port(&self, id: PortId) -> &Port {
+        &self.ports[id.index()]
+    }
+
+    /// The port with this name, or a message that lists the ones there are.
+    pub fn find_port(&self, name: &str) -> Result<PortId, String> {
+        self.port_ids().find(|&id| self.port(id).name == name).ok_or_else(|| {
+            let names: Vec<&str> = self.ports.iter().map(|port| port.name.as_str()).collect();
+            format!("there is no port {name:?}; use one of {}", names.join(", "))
+        })
+    }
+
+    /// The longest τ that a learned mapping of this router can have.
+    pub fn worst_wait(&self) -> Nanos {
+        bounds::worst_wait(self.cycle, self.margin, self.hysteresis)
+    }
+
+    /// The FIFOs that punctual traffic from a neighbour occupies on a port.
+    pub fn queues(&self) -> u64 {
+        3 + self.margin.0.div_ceil(self.cycle.0)
+    }
+}
+
+impl Port {
+    /// The bytes of each cycle that cyclic traffic may take.
+    pub fn capacity(&self, cycle: Nanos) -> Bytes {
+        self.share.of(self.rate.bytes_in(cycle))
+    }
+
+    /// The part of the capacity for destination-routed flows, or else for planned ones.
+    pub fn budget(&self, cycle: Nanos, routed: bool) -> Bytes {
+        let kept = self.routed_share.of(self.rate.bytes_in(cycle));
+        if routed { kept } else { Bytes(self.capacity(cycle).0.saturating_sub(kept.0)) }
+    }
+
+    /// Checks that what cyclic traffic leaves of a cycle holds a full frame. If it did not, the
+    /// lower classes could wait for ever.
+    pub fn check_remainder(&self, cycle: Nanos, mtu: Bytes) -> Result<(), String> {
+        let remainder = self.rate.bytes_in(cycle).0.saturating_sub(self.capacity(cycle).0);
+        // The kernel may add two VLAN tags, each the size of a label, to a full packet.
+        let frame = bounds::packet_wire_bytes(mtu, 2).0;
+        if remainder >= frame {
+            return Ok(());
+        }
+        Err(format!(
+            "a share of {} leaves {} bytes of each cycle on {}, and a full frame takes {}; lengthen the cycle or lower the port's share",
+            self.share,
+            grouped(remainder),
+            self.name,
+            grouped(frame)
+        ))
+    }
+}

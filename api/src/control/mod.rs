@@ -1,0 +1,91 @@
+//! The control protocol: one line of JSON for each request, and one for its answer.
+
+mod client;
+mod reply;
+
+pub use client::{Client, ClientError};
+pub use reply::*;
+use serde::{Deserialize, Serialize};
+
+use crate::flow::Flow;
+
+/// The version of the protocol. Requests and answers only ever gain fields within a version.
+pub const VERSION: u32 = 1;
+
+/// What a client asks for.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case", deny_unknown_fields)]
+#[non_exhaustive]
+pub enum Request {
+    /// Answered with [`Status`].
+    Status,
+    /// Answered with [`Stats`].
+    Stats,
+    /// Answered with [`Mappings`].
+    MapShow,
+    /// Fixes a port's mapping. Answered with [`Mappings`].
+    MapSet { port: String, offset: u16 },
+    /// Has a port, or every core port, learn its mapping. Answered with [`Mappings`].
+    MapLearn { port: Option<String> },
+    /// Answered with [`FlowStatus`].
+    FlowAdd { flow: Box<Flow> },
+    /// Answered with the flow's last [`FlowStatus`].
+    FlowRemove { name: String },
+    /// Answered with [`Flows`].
+    FlowList,
+}
+
+/// The answer to any request: `{"ok": ...}` or `{"error": "..."}`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Answer<T> {
+    Ok(T),
+    Error(String),
+}
+
+impl Request {
+    /// The request as a line, newline included.
+    pub fn encode(&self) -> String {
+        #[derive(Serialize)]
+        struct Versioned<'a> {
+            version: u32,
+            #[serde(flatten)]
+            request: &'a Request,
+        }
+        let line = serde_json::to_string(&Versioned { version: VERSION, request: self });
+        line.expect("a request has only text keys") + "\n"
+    }
+
+    /// Reads one line, or says what is wrong with it.
+    pub fn decode(line: &[u8]) -> Result<Self, String> {
+        let mut fields: serde_json::Map<String, serde_json::Value> =
+            serde_json::from_slice(line)
+                .map_err(|error| format!("the request is not a JSON object: {error}"))?;
+        if fields.remove("version") != Some(VERSION.into()) {
+            return Err(format!(
+                "this router speaks protocol version {VERSION}; send \"version\": {VERSION}"
+            ));
+        }
+        serde_json::from_value(fields.into()).map_err(|error| format!("bad request: {error}"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_version_1_request_keeps_its_spelling() {
+        let line = r#"{"version":1,"command":"flow_add","flow":{"name":"hp","match":{"destination":"198.18.1.2/32","protocol":17,"destination_port":"5000-5010","priority":0},"rate_bps":9824000,"burst_bytes":4912,"max_packet_bytes":1228,"path":[2,2]}}"#;
+        assert_eq!(Request::decode(line.as_bytes()).unwrap().encode().trim_end(), line);
+    }
+
+    #[test]
+    fn garbled_requests_are_refused_with_the_cause() {
+        let cause = |line: &str| Request::decode(line.as_bytes()).unwrap_err();
+        assert!(cause("status").contains("not a JSON object"));
+        assert!(cause(r#"{"command":"status"}"#).contains("version 1"));
+        assert!(cause(r#"{"version":1,"command":"reboot"}"#).contains("reboot"));
+        assert!(cause(&format!(r#"{{"x":{}"#, "[".repeat(60_000))).contains("recursion limit"));
+    }
+}

@@ -1,0 +1,205 @@
+//! The router's answers. Later releases add fields, so build one with `..Default::default()`.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::{ClockMode, PollMode, Role};
+use crate::counters::{FlowTraffic, Traffic};
+use crate::flow::Flow;
+use crate::net::{LinkLabel, Mac};
+use crate::units::{Bytes, Nanos, Rate};
+
+/// The router at a glance.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    pub pid: u32,
+    pub name: String,
+    pub release: String,
+    pub uptime_ns: Nanos,
+    pub cycle_ns: Nanos,
+    pub margin_ns: Nanos,
+    /// The longest τ of a learned mapping.
+    pub worst_wait_ns: Nanos,
+    /// Gated FIFOs on each port.
+    pub queues: u64,
+    pub poll: PollMode,
+    pub clock: ClockStatus,
+    pub flows: usize,
+    pub routes: usize,
+    pub ports: Vec<PortStatus>,
+}
+
+/// How far the cycle clock can be trusted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Lock {
+    /// It follows nobody and offers itself to nobody.
+    #[default]
+    Free,
+    /// Others follow it.
+    Reference,
+    /// It follows a neighbour, and has not settled.
+    Acquiring,
+    /// It holds its phase to a neighbour still.
+    Locked,
+}
+
+/// The cycle clock.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ClockStatus {
+    pub mode: ClockMode,
+    pub lock: Lock,
+    /// The port of the neighbour that it follows.
+    pub follows: Option<String>,
+    /// Links between it and the reference.
+    pub hops: u8,
+    /// The servo's correction, in parts per billion.
+    pub correction_ppb: i64,
+}
+
+/// One port.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PortStatus {
+    pub name: String,
+    pub role: Role,
+    pub label: LinkLabel,
+    pub up: bool,
+    pub rate_bps: Rate,
+    pub mtu: u32,
+    pub receive_queues: u32,
+    /// Whether XDP runs in the driver.
+    pub native: bool,
+    pub zero_copy: bool,
+    /// Whether the kernel's traffic is scheduled around the cycles.
+    pub best_effort: bool,
+    pub planned_budget_bytes: Bytes,
+    /// What this router's own flows hold of that budget.
+    pub planned_reserved_bytes: Bytes,
+    pub routed_budget_bytes: Bytes,
+    pub routed_reserved_bytes: Bytes,
+}
+
+/// Every core port's mapping.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Mappings {
+    pub mappings: Vec<Mapping>,
+}
+
+/// Where a mapping stands.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum MappingState {
+    /// No neighbour has been heard.
+    #[default]
+    Waiting,
+    /// In use, but from too few probes or a clock that is still moving. Packets are marked late.
+    Settling,
+    Learned,
+    /// Learned, but the neighbour's probes have stopped.
+    Silent,
+    /// Set by hand.
+    Manual,
+    /// The neighbour cannot be worked with; see the reason.
+    Refused,
+}
+
+/// One core port's neighbour and mapping.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Mapping {
+    pub port: String,
+    pub state: MappingState,
+    /// Why the neighbour is refused.
+    pub reason: Option<String>,
+    pub neighbour: Option<String>,
+    pub neighbour_mac: Option<Mac>,
+    /// The label of the neighbour's port on this link.
+    pub neighbour_label: Option<LinkLabel>,
+    pub neighbour_lock: Option<Lock>,
+    /// What is added to the neighbour's cycle label, modulo 65,536.
+    pub offset: Option<u16>,
+    /// d: the delay from the neighbour to here.
+    pub delay_ns: Option<Nanos>,
+    /// τ: from the end of the neighbour's cycle, as it arrives, to the opening of ours.
+    pub wait_ns: Option<i64>,
+    /// How much later the neighbour's cycles could arrive before the mapping must move.
+    pub slack_ns: Option<i64>,
+    /// How often a settled mapping has moved.
+    pub remaps: u64,
+}
+
+/// Every flow.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Flows {
+    pub flows: Vec<FlowStatus>,
+}
+
+/// One admitted flow.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct FlowStatus {
+    pub flow: Flow,
+    /// The port on which its room is reserved.
+    pub port: String,
+    pub per_cycle: u64,
+    pub cycle_bytes: Bytes,
+    pub shaping_delay_ns: Nanos,
+    pub jitter_bound_ns: Nanos,
+    pub packets: FlowTraffic,
+}
+
+/// The counters since the router started.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Stats {
+    pub ports: Vec<PortStats>,
+    pub frames: Frames,
+    /// How long after the start of its cycle each gate with packets behind it was served.
+    pub gate_lateness_ns: Distribution,
+}
+
+/// One port's counters.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PortStats {
+    pub name: String,
+    pub packets: Traffic,
+    /// Packets that the router received and dropped, by reason.
+    pub drops: BTreeMap<String, u64>,
+    /// Packets that the kernel dropped on their way to or from the router, by reason.
+    pub socket_drops: BTreeMap<String, u64>,
+    /// Labelled packets and probes that arrived on an edge port, and were left to the kernel.
+    pub forged: u64,
+}
+
+/// Where the packet buffers are. The last four add up to the first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Frames {
+    pub total: usize,
+    pub free: usize,
+    pub receiving: usize,
+    pub queued: usize,
+    pub sending: usize,
+}
+
+/// A histogram of times.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Distribution {
+    pub count: u64,
+    pub p50: Nanos,
+    pub p99: Nanos,
+    pub p999: Nanos,
+    pub max: Nanos,
+    /// Each occupied bucket's highest value and its count, lowest first.
+    pub buckets: Vec<(Nanos, u64)>,
+}

@@ -1,0 +1,151 @@
+//! What a router counts. Packets in = packets out + drops + packets queued.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+macro_rules! drop_reasons {
+    ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
+        /// Why a packet that the router had received did not leave it.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[non_exhaustive]
+        pub enum DropReason {
+            $($(#[$doc])* $variant,)*
+        }
+
+        impl DropReason {
+            /// Every reason, in the order of its discriminant.
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            /// The reason's name in statistics.
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+        }
+    };
+}
+
+drop_reasons! {
+    /// Truncated, or with a bad header, checksum or label stack.
+    Malformed = "malformed",
+    /// Of a kind that the port's role does not take.
+    WrongPort = "wrong_port",
+    /// Its flow was removed after it was classified.
+    UnknownFlow = "unknown_flow",
+    /// Larger than its flow's largest packet.
+    Oversize = "oversize",
+    /// Outside its flow's envelope.
+    Policed = "policed",
+    /// The in-port has no mapping.
+    Unmapped = "unmapped",
+    /// Its label is further in the future than a neighbour's can be.
+    TooEarly = "too_early",
+    /// Older than the backlog.
+    Expired = "expired",
+    /// No port has its link label.
+    UnknownLink = "unknown_link",
+    /// No route leads to its destination through one of the router's ports.
+    NoRoute = "no_route",
+    /// The next hop's address is unknown, or the neighbour is refused.
+    NoNeighbour = "no_neighbour",
+    /// Its TTL or hop limit ran out.
+    TtlExpired = "ttl_expired",
+    /// Larger, with its labels, than the out-port's MTU.
+    TooBig = "too_big",
+    /// The out-port is down.
+    LinkDown = "link_down",
+    /// Its cycle's budget on the out-port was used up.
+    OverCapacity = "over_capacity",
+    /// Late, and punctual packets left no room.
+    LateNoRoom = "late_no_room",
+    /// The router's queues held as many frames as they may.
+    QueueFull = "queue_full",
+    /// The port's best-effort queue was longer than its time limit.
+    BestEffortFull = "best_effort_full",
+    /// The ring to the network card, or to another worker, was full.
+    RingFull = "ring_full",
+    /// Queued when CLOCK_TAI was stepped.
+    ClockStep = "clock_step",
+}
+
+/// One port's packets. Probes are counted apart from the rest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// Cyclic packets that arrived on the port, and probes that were dropped.
+    pub received: u64,
+    /// Cyclic packets that left by it.
+    pub sent: u64,
+    /// Those of `sent` that were late, here or upstream.
+    pub late: u64,
+    /// Those of `late` that missed their cycle on this port first.
+    pub missed: u64,
+    /// Packets that the kernel wanted to send by the port.
+    pub best_effort_received: u64,
+    pub best_effort_sent: u64,
+    pub probes_received: u64,
+    pub probes_sent: u64,
+    /// Packets that wait to leave by it.
+    pub queued: u64,
+}
+
+impl std::ops::AddAssign for Traffic {
+    fn add_assign(&mut self, other: Self) {
+        self.received += other.received;
+        self.sent += other.sent;
+        self.late += other.late;
+        self.missed += other.missed;
+        self.best_effort_received += other.best_effort_received;
+        self.best_effort_sent += other.best_effort_sent;
+        self.probes_received += other.probes_received;
+        self.probes_sent += other.probes_sent;
+        self.queued += other.queued;
+    }
+}
+
+/// Dropped packets by reason.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Drops([u64; DropReason::ALL.len()]);
+
+impl Drops {
+    /// Counts one more.
+    #[inline]
+    pub fn count(&mut self, reason: DropReason) {
+        self.0[reason as usize] += 1;
+    }
+
+    /// The count for one reason.
+    pub fn get(&self, reason: DropReason) -> u64 {
+        self.0[reason as usize]
+    }
+
+    /// The count for all reasons.
+    pub fn total(&self) -> u64 {
+        self.0.iter().sum()
+    }
+
+    /// Every reason's name and count.
+    pub fn by_name(&self) -> BTreeMap<String, u64> {
+        DropReason::ALL.iter().map(|&reason| (reason.name().into(), self.get(reason))).collect()
+    }
+}
+
+impl std::ops::AddAssign for Drops {
+    fn add_assign(&mut self, other: Self) {
+        self.0.iter_mut().zip(other.0).for_each(|(sum, count)| *sum += count);
+    }
+}
+
+/// One flow's packets at its ingress gateway.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct FlowTraffic {
+    /// Packets within the envelope.
+    pub conforming: u64,
+    /// Packets that were too large or too many.
+    pub policed: u64,
+}

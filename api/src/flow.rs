@@ -1,0 +1,193 @@
+//! A flow as its owner declares it.
+
+use serde::{Deserialize, Serialize};
+
+use crate::bounds::Envelope;
+use crate::limits;
+use crate::net::{LinkLabel, PortRange, Prefix, Protocol};
+use crate::units::{Bytes, Nanos, Rate, Share};
+
+/// Which packets belong to a flow: the fields of RFC 8939. A field that is left out matches all.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Match {
+    /// The edge port on which the packets arrive.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub in_port: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub source: Option<Prefix>,
+    /// Required. It settles the IP version.
+    pub destination: Option<Prefix>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub protocol: Option<Protocol>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub source_port: Option<PortRange>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub destination_port: Option<PortRange>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub dscp: Vec<u8>,
+    /// Where flows overlap, the highest priority wins, and then the most specific match.
+    pub priority: u8,
+}
+
+/// A flow's name, packets, envelope and path.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Flow {
+    pub name: String,
+    #[serde(rename = "match")]
+    pub matches: Match,
+    #[serde(rename = "rate_bps")]
+    pub rate: Rate,
+    #[serde(rename = "burst_bytes")]
+    pub burst: Bytes,
+    #[serde(rename = "max_packet_bytes")]
+    pub max_packet: Bytes,
+    /// Without it, every packet is charged as the largest.
+    #[serde(default, rename = "min_packet_bytes", skip_serializing_if = "Option::is_none")]
+    pub min_packet: Option<Bytes>,
+    /// Largest packets reserved in each cycle. Without it, a whole burst goes in one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub per_cycle: Option<u64>,
+    /// The out-port of each router in turn, this one first. If empty, routers follow their routes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub path: Vec<LinkLabel>,
+}
+
+/// How a gateway shapes a flow, and what that costs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Shaping {
+    /// The declared envelope, with the clock tolerance added to its rate.
+    pub envelope: Envelope,
+    /// Largest packets a cycle: m.
+    pub per_cycle: u64,
+    /// Line time reserved in each cycle.
+    pub cycle_bytes: Bytes,
+    /// The longest wait for a cycle.
+    pub delay: Nanos,
+}
+
+/// A fault in a flow's declaration.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Invalid {
+    /// The key to mend, as configuration files spell it.
+    pub key: &'static str,
+    /// The cause and the cure.
+    pub message: String,
+}
+
+pub(crate) fn require(
+    holds: bool,
+    key: &'static str,
+    message: impl FnOnce() -> String,
+) -> Result<(), Invalid> {
+    if holds { Ok(()) } else { Err(Invalid { key, message: message() }) }
+}
+
+/// Refuses a name that is empty, too long, or could take over a terminal.
+pub fn check_name(name: &str) -> Result<(), Invalid> {
+    let fine = (1..=limits::NAME_BYTES).contains(&name.len()) && !name.contains(char::is_control);
+    require(fine, "name", || {
+        format!("a name has 1 to {} bytes and no control characters", limits::NAME_BYTES)
+    })
+}
+
+impl Match {
+    /// The one spelling that all matches of the same packets share. It has no priority.
+    pub fn canonical(&self) -> Self {
+        let narrowing = |range: &PortRange| range.ends() != (0, u16::MAX);
+        let listed: Vec<u8> = (0..64).filter(|dscp| self.dscp.contains(dscp)).collect();
+        Self {
+            source: self.source.filter(|prefix| prefix.length() > 0),
+            source_port: self.source_port.filter(narrowing),
+            destination_port: self.destination_port.filter(narrowing),
+            dscp: if listed.len() == 64 { Vec::new() } else { listed },
+            priority: 0,
+            ..self.clone()
+        }
+    }
+
+    fn check(&self) -> Result<(), Invalid> {
+        require(self.destination.is_some(), "destination", || {
+            "it has no destination; give a prefix, or \"0.0.0.0/0\" or \"::/0\" for any".into()
+        })?;
+        let mixed = self.source.zip(self.destination).is_some_and(|(source, destination)| {
+            source.address().is_ipv4() != destination.address().is_ipv4()
+        });
+        require(!mixed, "source", || {
+            "its source and destination are of different IP versions; declare a flow for each"
+                .into()
+        })?;
+        let has_ports = self.protocol.is_some_and(Protocol::has_ports);
+        for (key, range) in
+            [("source_port", self.source_port), ("destination_port", self.destination_port)]
+        {
+            require(range.is_none() || has_ports, key, || {
+                format!("{key} needs a protocol that has ports; set protocol to udp, tcp or sctp")
+            })?;
+        }
+        require(self.dscp.iter().all(|&dscp| dscp < 64), "dscp", || {
+            "a DSCP is a number from 0 to 63; divide a TOS byte by 4".into()
+        })
+    }
+}
+
+impl Flow {
+    /// The labels that its packets carry on their first link.
+    pub fn labels(&self) -> usize {
+        // The gateway uses up the first link label itself, and adds the cycle label.
+        self.path.len().max(1)
+    }
+
+    /// Checks the declaration, and works out its shaping for a cycle length and clock tolerance.
+    pub fn shaping(&self, cycle: Nanos, tolerance: Share) -> Result<Shaping, Invalid> {
+        check_name(&self.name)?;
+        self.matches.check()?;
+        require(self.path.len() <= limits::PATH_LINKS, "path", || {
+            format!("its path has {} links; the limit is {}", self.path.len(), limits::PATH_LINKS)
+        })?;
+        let envelope = self.envelope(tolerance)?;
+        let (burst, least) = (envelope.burst_packets(), envelope.least_per_cycle(cycle));
+        let per_cycle = self.per_cycle.unwrap_or(burst.max(least));
+        require(per_cycle >= least, "per_cycle", || {
+            format!(
+                "{per_cycle} packets a cycle do not carry {} and the clock tolerance; set per_cycle to {least} or more",
+                self.rate
+            )
+        })?;
+        require(burst.div_ceil(per_cycle) <= limits::SHAPING_CYCLES, "per_cycle", || {
+            format!(
+                "its burst would be spread over more than {} cycles; set per_cycle to {} or more",
+                limits::SHAPING_CYCLES,
+                burst.div_ceil(limits::SHAPING_CYCLES)
+            )
+        })?;
+        Ok(Shaping {
+            envelope,
+            per_cycle,
+            cycle_bytes: envelope.reservation(per_cycle, self.labels()),
+            delay: envelope.shaping_delay(per_cycle, cycle),
+        })
+    }
+
+    fn envelope(&self, tolerance: Share) -> Result<Envelope, Invalid> {
+        let Self { rate, burst, max_packet, .. } = *self;
+        let min_packet = self.min_packet.unwrap_or(max_packet);
+        require((20..=limits::PACKET_BYTES).contains(&max_packet.0), "max_packet", || {
+            format!("max_packet is a whole IP packet; give 20B to {}B", limits::PACKET_BYTES)
+        })?;
+        require((20..=max_packet.0).contains(&min_packet.0), "min_packet", || {
+            format!("min_packet is a whole IP packet; give 20B to max_packet, {}B", max_packet.0)
+        })?;
+        require((8..=1_000_000_000_000).contains(&rate.0), "rate", || {
+            format!("a rate of {rate} is out of range; give 8bps to 1000Gbps")
+        })?;
+        require((max_packet.0..=1_000_000_000).contains(&burst.0), "burst", || {
+            format!("a burst of {burst} is out of range; give max_packet ({max_packet}) to 1000MB")
+        })?;
+        Ok(Envelope { rate: rate.with_tolerance(tolerance), burst, max_packet, min_packet })
+    }
+}

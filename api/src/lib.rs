@@ -1,0 +1,14 @@
+//! What every part of LDN agrees on: quantities, configuration, control messages and bounds.
+
+#![forbid(unsafe_code)]
+
+pub mod admission;
+pub mod bounds;
+pub mod config;
+pub mod control;
+pub mod counters;
+pub mod flow;
+pub mod limits;
+pub mod net;
+pub mod source;
+pub mod units;

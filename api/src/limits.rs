@@ -1,0 +1,30 @@
+//! The sizes past which input is refused. `docs/operations.md` lists them for users.
+
+use crate::units::Nanos;
+
+/// Ports on one router.
+pub const PORTS: usize = 64;
+/// Receive queues on one port.
+pub const QUEUES_PER_PORT: u32 = 64;
+/// Flows on one gateway.
+pub const FLOWS: usize = 131_072;
+/// Links on a planned path.
+pub const PATH_LINKS: usize = 32;
+/// Bytes in the name of a router or a flow.
+pub const NAME_BYTES: usize = 64;
+/// The largest IP packet. One frame must fit one 4 KiB page beside the kernel's headroom.
+pub const PACKET_BYTES: u64 = 3_500;
+/// Cycles over which a burst may be spread.
+pub const SHAPING_CYCLES: u64 = 1_000;
+/// Cycles of margin.
+pub const MARGIN_CYCLES: u64 = 256;
+/// Cycles of backlog. A label holds 16 bits, and must tell the past from the future.
+pub const BACKLOG_CYCLES: u64 = 15_000;
+/// The shortest cycle.
+pub const MIN_CYCLE: Nanos = Nanos(5_000);
+/// The longest cycle.
+pub const MAX_CYCLE: Nanos = Nanos(100_000_000);
+/// Bytes in a file that a user gives us.
+pub const FILE_BYTES: u64 = 64 << 20;
+/// Bytes in one control request.
+pub const REQUEST_BYTES: usize = 64 << 10;

@@ -1,0 +1,196 @@
+//! Reading a user's file, and pointing at the place of a mistake in it.
+
+use std::fmt::{self, Display};
+use std::fs::File;
+use std::io::Read;
+use std::marker::PhantomData;
+use std::ops::Range;
+use std::path::Path;
+use std::str::FromStr;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use serde::de::{self, DeserializeOwned, Visitor};
+use serde::{Deserialize, Deserializer};
+use toml::Spanned;
+
+use crate::flow::Invalid;
+use crate::limits;
+
+/// A mistake in a file. It prints as `file:line: cause; cure`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error {
+    file: String,
+    line: Option<usize>,
+    message: String,
+}
+
+impl Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.line {
+            Some(line) => write!(f, "{}:{line}: {}", self.file, self.message),
+            None => write!(f, "{}: {}", self.file, self.message),
+        }
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// The text of a file, and its name for messages.
+#[derive(Clone, Debug)]
+pub struct Source {
+    name: String,
+    text: String,
+}
+
+impl Source {
+    /// Reads a file of at most [`limits::FILE_BYTES`].
+    pub fn read(path: &Path) -> Result<Self, Error> {
+        let name = path.display().to_string();
+        let mut bytes = Vec::new();
+        let read = File::open(path)
+            .and_then(|file| file.take(limits::FILE_BYTES + 1).read_to_end(&mut bytes));
+        let message = match read {
+            Ok(size) if size as u64 <= limits::FILE_BYTES => return Self::decode(&name, &bytes),
+            Ok(_) => format!("the file is over the limit of {} MiB", limits::FILE_BYTES >> 20),
+            Err(error) => format!("cannot read the file: {error}"),
+        };
+        Err(Error { file: name, line: None, message })
+    }
+
+    /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and with any line ending.
+    pub fn decode(name: &str, bytes: &[u8]) -> Result<Self, Error> {
+        let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+            [1..=255, 0, ..] => (UTF_16LE, 0),
+            [0, 1..=255, ..] => (UTF_16BE, 0),
+            _ => (UTF_8, 0),
+        });
+        let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
+        // DOS tools end a file with Ctrl-Z.
+        let text = text.trim_end_matches('\x1a').replace("\r\n", "\n").replace('\r', "\n");
+        let source = Self { name: name.to_owned(), text };
+        match source.text.find(char::REPLACEMENT_CHARACTER).filter(|_| malformed) {
+            Some(at) => Err(source.error(
+                at,
+                format!("this line is not valid {}; save the file as UTF-8", encoding.name()),
+            )),
+            None => Ok(source),
+        }
+    }
+
+    /// Text that is already in memory.
+    pub fn new(name: &str, text: &str) -> Self {
+        Self { name: name.to_owned(), text: text.to_owned() }
+    }
+
+    /// A mistake at a byte offset.
+    pub fn error(&self, offset: usize, message: impl Into<String>) -> Error {
+        let newlines = self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+        Error { file: self.name.clone(), line: Some(newlines + 1), message: message.into() }
+    }
+
+    /// A mistake in one key of the TOML table that starts at `table`. It points at the table if
+    /// the key is not written there.
+    pub fn error_in(&self, table: Range<usize>, fault: Invalid) -> Error {
+        let mut offset = table.start;
+        for line in self.text.get(table.start..).unwrap_or_default().split_inclusive('\n') {
+            let content = line.trim_start();
+            if offset > table.start && content.starts_with('[') {
+                break;
+            }
+            if content
+                .strip_prefix(fault.key)
+                .is_some_and(|rest| rest.trim_start().starts_with('='))
+            {
+                return self.error(offset, fault.message);
+            }
+            offset += line.len();
+        }
+        self.error(table.start, fault.message)
+    }
+
+    /// Parses TOML whose top-level `version` must be `version`.
+    pub fn toml<T: DeserializeOwned>(&self, version: i64) -> Result<T, Error> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: Option<Spanned<i64>>,
+        }
+        let explain = |error: toml::de::Error| {
+            self.error(error.span().map_or(0, |span| span.start), with_cure(error.message()))
+        };
+        // The version comes first, because a newer file's keys would look like misspellings.
+        match toml::from_str::<Versioned>(&self.text).map_err(explain)?.version {
+            Some(found) if *found.get_ref() == version => toml::from_str(&self.text).map_err(explain),
+            Some(found) => Err(self.error(
+                found.span().start,
+                format!(
+                    "this is format version {}, and this release reads version {version}; upgrade LDN or correct the number",
+                    found.get_ref()
+                ),
+            )),
+            None => Err(self.error(
+                0,
+                format!("the format version is missing; start the file with `version = {version}`"),
+            )),
+        }
+    }
+}
+
+/// Rewords the parser's messages so that they end in something to do.
+fn with_cure(message: &str) -> String {
+    let quoted: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
+    let kinds = [("unknown field", "key"), ("unknown variant", "value")];
+    let unknown = kinds.iter().find(|(start, _)| message.starts_with(start));
+    match (unknown, quoted.split_first()) {
+        (Some((_, kind)), Some((found, known))) => {
+            let likeness = |name: &str| strsim::jaro_winkler(&found.to_lowercase(), name);
+            let closest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+            match closest.filter(|name| likeness(name) > 0.8) {
+                Some(name) => format!("unknown {kind} {found:?}; did you mean {name:?}?"),
+                None => format!("unknown {kind} {found:?}; use one of {}", known.join(", ")),
+            }
+        }
+        (None, Some((key, _))) if message.starts_with("missing field") => {
+            format!("the key {key:?} is missing from this table; add it")
+        }
+        _ if message.starts_with("duplicate key") => "this key is given twice; remove one".into(),
+        _ => message.trim().replace('\n', "; "),
+    }
+}
+
+/// A value that a file spells as text, such as a quantity with its unit. A bare number is read as
+/// its digits, so that it gets the type's own message about the missing unit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Text<T>(pub T);
+
+impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Text<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Parser<T>(PhantomData<T>);
+
+        impl<T: FromStr<Err: Display>> Visitor<'_> for Parser<T> {
+            type Value = Text<T>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a value in quotes")
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<Text<T>, E> {
+                text.parse().map(Text).map_err(E::custom)
+            }
+
+            fn visit_i64<E: de::Error>(self, number: i64) -> Result<Text<T>, E> {
+                self.visit_str(&number.to_string())
+            }
+
+            fn visit_f64<E: de::Error>(self, number: f64) -> Result<Text<T>, E> {
+                self.visit_str(&number.to_string())
+            }
+        }
+
+        deserializer.deserialize_any(Parser(PhantomData))
+    }
+}
+
+/// The value of an optional [`Text`].
+pub fn given<T>(text: Option<Text<T>>) -> Option<T> {
+    text.map(|Text(value)| value)
+}

@@ -1,0 +1,109 @@
+//! The kernel's traffic on one port, sent in the time that cyclic traffic leaves.
+
+use ldn_api::config::{self, Config};
+use ldn_api::counters::DropReason;
+use ldn_api::units::Nanos;
+
+use super::store::{Fifo, Store, Ticket};
+use super::{Outlet, wire_length};
+use crate::clock::{Now, Time};
+use crate::io::Io;
+
+/// Network control may go first with one part in this many of the port's rate.
+const CONTROL_PARTS: u64 = 50;
+/// The burst of network control, in bytes: enough for a routing protocol's exchange of databases.
+const CONTROL_BURST: u64 = 32_000;
+
+pub struct BestEffort {
+    /// Network control, then the rest.
+    fifos: [Fifo; 2],
+    packets: usize,
+    bytes: u64,
+    byte_limit: u64,
+    cycle_limit: u32,
+    /// The allowance of network control is a leaky bucket that is empty from this time on.
+    control_drained: Time,
+    control_picos_per_byte: u64,
+}
+
+impl BestEffort {
+    pub fn new(config: &Config, port: &config::Port) -> Self {
+        let Nanos(limit) = port.best_effort_queue;
+        Self {
+            fifos: [Fifo::EMPTY; 2],
+            packets: 0,
+            bytes: 0,
+            byte_limit: port.rate.bytes_in(Nanos(limit)).0,
+            cycle_limit: (limit / config.cycle.0) as u32,
+            control_drained: 0,
+            control_picos_per_byte: 8_000_000_000_000 * CONTROL_PARTS / port.rate.0,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.packets
+    }
+
+    /// Queues a packet. Network control beyond its allowance waits with the rest.
+    pub fn join<I: Io>(
+        &mut self,
+        now: &Now,
+        frame: I::Frame,
+        control: bool,
+        store: &mut Store<I::Frame>,
+        out: &mut Outlet<I>,
+    ) {
+        let wire = wire_length(&frame);
+        let first = control && self.allow_control(now.time, wire);
+        if !store.is_below(if first { 5 } else { 4 }) {
+            return out.drop(frame, DropReason::QueueFull);
+        }
+        if !first && self.bytes + u64::from(wire) > self.byte_limit {
+            return out.drop(frame, DropReason::BestEffortFull);
+        }
+        let ticket = Ticket { wire, since: now.cycle.0 as u32, ..Ticket::default() };
+        store.push(&mut self.fifos[usize::from(!first)], frame, ticket);
+        self.packets += 1;
+        self.bytes += u64::from(wire);
+    }
+
+    fn allow_control(&mut self, time: Time, wire: u16) -> bool {
+        let cost = |bytes: u64| (bytes * self.control_picos_per_byte / 1_000) as i64;
+        let drained = self.control_drained.max(time) + cost(wire.into());
+        let allowed = drained - time <= cost(CONTROL_BURST);
+        if allowed {
+            self.control_drained = drained;
+        }
+        allowed
+    }
+
+    /// Sends what will be off the wire before the next cycle opens.
+    #[inline]
+    pub fn serve<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
+        while let Some(ticket) = self.fifos.iter().find_map(|fifo| store.front(fifo)) {
+            let stale = (now.cycle.0 as u32).wrapping_sub(ticket.since) > self.cycle_limit;
+            if !stale && !out.line.fits(ticket.wire) {
+                return;
+            }
+            let Some(frame) = self.take(store) else { return };
+            if stale {
+                out.drop(frame, DropReason::BestEffortFull);
+            } else if out.send(frame, ticket.wire) {
+                out.traffic.best_effort_sent += 1;
+            }
+        }
+    }
+
+    /// Takes the packet that is next in order.
+    pub fn take<F>(&mut self, store: &mut Store<F>) -> Option<F> {
+        let (frame, ticket) = self.fifos.iter_mut().find_map(|fifo| store.pop(fifo))?;
+        self.packets -= 1;
+        self.bytes -= u64::from(ticket.wire);
+        Some(frame)
+    }
+
+    /// Forgets the past, because the clock was stepped.
+    pub fn restart(&mut self) {
+        self.control_drained = 0;
+    }
+}

@@ -1,0 +1,120 @@
+//! A port's FIFOs, one for each cycle, in a ring.
+//!
+//! Punctual traffic from neighbours occupies three of them at a time (more with a margin). Those
+//! further ahead are the ingress shaper's gate queues, and those behind are the backlog of a stall.
+//! With one ring for all three, a flow's order follows from its cycles alone.
+
+use super::store::{Fifo, Store, Ticket};
+use crate::clock::Cycle;
+
+/// One cycle's packets and accounts.
+#[derive(Clone, Copy)]
+pub struct Slot {
+    cycle: Cycle,
+    pub fifo: Fifo,
+    /// Bytes charged to the planned and to the routed budget, whether sent yet or not.
+    pub charged: [u32; 2],
+    /// Bytes of owed packets that still wait.
+    pub owed: u32,
+}
+
+impl Slot {
+    const fn new(cycle: Cycle) -> Self {
+        Self { cycle, fifo: Fifo::EMPTY, charged: [0; 2], owed: 0 }
+    }
+}
+
+/// The caller keeps the occupied cycles within the span that it asked for.
+pub struct Calendar {
+    slots: Vec<Slot>,
+    /// One bit for each slot that holds a packet.
+    occupied: Vec<u64>,
+    oldest: Option<Cycle>,
+    packets: usize,
+}
+
+impl Calendar {
+    pub fn new(span: usize) -> Self {
+        let size = span.next_power_of_two().max(64);
+        let slots = vec![Slot::new(Cycle::LONG_AGO); size];
+        Self { slots, occupied: vec![0; size / 64], oldest: None, packets: 0 }
+    }
+
+    pub fn len(&self) -> usize {
+        self.packets
+    }
+
+    /// The earliest cycle that holds a packet.
+    #[inline]
+    pub fn oldest(&self) -> Option<Cycle> {
+        self.oldest
+    }
+
+    #[inline]
+    fn index(&self, cycle: Cycle) -> usize {
+        cycle.0 as usize & (self.slots.len() - 1)
+    }
+
+    #[inline]
+    pub fn slot(&mut self, cycle: Cycle) -> &mut Slot {
+        let index = self.index(cycle);
+        let slot = &mut self.slots[index];
+        if slot.cycle != cycle {
+            debug_assert!(slot.fifo.is_empty(), "the calendar has lapped itself");
+            *slot = Slot::new(cycle);
+        }
+        slot
+    }
+
+    #[inline]
+    pub fn push<F>(&mut self, store: &mut Store<F>, cycle: Cycle, frame: F, ticket: Ticket) {
+        let slot = self.slot(cycle);
+        let was_empty = slot.fifo.is_empty();
+        slot.owed += u32::from(ticket.owed) * u32::from(ticket.wire);
+        store.push(&mut slot.fifo, frame, ticket);
+        self.packets += 1;
+        if was_empty {
+            let index = self.index(cycle);
+            self.occupied[index / 64] |= 1 << (index % 64);
+            self.oldest = Some(self.oldest.map_or(cycle, |oldest| oldest.min(cycle)));
+        }
+    }
+
+    /// Takes the first packet of the oldest cycle.
+    #[inline]
+    pub fn pop<F>(&mut self, store: &mut Store<F>) -> Option<(F, Ticket)> {
+        let cycle = self.oldest?;
+        let index = self.index(cycle);
+        let slot = &mut self.slots[index];
+        let (frame, ticket) = store.pop(&mut slot.fifo)?;
+        slot.owed -= u32::from(ticket.owed) * u32::from(ticket.wire);
+        self.packets -= 1;
+        if slot.fifo.is_empty() {
+            self.occupied[index / 64] &= !(1 << (index % 64));
+            let end = cycle + if self.packets == 0 { 0 } else { self.slots.len() as i64 };
+            self.oldest = self.first_occupied(cycle, end);
+        }
+        Some((frame, ticket))
+    }
+
+    /// The bytes of owed packets in the cycles from `from` up to, but not including, `end`.
+    pub fn owed_between(&self, from: Cycle, end: Cycle) -> u64 {
+        let Some(oldest) = self.oldest else { return 0 };
+        let end = end.min(oldest + self.slots.len() as i64);
+        let first = self.first_occupied(from.max(oldest), end);
+        std::iter::successors(first, |&cycle| self.first_occupied(cycle + 1, end))
+            .map(|cycle| u64::from(self.slots[self.index(cycle)].owed))
+            .sum()
+    }
+
+    fn first_occupied(&self, mut from: Cycle, end: Cycle) -> Option<Cycle> {
+        while from < end {
+            let index = self.index(from);
+            match self.occupied[index / 64] >> (index % 64) {
+                0 => from = from + (64 - index % 64) as i64,
+                bits => return Some(from + bits.trailing_zeros().into()).filter(|&at| at < end),
+            }
+        }
+        None
+    }
+}

@@ -1,0 +1,252 @@
+//! The cyclic class of one port: which packet may join which cycle, and when it leaves.
+//!
+//! Packets leave in the order of their cycles, so none is overtaken within its flow. A packet is
+//! *owed* if it was punctual, or if it is late only because this router stalled. Any other gets
+//! the room that owed packets leave, and is dropped rather than push one of them out.
+
+use ldn_api::config::{self, Config, Role};
+use ldn_api::counters::DropReason;
+use ldn_api::limits;
+use ldn_api::units::Nanos;
+
+use super::calendar::Calendar;
+use super::store::{Store, Ticket};
+use super::{Outlet, wire_length};
+use crate::clock::{Cycle, Now, Time};
+use crate::io::{Frame, Io};
+use crate::wire::label;
+
+/// The cycles that a port serves in one cycle while it catches up. Any faster, and the routers
+/// downstream would need more headroom; see "Lateness" in `docs/how-it-works.md`.
+const CATCH_UP: u8 = 2;
+/// A packet that we read this many cycles after it arrived was held up by us.
+const STALL_CYCLES: i64 = 2;
+/// The furthest ahead that a shaper puts a packet.
+const HORIZON: i64 = limits::SHAPING_CYCLES as i64 + 2;
+
+/// A packet's claim to a cycle.
+#[derive(Clone, Copy, Debug)]
+pub struct Booking {
+    pub cycle: Cycle,
+    pub arrived: Time,
+    /// It carries the late mark.
+    pub late: bool,
+    /// It follows routes, and so has a budget apart from planned traffic.
+    pub routed: bool,
+}
+
+pub struct Gates {
+    calendar: Calendar,
+    labelled: bool,
+    /// Bytes a cycle: in all, then for planned and for routed traffic.
+    capacity: u32,
+    budgets: [u32; 2],
+    backlog: i64,
+    /// The cycle to which the rest refers.
+    cycle: Cycle,
+    spent: u32,
+    /// Bytes of owed packets whose cycles are over.
+    overdue: u64,
+    /// The cycle whose owed packets were served last, and how many such were begun in this cycle.
+    serving: Cycle,
+    openings: u8,
+    present_opened: bool,
+}
+
+enum Verdict {
+    Send,
+    Wait,
+    Drop,
+}
+
+impl Gates {
+    pub fn new(config: &Config, port: &config::Port) -> Self {
+        let backlog = config.backlog.0.div_ceil(config.cycle.0) as i64;
+        Self {
+            calendar: Calendar::new((backlog + HORIZON + 1) as usize),
+            labelled: port.role == Role::Core,
+            capacity: port.capacity(config.cycle).0 as u32,
+            budgets: [false, true].map(|routed| port.budget(config.cycle, routed).0 as u32),
+            backlog,
+            cycle: Cycle::LONG_AGO,
+            spent: 0,
+            overdue: 0,
+            serving: Cycle::LONG_AGO,
+            openings: 0,
+            present_opened: false,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.calendar.len()
+    }
+
+    /// The next cycle in which there may be something to send.
+    pub fn next_cycle(&self, now: &Now) -> Option<Cycle> {
+        self.calendar.oldest().map(|oldest| oldest.max(now.cycle + 1))
+    }
+
+    /// Moves to the present. It must precede [`Self::join`] and [`Self::serve`].
+    #[inline]
+    pub fn advance<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
+        if now.cycle != self.cycle {
+            self.begin_cycle(now.cycle, store, out);
+        }
+    }
+
+    fn begin_cycle<I: Io>(
+        &mut self,
+        cycle: Cycle,
+        store: &mut Store<I::Frame>,
+        out: &mut Outlet<I>,
+    ) {
+        self.overdue += self.calendar.owed_between(self.cycle, cycle);
+        (self.cycle, self.spent) = (cycle, 0);
+        (self.serving, self.openings, self.present_opened) = (Cycle::LONG_AGO, 0, false);
+        while self.calendar.oldest().is_some_and(|oldest| cycle - oldest > self.backlog)
+            && let Some((frame, _)) = self.take(store)
+        {
+            out.drop(frame, DropReason::Expired);
+        }
+    }
+
+    /// Puts a packet in the FIFO of its cycle, or drops it.
+    #[inline]
+    pub fn join<I: Io>(
+        &mut self,
+        now: &Now,
+        frame: I::Frame,
+        booking: Booking,
+        store: &mut Store<I::Frame>,
+        out: &mut Outlet<I>,
+    ) {
+        match self.ticket(now, wire_length(&frame), booking, store) {
+            Ok(ticket) => {
+                if ticket.owed && booking.cycle < self.cycle {
+                    self.overdue += u64::from(ticket.wire);
+                }
+                self.calendar.push(store, booking.cycle, frame, ticket);
+            }
+            Err(reason) => out.drop(frame, reason),
+        }
+    }
+
+    #[inline]
+    fn ticket<F>(
+        &mut self,
+        now: &Now,
+        wire: u16,
+        Booking { cycle, arrived, late, routed }: Booking,
+        store: &Store<F>,
+    ) -> Result<Ticket, DropReason> {
+        match cycle - now.cycle {
+            ahead if ahead < -self.backlog => return Err(DropReason::Expired),
+            ahead if ahead > HORIZON => return Err(DropReason::TooEarly),
+            _ => {}
+        }
+        // A marked packet is never charged: it could use up the budget of a punctual one.
+        let punctual = !late && arrived <= now.start_of(cycle);
+        let owed = punctual || now.time - arrived > STALL_CYCLES * now.length;
+        if !store.is_below(if punctual { 8 } else { 6 }) {
+            return Err(DropReason::QueueFull);
+        }
+        let charged = &mut self.calendar.slot(cycle).charged[usize::from(routed)];
+        let total = u32::from(wire) + if punctual { *charged } else { 0 };
+        if total > self.budgets[usize::from(routed)] {
+            return Err(DropReason::OverCapacity);
+        }
+        if punctual {
+            *charged = total;
+        }
+        Ok(Ticket { wire, owed, late, since: 0 })
+    }
+
+    /// Sends what is due, up to the port's capacity for this cycle.
+    #[inline]
+    pub fn serve<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
+        while let Some(due) = self.calendar.oldest().filter(|&oldest| oldest <= now.cycle)
+            && let Some(ticket) = store.front(&self.calendar.slot(due).fifo)
+        {
+            let verdict = match ticket.owed {
+                true => self.judge_owed(now, due, ticket, out),
+                false => self.judge_spare(ticket, out),
+            };
+            if let Verdict::Wait = verdict {
+                return;
+            }
+            let Some((frame, _)) = self.take(store) else { return };
+            match verdict {
+                Verdict::Send => self.send(frame, ticket, due, out),
+                _ => out.drop(frame, DropReason::LateNoRoom),
+            }
+        }
+    }
+
+    #[inline]
+    fn judge_owed<I: Io>(
+        &mut self,
+        now: &Now,
+        due: Cycle,
+        ticket: Ticket,
+        out: &mut Outlet<I>,
+    ) -> Verdict {
+        if self.spent + u32::from(ticket.wire) > self.capacity {
+            return Verdict::Wait;
+        }
+        if due != self.serving && !(due == now.cycle && self.present_opened) {
+            if self.openings == CATCH_UP {
+                return Verdict::Wait;
+            }
+            self.openings += 1;
+            self.serving = due;
+            self.present_opened |= due == now.cycle;
+            out.io.gate_opened(Nanos((now.time - now.start_of(due)) as u64));
+        }
+        Verdict::Send
+    }
+
+    fn judge_spare<I: Io>(&mut self, ticket: Ticket, out: &Outlet<I>) -> Verdict {
+        // While the port works through its own backlog, nothing behind this packet is punctual.
+        let promised = if self.overdue > 0 { 0 } else { self.calendar.slot(self.cycle).owed };
+        let has_room = self.spent + promised + u32::from(ticket.wire) <= self.capacity;
+        let holds_up_owed = promised > 0 || self.overdue > 0;
+        match has_room {
+            true if holds_up_owed || out.line.fits(ticket.wire) => Verdict::Send,
+            false if promised > 0 => Verdict::Drop,
+            _ => Verdict::Wait,
+        }
+    }
+
+    /// The packet keeps the label of the cycle that it was due in, so that the next router's
+    /// slack can absorb a short delay.
+    #[inline]
+    fn send<I: Io>(
+        &mut self,
+        mut frame: I::Frame,
+        ticket: Ticket,
+        due: Cycle,
+        out: &mut Outlet<I>,
+    ) {
+        let missed = !ticket.late && (due < self.cycle || !out.line.fits(ticket.wire));
+        if missed && self.labelled {
+            label::mark_late(frame.bytes_mut());
+        }
+        self.spent += u32::from(ticket.wire);
+        if out.send(frame, ticket.wire) {
+            out.traffic.sent += 1;
+            out.traffic.late += u64::from(ticket.late || missed);
+            out.traffic.missed += u64::from(missed);
+        }
+    }
+
+    /// Takes the packet that is next in order.
+    #[inline]
+    pub fn take<F>(&mut self, store: &mut Store<F>) -> Option<(F, Ticket)> {
+        let due = self.calendar.oldest()?;
+        let (frame, ticket) = self.calendar.pop(store)?;
+        if ticket.owed && due < self.cycle {
+            self.overdue -= u64::from(ticket.wire);
+        }
+        Some((frame, ticket))
+    }
+}

@@ -1,0 +1,47 @@
+//! A model of a port's wire: until when the frames that it was given keep it busy.
+
+use ldn_api::units::Rate;
+
+use crate::clock::{Cycle, Now};
+
+/// A small frame takes a few nanoseconds on a fast port, so times here have a fraction.
+const FRACTION_BITS: u32 = 16;
+
+/// Times are counted from the start of the present cycle.
+pub struct Line {
+    per_byte: u64,
+    cycle_length: u64,
+    cycle: Cycle,
+    busy_until: u64,
+}
+
+impl Line {
+    pub fn new(rate: Rate, cycle_length: i64) -> Self {
+        Self {
+            per_byte: (8_000_000_000 << FRACTION_BITS) / rate.0,
+            cycle_length: (cycle_length as u64) << FRACTION_BITS,
+            cycle: Cycle::LONG_AGO,
+            busy_until: 0,
+        }
+    }
+
+    /// Moves to the present. An idle wire earns no credit.
+    #[inline]
+    pub fn advance(&mut self, now: &Now) {
+        let passed = (now.cycle - self.cycle).unsigned_abs().saturating_mul(self.cycle_length);
+        let elapsed = ((now.time - now.start_of(now.cycle)) as u64) << FRACTION_BITS;
+        self.busy_until = self.busy_until.saturating_sub(passed).max(elapsed);
+        self.cycle = now.cycle;
+    }
+
+    /// Whether a frame sent now would be off the wire when the next cycle opens.
+    #[inline]
+    pub fn fits(&self, wire: u16) -> bool {
+        self.busy_until + u64::from(wire) * self.per_byte <= self.cycle_length
+    }
+
+    #[inline]
+    pub fn occupy(&mut self, wire: u16) {
+        self.busy_until += u64::from(wire) * self.per_byte;
+    }
+}

@@ -1,0 +1,264 @@
+//! One router's state, and the calls that are not on a packet's way.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+use ldn_api::config::{Config, Role};
+use ldn_api::counters::{DropReason, Drops, FlowTraffic, Traffic};
+use ldn_api::net::{LinkLabel, Mac, PortId};
+use ldn_api::units::Nanos;
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+use crate::clock::{Cycle, CycleClock, Now};
+use crate::egress::{Egress, Store};
+use crate::io::{Frame, Io};
+use crate::routes::Routes;
+use crate::shaper::{FlowId, FlowTable, Shaper};
+use crate::timing::{ClockReport, LinkReport, Peer, Timing};
+use crate::wire::ethernet;
+use crate::wire::probe::Probe;
+
+/// What the operating system knows about a port that is up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Interface {
+    pub mac: Mac,
+    /// The most bytes after the Ethernet header.
+    pub mtu: u16,
+}
+
+pub(crate) struct Port {
+    pub role: Role,
+    /// Absent while the port is down.
+    pub interface: Option<Interface>,
+    pub peer: Peer,
+    /// The latest cycle that a packet from this port has joined.
+    pub latest: Cycle,
+    /// What `latest` was when the mapping last changed.
+    pub remapped_at: Cycle,
+    pub egress: Egress,
+}
+
+/// One router. After [`Engine::new`], none of its methods allocates, locks or logs.
+pub struct Engine<F> {
+    pub(crate) clock: CycleClock,
+    pub(crate) host: Nanos,
+    pub(crate) now: Now,
+    /// How many cycles after its arrival a neighbour's packet can rightly be due.
+    pub(crate) furthest: i64,
+    /// Keeps the routers along a path from all hashing a flow the same way.
+    pub(crate) salt: u64,
+    pub(crate) ports: Vec<Port>,
+    pub(crate) by_label: FxHashMap<LinkLabel, PortId>,
+    /// One bit for each port on which packets may be waiting.
+    pub(crate) busy: u64,
+    pub(crate) store: Store<F>,
+    pub(crate) flows: FlowTable,
+    pub(crate) routes: Arc<Routes>,
+    pub(crate) timing: Timing,
+}
+
+/// The ports whose bits are set.
+fn each_port(mut bits: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let index = (bits != 0).then_some(bits.trailing_zeros() as usize)?;
+        bits &= bits - 1;
+        Some(index)
+    })
+}
+
+impl<F: Frame> Engine<F> {
+    /// A router with all ports down, no flows, and the configuration's routes.
+    ///
+    /// `seed` must be random, and new at each start. Neighbours know the router by it, and it
+    /// gives the cycle clock its origin unless the configuration does.
+    pub fn new(config: &Config, seed: u64, host: Nanos) -> Self {
+        let origin = config.clock.origin.map_or(seed % (1 << 48), |origin| origin.0) as i64;
+        let mut clock = CycleClock::new(host, origin, 0.0);
+        let now = Now::new(clock.read(host), config.cycle.0 as i64);
+        let timing = Timing::new(config, seed, &now);
+        clock.steer(host, timing.skew());
+        let port = |id: PortId| Port {
+            role: config.port(id).role,
+            interface: None,
+            peer: timing.peer(id),
+            latest: Cycle::LONG_AGO,
+            remapped_at: Cycle::LONG_AGO,
+            egress: Egress::new(config, id),
+        };
+        Self {
+            clock,
+            host,
+            now,
+            // One FIFO is open. The hysteresis can bring a packet in one cycle before its own is free.
+            furthest: config.queues() as i64,
+            salt: FxBuildHasher.hash_one(&config.name),
+            ports: config.port_ids().map(port).collect(),
+            by_label: config.port_ids().map(|id| (config.port(id).label, id)).collect(),
+            busy: 0,
+            store: Store::new(config.poll.queue_frames),
+            flows: FlowTable::new(),
+            routes: Arc::new(Routes::configured(config)),
+            timing,
+        }
+    }
+
+    /// Sets the present to a reading of the host's monotonic clock. Call it before each batch of
+    /// [`Self::receive`], and again just before [`Self::transmit`].
+    #[inline]
+    pub fn advance(&mut self, host: Nanos) {
+        self.host = self.host.max(host);
+        let time = self.clock.read(self.host).max(self.now.time);
+        self.now.cycle = self.now.cycle_at(time);
+        self.now.time = time;
+    }
+
+    /// Sends all that is due.
+    #[inline]
+    pub fn transmit(&mut self, io: &mut impl Io<Frame = F>) {
+        if self.timing.next_probe().is_some_and(|due| due <= self.now.cycle) {
+            self.send_probes(io);
+        }
+        for index in each_port(self.busy) {
+            let egress = &mut self.ports[index].egress;
+            egress.serve(&self.now, &mut self.store, io);
+            if egress.len() == 0 {
+                self.busy &= !(1 << index);
+            }
+        }
+    }
+
+    /// When [`Self::transmit`] next has work, unless a frame arrives first.
+    pub fn next_wake(&self) -> Option<Nanos> {
+        let gates =
+            each_port(self.busy).filter_map(|at| self.ports[at].egress.next_cycle(&self.now));
+        gates.chain(self.timing.next_probe()).min().map(|cycle| self.host_at(cycle))
+    }
+
+    /// When the next cycle opens.
+    pub fn next_boundary(&self) -> Nanos {
+        self.host_at(self.now.cycle + 1)
+    }
+
+    fn host_at(&self, cycle: Cycle) -> Nanos {
+        self.clock.host_at(self.now.start_of(cycle))
+    }
+
+    #[cold]
+    fn send_probes(&mut self, io: &mut impl Io<Frame = F>) {
+        while let Some((id, probe)) = self.timing.poll_probe(&self.now, io) {
+            let port = &mut self.ports[id.index()];
+            let Some(interface) = port.interface else { continue };
+            let Some(mut frame) = io.allocate(ethernet::HEADER + probe.length()) else { continue };
+            let bytes = frame.bytes_mut();
+            if let Some(body) =
+                ethernet::emit(bytes, Mac::BROADCAST, interface.mac, ethernet::PROBE)
+            {
+                probe.emit(body);
+            }
+            port.egress.send_probe(&self.now, frame, io);
+        }
+        self.clock.steer(self.host, self.timing.skew());
+    }
+
+    #[cold]
+    pub(crate) fn hear_probe(
+        &mut self,
+        io: &mut impl Io,
+        port: PortId,
+        arrived: i64,
+        frame: &[u8],
+    ) -> Option<()> {
+        let probe = Probe::parse(ethernet::split(frame)?.1)?;
+        self.timing.hear(port, (probe, ethernet::source(frame)?, frame.len()), arrived, io);
+        self.clock.steer(self.host, self.timing.skew());
+        self.refresh_peer(port);
+        Some(())
+    }
+
+    fn refresh_peer(&mut self, id: PortId) {
+        let (port, peer) = (&mut self.ports[id.index()], self.timing.peer(id));
+        if peer.offset != port.peer.offset {
+            port.remapped_at = port.latest;
+        }
+        port.peer = peer;
+    }
+
+    /// Brings a port up, or with `None` takes it down and drops what waits on it.
+    pub fn set_interface(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        interface: Option<Interface>,
+    ) {
+        let port = &mut self.ports[port.index()];
+        port.interface = interface;
+        if interface.is_none() {
+            port.egress.flush(DropReason::LinkDown, &mut self.store, io);
+        }
+    }
+
+    /// Fixes a core port's mapping, or with `None` returns it to what probes say.
+    pub fn set_mapping(&mut self, port: PortId, offset: Option<u16>) {
+        self.timing.set_mapping(port, offset);
+        self.refresh_peer(port);
+    }
+
+    /// Swaps in new tables, and returns the old ones so that another thread can free them.
+    pub fn set_routes(&mut self, routes: Arc<Routes>) -> Arc<Routes> {
+        std::mem::replace(&mut self.routes, routes)
+    }
+
+    /// Adds a flow. Ids must be dense: the table grows to the highest one.
+    pub fn add_flow(&mut self, shaper: Shaper) {
+        self.flows.insert(shaper);
+    }
+
+    /// Removes a flow. Its waiting packets still leave, so its room is free only from the time
+    /// that is returned beside its counters.
+    pub fn remove_flow(&mut self, id: FlowId) -> Option<(FlowTraffic, Nanos)> {
+        let shaper = self.flows.remove(id)?;
+        Some((shaper.traffic, self.host_at(shaper.last_cycle().max(self.now.cycle))))
+    }
+
+    /// Moves the cycle clock to `origin` ahead of the host's, for a clock that follows another.
+    /// Waiting packets are dropped, because their cycles mean nothing afterwards.
+    pub fn step_clock(&mut self, io: &mut impl Io<Frame = F>, origin: i64) {
+        self.clock = CycleClock::new(self.host, origin, self.timing.skew());
+        self.now = Now::new(self.clock.read(self.host), self.now.length);
+        self.timing.restart(&self.now);
+        self.flows.iter_mut().for_each(Shaper::restart);
+        for (id, port) in (0..).map(PortId).zip(&mut self.ports) {
+            port.egress.flush(DropReason::ClockStep, &mut self.store, io);
+            (port.latest, port.remapped_at) = (Cycle::LONG_AGO, Cycle::LONG_AGO);
+            port.peer = self.timing.peer(id);
+        }
+    }
+
+    /// A flow's counters.
+    pub fn flow_traffic(&self, id: FlowId) -> Option<FlowTraffic> {
+        self.flows.get(id).map(|shaper| shaper.traffic)
+    }
+
+    /// A port's counters. A drop counts on the in-port until the packet has an out-port's FIFO.
+    pub fn port_traffic(&self, port: PortId) -> (Traffic, Drops) {
+        let egress = &self.ports[port.index()].egress;
+        let mut traffic = egress.traffic;
+        traffic.queued = egress.len() as u64;
+        (traffic, egress.drops)
+    }
+
+    /// The frames that the engine holds.
+    pub fn queued(&self) -> usize {
+        self.store.len()
+    }
+
+    /// The state of a core port's neighbour and mapping.
+    pub fn link_report(&self, port: PortId) -> Option<LinkReport> {
+        self.timing.link_report(port)
+    }
+
+    /// The state of the cycle clock.
+    pub fn clock_report(&self) -> ClockReport {
+        self.timing.clock_report()
+    }
+}

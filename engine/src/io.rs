@@ -1,0 +1,68 @@
+//! What a driver provides: frames, and somewhere to put them.
+
+use std::net::IpAddr;
+
+use ldn_api::net::PortId;
+use ldn_api::units::Nanos;
+
+use crate::event::Event;
+use crate::shaper::FlowId;
+
+/// The sole handle to one Ethernet frame. It is not `Clone`, so a frame is in one queue at a time.
+pub trait Frame {
+    /// From the destination address to the end of the payload.
+    fn bytes(&self) -> &[u8];
+    /// The same bytes, to change.
+    fn bytes_mut(&mut self) -> &mut [u8];
+    /// Adds `count` bytes of any value at the front, or returns false if there is no room.
+    fn grow_front(&mut self, count: usize) -> bool;
+    /// Removes up to `count` bytes from the front.
+    fn trim_front(&mut self, count: usize);
+    /// Keeps at most `length` bytes.
+    fn truncate(&mut self, length: usize);
+}
+
+/// What the classifier took a frame for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Class {
+    /// A packet of an admitted flow, on an edge port.
+    Flow(FlowId),
+    /// A labelled packet or a probe, on a core port.
+    Core,
+    /// ARP, ND or a routing protocol's packet, which the kernel wants to send by the port.
+    NetworkControl,
+    /// Anything else that the kernel wants to send by the port.
+    BestEffort,
+}
+
+/// Why a dropped packet needs more than counting.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Trouble {
+    /// Its sender should hear that the TTL ran out.
+    TtlExpired,
+    /// Its sender should hear that no more than `mtu` bytes fit.
+    TooBig { mtu: u16 },
+    /// Someone should ask, by ARP or ND, where `address` is.
+    Unresolved { port: PortId, address: IpAddr },
+}
+
+/// The engine's way out. The engine calls these on a packet's way, so none may block.
+pub trait Io {
+    /// The driver's frames.
+    type Frame: Frame;
+
+    /// A frame of `length` bytes of any value, if one is free.
+    fn allocate(&mut self, length: usize) -> Option<Self::Frame>;
+    /// Takes back a frame that will not be sent.
+    fn release(&mut self, frame: Self::Frame);
+    /// Sends a frame after those already given to the port, or hands it back if the port is full.
+    fn send(&mut self, port: PortId, frame: Self::Frame) -> Result<(), Self::Frame>;
+    /// Something happened that an operator would want in the log.
+    fn report(&mut self, _event: Event) {}
+    /// An IP packet is being dropped, and its sender or next hop needs attention.
+    fn escalate(&mut self, _trouble: Trouble, _packet: &[u8]) {}
+    /// A gate was served this long after its cycle began.
+    fn gate_opened(&mut self, _lateness: Nanos) {}
+}

@@ -1,0 +1,28 @@
+//! All of LDN's forwarding logic. It opens no socket and reads no clock.
+//!
+//! A driver tells an [`Engine`] the time, hands it the frames that arrived, lets it transmit, and
+//! asks when to call again. `ldnd` and the simulator are two such drivers. To follow one packet,
+//! start at [`Engine::receive`].
+
+#![forbid(unsafe_code)]
+
+mod clock;
+mod egress;
+mod engine;
+mod event;
+mod forward;
+mod heap_frame;
+mod io;
+mod routes;
+mod shaper;
+mod timing;
+mod wire;
+
+pub use engine::{Engine, Interface};
+pub use event::Event;
+pub use heap_frame::HeapFrame;
+pub use io::{Class, Frame, Io, Trouble};
+pub use routes::{GroupId, NextHop, RouteChange, Routes};
+pub use shaper::{FlowId, Shaper};
+pub use timing::{ClockReport, LinkReport};
+pub use wire::Name;

@@ -1,0 +1,175 @@
+//! All that an ingress gateway keeps for a flow: its policer, its shaper and its path.
+//!
+//! The packets themselves wait in the out-port's FIFO for their cycle, so nothing visits a flow
+//! unless one of its packets arrives.
+
+use ldn_api::admission::Grant;
+use ldn_api::counters::{DropReason, FlowTraffic};
+use ldn_api::flow::Flow;
+use ldn_api::limits;
+use ldn_api::net::{LinkLabel, PortId};
+
+use crate::clock::{Cycle, Time};
+
+/// Tokens are bit-nanoseconds a second, which makes the bucket exact in integers.
+const TOKENS_PER_BYTE: u64 = 8_000_000_000;
+
+/// The number by which the classifier names a flow.
+///
+/// It includes a generation, so a packet that was classified just before its flow was removed is
+/// not charged to the slot's next tenant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct FlowId(pub u32);
+
+impl FlowId {
+    const GENERATION: u32 = (limits::FLOWS as u32).next_power_of_two();
+
+    /// The place in the flow table. The ids `0..limits::FLOWS` each have their own.
+    #[inline]
+    pub(crate) fn slot(self) -> usize {
+        (self.0 % Self::GENERATION) as usize
+    }
+
+    /// The id for the next flow to take this one's place.
+    pub fn successor(self) -> Self {
+        Self(self.0.wrapping_add(Self::GENERATION))
+    }
+}
+
+/// One admitted flow, ready to be given to an engine.
+#[derive(Clone, Debug)]
+// The fields that every packet touches fill the first cache line.
+#[repr(C)]
+pub struct Shaper {
+    tokens: u64,
+    refilled: Time,
+    rate: u64,
+    depth: u64,
+    /// The latest cycle that holds a packet of the flow, and the bytes charged to it.
+    cycle: Cycle,
+    used: u32,
+    quota: u32,
+    pub(crate) id: FlowId,
+    pub(crate) max_packet: u16,
+    min_packet: u16,
+    pub(crate) traffic: FlowTraffic,
+    /// Where a planned path starts.
+    pub(crate) port: Option<PortId>,
+    link_count: u8,
+    links: [LinkLabel; limits::PATH_LINKS - 1],
+}
+
+impl Shaper {
+    /// The shaper for `flow`, as `grant` admitted it.
+    pub fn new(id: FlowId, flow: &Flow, grant: &Grant) -> Self {
+        let envelope = grant.shaping.envelope;
+        let depth = (envelope.max_packet * envelope.burst_packets()).0 * TOKENS_PER_BYTE;
+        let mut links = [LinkLabel::default(); limits::PATH_LINKS - 1];
+        let copied = links.iter_mut().zip(flow.path.iter().skip(1)).map(|(to, from)| *to = *from);
+        let link_count = copied.count() as u8;
+        Self {
+            tokens: depth,
+            refilled: 0,
+            rate: envelope.rate.0,
+            depth,
+            cycle: Cycle::LONG_AGO,
+            used: 0,
+            quota: (envelope.max_packet * grant.shaping.per_cycle).0 as u32,
+            id,
+            max_packet: envelope.max_packet.0 as u16,
+            min_packet: envelope.min_packet.0 as u16,
+            traffic: FlowTraffic::default(),
+            port: (!grant.routed).then_some(grant.port),
+            link_count,
+            links,
+        }
+    }
+
+    /// The labels to push below the cycle label.
+    #[inline]
+    pub(crate) fn links(&self) -> &[LinkLabel] {
+        &self.links[..self.link_count.into()]
+    }
+
+    /// Checks a packet against the envelope, and returns the bytes that it is charged.
+    ///
+    /// It goes by when the packet `arrived`, not by when we got to it, so that our own stall
+    /// does not look like a burst.
+    #[inline]
+    pub(crate) fn police(&mut self, length: usize, arrived: Time) -> Result<u32, DropReason> {
+        if length > self.max_packet.into() {
+            self.traffic.policed += 1;
+            return Err(DropReason::Oversize);
+        }
+        // Two receive queues can deliver slightly out of order.
+        let elapsed = (arrived - self.refilled).max(0);
+        self.refilled += elapsed;
+        let earned = (elapsed as u64).saturating_mul(self.rate);
+        self.tokens = self.tokens.saturating_add(earned).min(self.depth);
+        let charge = (length as u32).max(self.min_packet.into());
+        let Some(left) = self.tokens.checked_sub(u64::from(charge) * TOKENS_PER_BYTE) else {
+            self.traffic.policed += 1;
+            return Err(DropReason::Policed);
+        };
+        self.tokens = left;
+        self.traffic.conforming += 1;
+        Ok(charge)
+    }
+
+    /// The first cycle after `arrived` in which the flow's reservation is not used up.
+    #[inline]
+    pub(crate) fn shape(&mut self, charge: u32, arrived: Cycle) -> Cycle {
+        if self.cycle <= arrived || self.used >= self.quota {
+            self.cycle = self.cycle.max(arrived) + 1;
+            self.used = 0;
+        }
+        self.used += charge;
+        self.cycle
+    }
+
+    pub(crate) fn last_cycle(&self) -> Cycle {
+        self.cycle
+    }
+
+    /// Forgets the past, because the clock was stepped.
+    pub(crate) fn restart(&mut self) {
+        (self.refilled, self.cycle) = (0, Cycle::LONG_AGO);
+    }
+}
+
+/// The flows of a gateway, by id.
+pub struct FlowTable {
+    slots: Vec<Option<Shaper>>,
+}
+
+impl FlowTable {
+    /// Address space is set aside for every slot, so that adding a flow never reallocates.
+    pub fn new() -> Self {
+        Self { slots: Vec::with_capacity(FlowId::GENERATION as usize) }
+    }
+
+    pub fn insert(&mut self, shaper: Shaper) {
+        let slot = shaper.id.slot();
+        if slot >= self.slots.len() {
+            self.slots.resize(slot + 1, None);
+        }
+        self.slots[slot] = Some(shaper);
+    }
+
+    pub fn remove(&mut self, id: FlowId) -> Option<Shaper> {
+        self.slots.get_mut(id.slot())?.take_if(|shaper| shaper.id == id)
+    }
+
+    pub fn get(&self, id: FlowId) -> Option<&Shaper> {
+        self.slots.get(id.slot())?.as_ref().filter(|shaper| shaper.id == id)
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, id: FlowId) -> Option<&mut Shaper> {
+        self.slots.get_mut(id.slot())?.as_mut().filter(|shaper| shaper.id == id)
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Shaper> {
+        self.slots.iter_mut().flatten()
+    }
+}

@@ -1,0 +1,295 @@
+//! One core port's neighbour: who it is, how its clock stands to ours, and the mapping.
+
+use ldn_api::bounds;
+use ldn_api::config::Config;
+use ldn_api::control::{Lock, MappingState};
+use ldn_api::net::{LinkLabel, Mac, PortId};
+use ldn_api::units::{Bytes, Nanos, Rate};
+
+use super::filter::{Filter, Quality, Sample};
+use super::mapping::MappingRule;
+use crate::clock::{Cycle, Time};
+use crate::event::Event;
+use crate::io::Io;
+use crate::wire::probe::{Name, Probe, Standing};
+
+/// The probes that a neighbour can miss before it counts as silent. A stall is shorter.
+const SILENCE: i64 = 25;
+/// Windows in which neither clock moved before a mapping is trusted.
+const SETTLING_WINDOWS: u8 = 2;
+
+/// What the packet path needs to know about the other end of a core port.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Peer {
+    /// Absent while nothing may be sent to it.
+    pub mac: Option<Mac>,
+    /// Absent while its labels mean nothing to us.
+    pub offset: Option<u16>,
+    /// The mapping cannot be vouched for, so its packets get the late mark.
+    pub unsettled: bool,
+}
+
+/// A link's state, for `ldnctl map show`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LinkReport {
+    pub state: MappingState,
+    pub name: Option<Name>,
+    pub mac: Option<Mac>,
+    pub label: Option<LinkLabel>,
+    pub lock: Option<Lock>,
+    /// The neighbour's cycle length.
+    pub cycle: Option<Nanos>,
+    pub offset: Option<u16>,
+    pub delay: Option<Nanos>,
+    /// τ, in nanoseconds. A mapping set by hand can make it negative.
+    pub wait: Option<i64>,
+    pub slack: Option<i64>,
+    pub remaps: u64,
+}
+
+/// One life of a neighbour. A restart makes a new one.
+struct Neighbour {
+    mac: Mac,
+    last: Probe,
+    heard: Time,
+    /// When it last showed that it hears us.
+    answered: Option<Time>,
+    silent: bool,
+    filter: Filter,
+    /// The least gap since our last probe, which our next one echoes.
+    unechoed: Option<i64>,
+    offset: i64,
+    calm_windows: u8,
+    last_phase: Option<i64>,
+    /// Windows in a row in which the phase stood still.
+    steady_windows: u8,
+}
+
+impl Neighbour {
+    fn is_recent(&self, then: Time, now: Time) -> bool {
+        now - then <= SILENCE * i64::from(self.last.interval_ns)
+    }
+}
+
+pub struct Link {
+    pub port: PortId,
+    pub label: LinkLabel,
+    pub next_probe: Cycle,
+    pub manual: Option<u16>,
+    rule: MappingRule,
+    cycle: Nanos,
+    rate: Rate,
+    given_delay: Option<Nanos>,
+    tolerance: i64,
+    neighbour: Option<Neighbour>,
+    remaps: u64,
+}
+
+impl Link {
+    pub fn new(config: &Config, id: PortId, tolerance: i64, first_probe: Cycle) -> Self {
+        let port = config.port(id);
+        Self {
+            port: id,
+            label: port.label,
+            next_probe: first_probe,
+            manual: port.mapping,
+            rule: MappingRule::new(config),
+            cycle: config.cycle,
+            rate: port.rate,
+            given_delay: port.delay,
+            tolerance,
+            neighbour: None,
+            remaps: 0,
+        }
+    }
+
+    fn accepted(&self) -> Option<&Neighbour> {
+        self.neighbour.as_ref().filter(|it| u64::from(it.last.cycle_ns) == self.cycle.0)
+    }
+
+    /// The neighbour's id.
+    pub fn sender(&self) -> Option<u64> {
+        self.accepted().map(|neighbour| neighbour.last.sender)
+    }
+
+    /// The neighbour's place among the clocks, if probes pass both ways.
+    pub fn standing(&self, now: Time) -> Option<Standing> {
+        let neighbour = self.accepted()?;
+        neighbour.is_recent(neighbour.answered?, now).then_some(neighbour.last.standing)
+    }
+
+    /// Whether our clock already runs at the neighbour's rate.
+    pub fn is_steady(&self) -> bool {
+        self.accepted().is_some_and(|neighbour| neighbour.steady_windows >= 2)
+    }
+
+    pub fn peer(&self) -> Peer {
+        match (self.accepted(), self.manual) {
+            (Some(neighbour), manual) => Peer {
+                mac: Some(neighbour.mac),
+                offset: Some(manual.unwrap_or(neighbour.offset as u16)),
+                unsettled: manual.is_none() && neighbour.calm_windows <= SETTLING_WINDOWS,
+            },
+            (None, Some(offset)) if self.neighbour.is_none() => {
+                Peer { mac: Some(Mac::BROADCAST), offset: Some(offset), unsettled: false }
+            }
+            (None, _) => Peer::default(),
+        }
+    }
+
+    /// What our next probe says about the neighbour's.
+    pub fn take_echo(&mut self) -> Option<(u64, i64)> {
+        let neighbour = self.neighbour.as_mut()?;
+        neighbour.unechoed.take().map(|gap| (neighbour.last.sender, gap))
+    }
+
+    /// Drops all that was learned.
+    pub fn forget(&mut self) {
+        self.neighbour = None;
+    }
+
+    /// The mapping stays in force through a silence, because both clocks keep their last rate.
+    pub fn check_silence(&mut self, now: Time, io: &mut impl Io) {
+        if let Some(neighbour) = &mut self.neighbour
+            && !neighbour.silent
+            && !neighbour.is_recent(neighbour.heard, now)
+        {
+            neighbour.silent = true;
+            io.report(Event::NeighbourSilent { port: self.port });
+        }
+    }
+
+    /// Takes in a probe, and returns a sample if it fills a window. `own` is our id and state.
+    pub fn hear(
+        &mut self,
+        (probe, from, frame_length): (Probe, Mac, usize),
+        arrived: Time,
+        (own_id, own_lock): (u64, Lock),
+        io: &mut impl Io,
+    ) -> Option<Sample> {
+        // A frame is stamped when its last bit is in, and a cycle arrives with its first.
+        let reception = self.rate.time_for(Bytes(bounds::wire_bytes(frame_length as u64)));
+        let gap = arrived - reception.0 as i64 - probe.sent;
+        self.greet(&probe, from, gap, io);
+        self.accepted()?;
+        let neighbour = self.neighbour.as_mut()?;
+        let moving = own_lock == Lock::Acquiring || probe.standing.lock == Lock::Acquiring;
+        if moving {
+            neighbour.calm_windows = 0;
+        }
+        (neighbour.mac, neighbour.last, neighbour.heard) = (from, probe, arrived);
+        neighbour.unechoed = Some(neighbour.unechoed.map_or(gap, |least| least.min(gap)));
+        let echo = probe.echo.filter(|&(heard, _)| heard == own_id).map(|(_, gap)| gap);
+        neighbour.answered = echo.map(|_| arrived).or(neighbour.answered);
+        let full = neighbour.filter.add(gap, echo);
+        let sample = if full { self.close_window(arrived, moving, io) } else { None };
+        self.remap_if_needed(io);
+        sample
+    }
+
+    /// Starts afresh for a neighbour that is new, has restarted, or is back from a silence. Its
+    /// first probe gives a mapping at once. Noise can only make that one too late, which is safe.
+    fn greet(&mut self, probe: &Probe, mac: Mac, gap: i64, io: &mut impl Io) {
+        let known = self.neighbour.as_ref().filter(|known| {
+            (known.last.sender, known.last.cycle_ns) == (probe.sender, probe.cycle_ns)
+        });
+        if known.is_some_and(|known| !known.silent) {
+            return;
+        }
+        let (port, name, cycle) = (self.port, probe.name, Nanos(probe.cycle_ns.into()));
+        io.report(match cycle == self.cycle {
+            true => Event::NeighbourFound { port, name },
+            false => Event::NeighbourRefused { port, name, cycle },
+        });
+        self.neighbour = Some(Neighbour {
+            mac,
+            last: *probe,
+            heard: gap + probe.sent,
+            answered: None,
+            silent: false,
+            filter: Filter::new(),
+            unechoed: None,
+            offset: known.map_or_else(|| self.rule.choose(gap), |known| known.offset),
+            calm_windows: 0,
+            last_phase: None,
+            steady_windows: 0,
+        });
+    }
+
+    fn close_window(&mut self, time: Time, moving: bool, io: &mut impl Io) -> Option<Sample> {
+        let (port, neighbour) = (self.port, self.neighbour.as_mut()?);
+        let unsettled = neighbour.calm_windows <= SETTLING_WINDOWS;
+        let sample = neighbour.filter.close(time, self.tolerance, neighbour.calm_windows == 0);
+        let still = |(now, then): (i64, i64)| now.abs_diff(then) <= self.tolerance as u64 / 3;
+        let phase = sample.map(|sample| sample.phase);
+        let steady = phase.zip(neighbour.last_phase).is_some_and(still);
+        neighbour.steady_windows =
+            if steady { neighbour.steady_windows.saturating_add(1) } else { 0 };
+        neighbour.last_phase = phase;
+        if unsettled && !moving {
+            neighbour.calm_windows += 1;
+            // Centre the mapping while packets are still marked, so it need not move afterwards.
+            if neighbour.calm_windows == SETTLING_WINDOWS {
+                neighbour.offset = self.rule.choose(neighbour.filter.inward_gap());
+            }
+        }
+        let delay = one_way(neighbour.filter.round_trip().unwrap_or(0));
+        if unsettled && neighbour.calm_windows > SETTLING_WINDOWS {
+            io.report(Event::Mapped { port, offset: neighbour.offset as u16, delay });
+        } else if let Some(Sample { quality: Quality::NewDelay { old_round_trip }, .. }) = sample {
+            io.report(Event::DelayChanged { port, from: one_way(old_round_trip), to: delay });
+        }
+        sample
+    }
+
+    fn remap_if_needed(&mut self, io: &mut impl Io) {
+        let Some(neighbour) = &mut self.neighbour else { return };
+        let gap = neighbour.filter.inward_gap();
+        if self.rule.holds(neighbour.offset, gap) {
+            return;
+        }
+        let from = std::mem::replace(&mut neighbour.offset, self.rule.choose(gap));
+        if neighbour.calm_windows > SETTLING_WINDOWS && self.manual.is_none() {
+            self.remaps += 1;
+            io.report(Event::Remapped {
+                port: self.port,
+                from: from as u16,
+                to: neighbour.offset as u16,
+            });
+        }
+    }
+
+    pub fn report(&self) -> LinkReport {
+        let (peer, accepted) = (self.peer(), self.accepted());
+        let last = self.neighbour.as_ref().map(|neighbour| &neighbour.last);
+        // A mapping set by hand has only 16 bits, so take the one nearest to the learned one.
+        let in_force = accepted.zip(peer.offset).map(|(neighbour, offset)| {
+            (Cycle(neighbour.offset).nearest_with(offset).0, neighbour.filter.inward_gap())
+        });
+        LinkReport {
+            state: match accepted {
+                None if last.is_some() => MappingState::Refused,
+                _ if self.manual.is_some() => MappingState::Manual,
+                None => MappingState::Waiting,
+                Some(neighbour) if neighbour.silent => MappingState::Silent,
+                Some(_) if peer.unsettled => MappingState::Settling,
+                Some(_) => MappingState::Learned,
+            },
+            name: last.map(|probe| probe.name),
+            mac: self.neighbour.as_ref().map(|neighbour| neighbour.mac),
+            label: last.map(|probe| probe.link),
+            lock: last.map(|probe| probe.standing.lock),
+            cycle: last.map(|probe| Nanos(probe.cycle_ns.into())),
+            offset: peer.offset,
+            delay: self.given_delay.or_else(|| accepted?.filter.round_trip().map(one_way)),
+            wait: in_force.map(|(offset, gap)| self.rule.wait(offset, gap)),
+            slack: in_force.map(|(offset, gap)| self.rule.slack(offset, gap)),
+            remaps: self.remaps,
+        }
+    }
+}
+
+fn one_way(round_trip: i64) -> Nanos {
+    Nanos((round_trip / 2).max(0) as u64)
+}

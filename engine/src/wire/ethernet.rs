@@ -1,0 +1,32 @@
+//! The untagged Ethernet header.
+
+use ldn_api::net::Mac;
+
+pub const HEADER: usize = 14;
+
+pub const IPV4: u16 = 0x0800;
+pub const IPV6: u16 = 0x86dd;
+pub const MPLS: u16 = 0x8847;
+/// IEEE 802's first local experimental EtherType.
+pub const PROBE: u16 = 0x88b5;
+
+/// The EtherType and what follows it.
+#[inline]
+pub fn split(frame: &[u8]) -> Option<(u16, &[u8])> {
+    let (header, payload) = frame.split_first_chunk::<HEADER>()?;
+    Some((u16::from_be_bytes([header[12], header[13]]), payload))
+}
+
+pub fn source(frame: &[u8]) -> Option<Mac> {
+    frame.get(6..)?.first_chunk().copied().map(Mac)
+}
+
+/// Overwrites the header, and returns what follows it.
+#[inline]
+pub fn emit(frame: &mut [u8], to: Mac, from: Mac, ether_type: u16) -> Option<&mut [u8]> {
+    let (header, payload) = frame.split_first_chunk_mut::<HEADER>()?;
+    header[..6].copy_from_slice(&to.0);
+    header[6..12].copy_from_slice(&from.0);
+    header[12..].copy_from_slice(&ether_type.to_be_bytes());
+    Some(payload)
+}

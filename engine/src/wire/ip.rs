@@ -1,0 +1,113 @@
+//! The few fields of IPv4 and IPv6 that a router needs.
+
+use std::net::IpAddr;
+
+use etherparse::checksum::Sum16BitWords;
+use etherparse::{Ipv4HeaderSlice, Ipv6HeaderSlice};
+
+use super::ethernet;
+
+/// A checked view of the header of a packet that is all there.
+pub enum Header<'a> {
+    V4(Ipv4HeaderSlice<'a>),
+    V6(Ipv6HeaderSlice<'a>),
+}
+
+impl<'a> Header<'a> {
+    #[inline]
+    pub fn parse(packet: &'a [u8]) -> Option<Self> {
+        let header = match packet.first()? >> 4 {
+            4 => Self::V4(Ipv4HeaderSlice::from_slice(packet).ok()?),
+            _ => Self::V6(Ipv6HeaderSlice::from_slice(packet).ok()?),
+        };
+        let sound = match &header {
+            Self::V4(v4) => {
+                header.length() >= v4.slice().len()
+                    && Sum16BitWords::new().add_slice(v4.slice()).ones_complement() == 0
+            }
+            Self::V6(_) => true,
+        };
+        (sound && header.length() <= packet.len()).then_some(header)
+    }
+
+    /// The packet's length, header included. Ethernet padding may follow.
+    #[inline]
+    pub fn length(&self) -> usize {
+        match self {
+            Self::V4(v4) => v4.total_len().into(),
+            Self::V6(v6) => 40 + usize::from(v6.payload_length()),
+        }
+    }
+
+    #[inline]
+    pub fn ttl(&self) -> u8 {
+        match self {
+            Self::V4(v4) => v4.ttl(),
+            Self::V6(v6) => v6.hop_limit(),
+        }
+    }
+
+    #[inline]
+    pub fn ether_type(&self) -> u16 {
+        match self {
+            Self::V4(_) => ethernet::IPV4,
+            Self::V6(_) => ethernet::IPV6,
+        }
+    }
+
+    #[inline]
+    pub fn source(&self) -> IpAddr {
+        match self {
+            Self::V4(v4) => v4.source_addr().into(),
+            Self::V6(v6) => v6.source_addr().into(),
+        }
+    }
+
+    #[inline]
+    pub fn destination(&self) -> IpAddr {
+        match self {
+            Self::V4(v4) => v4.destination_addr().into(),
+            Self::V6(v6) => v6.destination_addr().into(),
+        }
+    }
+}
+
+/// Lowers the TTL of a packet that [`Header::parse`] accepted to at most `ttl`.
+#[inline]
+pub fn lower_ttl(packet: &mut [u8], ttl: u8) {
+    let Some(header) = packet.first_chunk_mut::<20>() else { return };
+    if header[0] >> 4 == 6 {
+        header[7] = header[7].min(ttl);
+        return;
+    }
+    // RFC 1624, equation 3: HC' = ~(~HC + ~m + m').
+    let ttl = header[8].min(ttl);
+    let checksum = Sum16BitWords::new()
+        .add_2bytes([!header[10], !header[11]])
+        .add_2bytes([!header[8], !header[9]])
+        .add_2bytes([ttl, header[9]])
+        .ones_complement();
+    header[8] = ttl;
+    header[10..12].copy_from_slice(&checksum.to_ne_bytes());
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use etherparse::{IpNumber, Ipv4Header};
+    use proptest::prelude::*;
+
+    proptest! {
+        #[test]
+        fn the_checksum_follows_the_ttl(old: u8, new: u8, id: u16, from: [u8; 4], to: [u8; 4]) {
+            let mut header = Ipv4Header::new(0, old, IpNumber::UDP, from, to).unwrap();
+            header.identification = id;
+            header.header_checksum = header.calc_header_checksum();
+            let mut packet = header.to_bytes();
+            lower_ttl(&mut packet, new);
+            prop_assert_eq!(Header::parse(&packet).map(|header| header.ttl()), Some(old.min(new)));
+            packet[4] ^= 1;
+            prop_assert!(Header::parse(&packet).is_none());
+        }
+    }
+}
