@@ -70,7 +70,7 @@ impl fmt::Display for Mac {
 }
 
 /// An IPv4 or IPv6 prefix with no host bits set. A bare address is a prefix of full length.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Prefix(IpNet);
 

@@ -12,11 +12,10 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 use crate::clock::{Cycle, CycleClock, Now};
 use crate::egress::{Egress, Store};
 use crate::io::{Frame, Io};
+use crate::probing::TIMEKEEPER;
 use crate::routes::Routes;
 use crate::shaper::{FlowId, FlowTable, Shaper};
 use crate::timing::{ClockReport, LinkReport, Peer, Timing};
-use crate::wire::ethernet;
-use crate::wire::probe::Probe;
 
 /// What the operating system knows about a port that is up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,8 +25,12 @@ pub struct Interface {
     pub mtu: u16,
 }
 
-pub(crate) struct Port {
+pub(crate) struct Port<F> {
     pub role: Role,
+    /// The worker that sends by it.
+    pub worker: usize,
+    /// A probe from the timekeeper that waits for the next cycle to open.
+    pub probe: Option<F>,
     /// Absent while the port is down.
     pub interface: Option<Interface>,
     pub peer: Peer,
@@ -47,7 +50,13 @@ pub struct Engine<F> {
     pub(crate) furthest: i64,
     /// Keeps the routers along a path from all hashing a flow the same way.
     pub(crate) salt: u64,
-    pub(crate) ports: Vec<Port>,
+    pub(crate) worker: usize,
+    pub(crate) workers: usize,
+    /// The worker that has the flows which may enter on any edge port.
+    pub(crate) shaping_worker: usize,
+    /// The next cycle in which this worker has a probe to make or to send.
+    pub(crate) next_probe: Option<Cycle>,
+    pub(crate) ports: Vec<Port<F>>,
     pub(crate) by_label: FxHashMap<LinkLabel, PortId>,
     /// One bit for each port on which packets may be waiting.
     pub(crate) busy: u64,
@@ -72,6 +81,12 @@ impl<F: Frame> Engine<F> {
     /// `seed` must be random, and new at each start. Neighbours know the router by it, and it
     /// gives the cycle clock its origin unless the configuration does.
     pub fn new(config: &Config, seed: u64, host: Nanos) -> Self {
+        Self::for_worker(config, seed, host, 0)
+    }
+
+    /// One worker's part of a router. All its workers get the same `seed` and `host`, and later
+    /// the same interfaces and routes. Worker 0 keeps the mappings and the clock for all.
+    pub fn for_worker(config: &Config, seed: u64, host: Nanos, worker: usize) -> Self {
         let origin = config.clock.origin.map_or(seed % (1 << 48), |origin| origin.0) as i64;
         let mut clock = CycleClock::new(host, origin, 0.0);
         let now = Now::new(clock.read(host), config.cycle.0 as i64);
@@ -79,6 +94,8 @@ impl<F: Frame> Engine<F> {
         clock.steer(host, timing.skew());
         let port = |id: PortId| Port {
             role: config.port(id).role,
+            worker: config.port(id).worker,
+            probe: None,
             interface: None,
             peer: timing.peer(id),
             latest: Cycle::LONG_AGO,
@@ -92,6 +109,10 @@ impl<F: Frame> Engine<F> {
             // One FIFO is open. The hysteresis can bring a packet in one cycle before its own is free.
             furthest: config.queues() as i64,
             salt: FxBuildHasher.hash_one(&config.name),
+            worker,
+            workers: config.poll.workers(),
+            shaping_worker: config.shaping_worker(None),
+            next_probe: timing.next_probe().filter(|_| worker == TIMEKEEPER),
             ports: config.port_ids().map(port).collect(),
             by_label: config.port_ids().map(|id| (config.port(id).label, id)).collect(),
             busy: 0,
@@ -115,7 +136,7 @@ impl<F: Frame> Engine<F> {
     /// Sends all that is due.
     #[inline]
     pub fn transmit(&mut self, io: &mut impl Io<Frame = F>) {
-        if self.timing.next_probe().is_some_and(|due| due <= self.now.cycle) {
+        if self.next_probe.is_some_and(|due| due <= self.now.cycle) {
             self.send_probes(io);
         }
         for index in each_port(self.busy) {
@@ -131,7 +152,7 @@ impl<F: Frame> Engine<F> {
     pub fn next_wake(&self) -> Option<Nanos> {
         let gates =
             each_port(self.busy).filter_map(|at| self.ports[at].egress.next_cycle(&self.now));
-        gates.chain(self.timing.next_probe()).min().map(|cycle| self.host_at(cycle))
+        gates.chain(self.next_probe).min().map(|cycle| self.host_at(cycle))
     }
 
     /// When the next cycle opens.
@@ -141,46 +162,6 @@ impl<F: Frame> Engine<F> {
 
     fn host_at(&self, cycle: Cycle) -> Nanos {
         self.clock.host_at(self.now.start_of(cycle))
-    }
-
-    #[cold]
-    fn send_probes(&mut self, io: &mut impl Io<Frame = F>) {
-        while let Some((id, probe)) = self.timing.poll_probe(&self.now, io) {
-            let port = &mut self.ports[id.index()];
-            let Some(interface) = port.interface else { continue };
-            let Some(mut frame) = io.allocate(ethernet::HEADER + probe.length()) else { continue };
-            let bytes = frame.bytes_mut();
-            if let Some(body) =
-                ethernet::emit(bytes, Mac::BROADCAST, interface.mac, ethernet::PROBE)
-            {
-                probe.emit(body);
-            }
-            port.egress.send_probe(&self.now, frame, io);
-        }
-        self.clock.steer(self.host, self.timing.skew());
-    }
-
-    #[cold]
-    pub(crate) fn hear_probe(
-        &mut self,
-        io: &mut impl Io,
-        port: PortId,
-        arrived: i64,
-        frame: &[u8],
-    ) -> Option<()> {
-        let probe = Probe::parse(ethernet::split(frame)?.1)?;
-        self.timing.hear(port, (probe, ethernet::source(frame)?, frame.len()), arrived, io);
-        self.clock.steer(self.host, self.timing.skew());
-        self.refresh_peer(port);
-        Some(())
-    }
-
-    fn refresh_peer(&mut self, id: PortId) {
-        let (port, peer) = (&mut self.ports[id.index()], self.timing.peer(id));
-        if peer.offset != port.peer.offset {
-            port.remapped_at = port.latest;
-        }
-        port.peer = peer;
     }
 
     /// Brings a port up, or with `None` takes it down and drops what waits on it.
@@ -197,10 +178,11 @@ impl<F: Frame> Engine<F> {
         }
     }
 
-    /// Fixes a core port's mapping, or with `None` returns it to what probes say.
-    pub fn set_mapping(&mut self, port: PortId, offset: Option<u16>) {
-        self.timing.set_mapping(port, offset);
-        self.refresh_peer(port);
+    /// Takes the ports' shares from a configuration that is otherwise the engine's own.
+    pub fn set_shares(&mut self, config: &Config) {
+        for (id, port) in config.port_ids().zip(&mut self.ports) {
+            port.egress.set_shares(config, id);
+        }
     }
 
     /// Swaps in new tables, and returns the old ones so that another thread can free them.
@@ -226,6 +208,7 @@ impl<F: Frame> Engine<F> {
         self.clock = CycleClock::new(self.host, origin, self.timing.skew());
         self.now = Now::new(self.clock.read(self.host), self.now.length);
         self.timing.restart(&self.now);
+        self.next_probe = self.next_probe.map(|_| self.now.cycle + 1);
         self.flows.iter_mut().for_each(Shaper::restart);
         for (id, port) in (0..).map(PortId).zip(&mut self.ports) {
             port.egress.flush(DropReason::ClockStep, &mut self.store, io);
@@ -249,7 +232,7 @@ impl<F: Frame> Engine<F> {
 
     /// The frames that the engine holds.
     pub fn queued(&self) -> usize {
-        self.store.len()
+        self.store.len() + self.ports.iter().filter(|port| port.probe.is_some()).count()
     }
 
     /// The state of a core port's neighbour and mapping.

@@ -26,22 +26,34 @@ impl<F: Frame> Engine<F> {
         port: PortId,
         class: Class,
         arrived: Nanos,
-        mut frame: F,
+        frame: F,
     ) {
         let arrived = self.clock.read(arrived.min(self.host)).min(self.now.time);
+        self.forward(io, port, class, arrived, frame);
+    }
+
+    #[inline]
+    pub(crate) fn forward(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        class: Class,
+        arrived: Time,
+        mut frame: F,
+    ) {
         let ether_type = ethernet::split(frame.bytes()).map(|(ether_type, _)| ether_type);
         let outcome = match (class, self.ports[port.index()].role, ether_type) {
             (Class::Core, Role::Core, Some(ethernet::MPLS)) => {
                 self.relay(io, port, arrived, &mut frame)
             }
-            (Class::Flow(flow), Role::Edge, _) => self.admit(io, flow, arrived, &mut frame),
-            (Class::Core, Role::Core, Some(ethernet::PROBE))
-                if self.hear_probe(io, port, arrived, frame.bytes()).is_some() =>
-            {
-                self.ports[port.index()].egress.traffic.probes_received += 1;
-                return io.release(frame);
+            (Class::Core, Role::Core, Some(ethernet::PROBE)) => {
+                return self.receive_probe(io, port, arrived, frame);
             }
             (Class::Core, Role::Core, _) => Err(DropReason::Malformed),
+            (Class::Flow(flow), Role::Edge, _) if self.is_shaped_elsewhere(flow) => {
+                return self.pass_arrival(io, self.shaping_worker, port, class, arrived, frame);
+            }
+            (Class::Flow(flow), Role::Edge, _) => self.admit(io, flow, arrived, &mut frame),
             (Class::NetworkControl | Class::BestEffort, ..) => {
                 return self.queue_best_effort(io, port, class, frame);
             }
@@ -49,13 +61,30 @@ impl<F: Frame> Engine<F> {
         };
         self.ports[port.index()].egress.traffic.received += 1;
         match outcome {
-            Ok((out, booking)) => {
-                self.busy |= 1 << out.0;
-                let egress = &mut self.ports[out.index()].egress;
-                egress.join_cycle(&self.now, frame, booking, &mut self.store, io);
-            }
+            Ok((out, booking)) => self.join_cycle(io, out, booking, frame),
             Err(reason) => self.discard(io, port, frame, reason),
         }
+    }
+
+    #[inline]
+    fn is_shaped_elsewhere(&self, flow: FlowId) -> bool {
+        self.worker != self.shaping_worker && self.flows.get(flow).is_none()
+    }
+
+    #[inline]
+    pub(crate) fn join_cycle(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        out: PortId,
+        booking: Booking,
+        frame: F,
+    ) {
+        let port = &mut self.ports[out.index()];
+        if port.worker != self.worker {
+            return self.pass_booked(io, out, booking, frame);
+        }
+        self.busy |= 1 << out.0;
+        port.egress.join_cycle(&self.now, frame, booking, &mut self.store, io);
     }
 
     /// The ingress gateway: police, shape, label.
@@ -165,7 +194,13 @@ impl<F: Frame> Engine<F> {
     }
 
     #[cold]
-    fn discard(&mut self, io: &mut impl Io<Frame = F>, port: PortId, frame: F, reason: DropReason) {
+    pub(crate) fn discard(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        frame: F,
+        reason: DropReason,
+    ) {
         self.ports[port.index()].egress.drops.count(reason);
         io.release(frame);
     }
@@ -183,13 +218,13 @@ struct Way<'a> {
 }
 
 /// What finding a way reads.
-struct Tables<'a> {
-    ports: &'a [Port],
+struct Tables<'a, F> {
+    ports: &'a [Port<F>],
     routes: &'a Routes,
     salt: u64,
 }
 
-impl<'a> Tables<'a> {
+impl<'a, F> Tables<'a, F> {
     #[inline]
     fn planned(&self, id: PortId) -> Outcome<Way<'a>> {
         let port = self.ports.get(id.index()).ok_or(DropReason::NoRoute)?;

@@ -6,6 +6,7 @@ use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
 
 use crate::event::Event;
+use crate::handover::Handover;
 use crate::shaper::FlowId;
 
 /// The sole handle to one Ethernet frame. It is not `Clone`, so a frame is in one queue at a time.
@@ -59,6 +60,15 @@ pub trait Io {
     fn release(&mut self, frame: Self::Frame);
     /// Sends a frame after those already given to the port, or hands it back if the port is full.
     fn send(&mut self, port: PortId, frame: Self::Frame) -> Result<(), Self::Frame>;
+    /// Passes something to another worker's [`crate::Engine::accept`], in order, or hands it back
+    /// if that worker's ring is full. A router with one worker never calls this.
+    fn hand_over(
+        &mut self,
+        _worker: usize,
+        handover: Handover<Self::Frame>,
+    ) -> Result<(), Handover<Self::Frame>> {
+        Err(handover)
+    }
     /// Something happened that an operator would want in the log.
     fn report(&mut self, _event: Event) {}
     /// An IP packet is being dropped, and its sender or next hop needs attention.

@@ -11,8 +11,10 @@ mod egress;
 mod engine;
 mod event;
 mod forward;
+mod handover;
 mod heap_frame;
 mod io;
+mod probing;
 mod routes;
 mod shaper;
 mod timing;
@@ -20,6 +22,7 @@ mod wire;
 
 pub use engine::{Engine, Interface};
 pub use event::Event;
+pub use handover::Handover;
 pub use heap_frame::HeapFrame;
 pub use io::{Class, Frame, Io, Trouble};
 pub use routes::{GroupId, NextHop, RouteChange, Routes};

@@ -126,9 +126,18 @@ fn poll(keys: file::Poll) -> Result<Poll, Invalid> {
     require(keys.priority.is_none() || keys.mode == PollMode::Sleep, "priority", || {
         "Linux throttles a real-time thread that spins, for 50ms every second; remove priority, or set mode = \"sleep\"".into()
     })?;
+    let distinct: HashSet<usize> = keys.cpus.iter().copied().filter(|&cpu| cpu < 1_024).collect();
+    require(distinct.len() == keys.cpus.len() && distinct.len() <= limits::PORTS, "cpus", || {
+        format!("cpus lists up to {} different CPUs, each below 1024; correct it", limits::PORTS)
+    })?;
     Ok(Poll {
         mode: keys.mode,
-        cpu: keys.cpu.map(usize::from),
+        cpus: keys.cpus,
+        wake_early: within(
+            "wake_early",
+            given(keys.wake_early).unwrap_or_default(),
+            Nanos(0)..=Nanos(MILLISECOND),
+        )?,
         priority: keys.priority.map(|priority| within("priority", priority, 1..=99)).transpose()?,
         lock_memory: keys.lock_memory,
         queue_frames: within("queue_frames", keys.queue_frames.unwrap_or(8_192), 64..=1 << 20)?,
@@ -166,6 +175,12 @@ fn port(keys: file::Port, config: &Config) -> Result<Port, Invalid> {
             format!("an edge port has no {key}; remove the key, or set role = \"core\"")
         })?;
     }
+    require(keys.worker < config.poll.workers(), "worker", || {
+        format!(
+            "there is no worker {}; they count from 0, one for each entry of poll.cpus",
+            keys.worker
+        )
+    })?;
     let share = given(keys.share).unwrap_or(Share(600_000));
     let share = within("share", share, Share(0)..=Share::ALL)?;
     let routed_share = given(keys.routed_share).unwrap_or(Share(share.0 / 3));
@@ -176,6 +191,7 @@ fn port(keys: file::Port, config: &Config) -> Result<Port, Invalid> {
         role: keys.role,
         rate: within("rate", keys.rate.0, Rate(1_000_000)..=Rate(800_000_000_000))?,
         label,
+        worker: keys.worker,
         share,
         routed_share: within("routed_share", routed_share, Share(0)..=share)?,
         mapping: keys.mapping,

@@ -48,7 +48,8 @@ pub struct Clock {
 #[serde(default, deny_unknown_fields)]
 pub struct Poll {
     pub mode: PollMode,
-    pub cpu: Option<u16>,
+    pub cpus: Vec<usize>,
+    pub wake_early: Option<Text<Nanos>>,
     pub priority: Option<u8>,
     pub lock_memory: bool,
     pub queue_frames: Option<usize>,
@@ -70,6 +71,8 @@ pub struct Port {
     pub role: Role,
     pub rate: Text<Rate>,
     pub label: Option<u16>,
+    #[serde(default)]
+    pub worker: usize,
     pub share: Option<Text<Share>>,
     pub routed_share: Option<Text<Share>>,
     pub mapping: Option<u16>,

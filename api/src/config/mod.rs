@@ -83,7 +83,10 @@ pub enum PollMode {
 #[non_exhaustive]
 pub struct Poll {
     pub mode: PollMode,
-    pub cpu: Option<usize>,
+    /// One worker is pinned to each. If there are none, one worker runs unpinned.
+    pub cpus: Vec<usize>,
+    /// How long before a gate a sleeping worker wakes, to spin for the rest.
+    pub wake_early: Nanos,
     /// The SCHED_FIFO priority.
     pub priority: Option<u8>,
     pub lock_memory: bool,
@@ -123,6 +126,8 @@ pub struct Port {
     pub role: Role,
     pub rate: Rate,
     pub label: LinkLabel,
+    /// The worker that polls it, by its position in [`Poll::cpus`].
+    pub worker: usize,
     /// The part of each cycle that cyclic traffic may take.
     pub share: Share,
     /// The part of each cycle, within `share`, that is kept for destination-routed traffic.
@@ -172,6 +177,14 @@ impl Config {
         })
     }
 
+    /// The worker that shapes flows which enter on `in_port`, or with `None` on any edge port.
+    pub fn shaping_worker(&self, in_port: Option<&str>) -> usize {
+        let mut edges = self.ports.iter().filter(|port| port.role == Role::Edge);
+        edges
+            .find(|port| in_port.is_none_or(|name| name == port.name))
+            .map_or(0, |port| port.worker)
+    }
+
     /// The longest τ that a learned mapping of this router can have.
     pub fn worst_wait(&self) -> Nanos {
         bounds::worst_wait(self.cycle, self.margin, self.hysteresis)
@@ -180,6 +193,13 @@ impl Config {
     /// The FIFOs that punctual traffic from a neighbour occupies on a port.
     pub fn queues(&self) -> u64 {
         3 + self.margin.0.div_ceil(self.cycle.0)
+    }
+}
+
+impl Poll {
+    /// The number of workers.
+    pub fn workers(&self) -> usize {
+        self.cpus.len().max(1)
     }
 }
 

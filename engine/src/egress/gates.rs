@@ -62,11 +62,11 @@ enum Verdict {
 impl Gates {
     pub fn new(config: &Config, port: &config::Port) -> Self {
         let backlog = config.backlog.0.div_ceil(config.cycle.0) as i64;
-        Self {
+        let mut gates = Self {
             calendar: Calendar::new((backlog + HORIZON + 1) as usize),
             labelled: port.role == Role::Core,
-            capacity: port.capacity(config.cycle).0 as u32,
-            budgets: [false, true].map(|routed| port.budget(config.cycle, routed).0 as u32),
+            capacity: 0,
+            budgets: [0; 2],
             backlog,
             cycle: Cycle::LONG_AGO,
             spent: 0,
@@ -74,7 +74,14 @@ impl Gates {
             serving: Cycle::LONG_AGO,
             openings: 0,
             present_opened: false,
-        }
+        };
+        gates.set_shares(config, port);
+        gates
+    }
+
+    pub fn set_shares(&mut self, config: &Config, port: &config::Port) {
+        self.capacity = port.capacity(config.cycle).0 as u32;
+        self.budgets = [false, true].map(|routed| port.budget(config.cycle, routed).0 as u32);
     }
 
     pub fn len(&self) -> usize {

@@ -87,6 +87,10 @@ impl Egress {
         (gates, best_effort, Outlet { io, port: *port, line, traffic, drops })
     }
 
+    pub fn set_shares(&mut self, config: &Config, id: PortId) {
+        self.gates.set_shares(config, config.port(id));
+    }
+
     /// The packets that wait.
     pub fn len(&self) -> usize {
         self.gates.len() + self.best_effort.len()

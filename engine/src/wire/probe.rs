@@ -140,6 +140,11 @@ impl Probe {
     }
 }
 
+/// Replaces the time of sending in a probe that [`Probe::emit`] wrote.
+pub fn restamp(probe: &mut [u8], sent: Time) {
+    probe[24..32].copy_from_slice(&sent.to_be_bytes());
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -177,6 +182,8 @@ mod tests {
         assert_eq!(out, BYTES);
         out.extend(b"a later release's field");
         assert_eq!(Probe::parse(&out), Some(probe));
+        restamp(&mut out, 77);
+        assert_eq!(Probe::parse(&out), Some(Probe { sent: 77, ..probe }));
     }
 
     #[test]

@@ -1,0 +1,325 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+/*
+ * The XDP classifier. It steers to AF_XDP only what is ours: admitted flows on an edge port, and
+ * labelled packets and probes on a core port. Anything awkward goes to the kernel untouched.
+ *
+ * Flows that look at the same header bits have the same *shape*, and share one hash lookup. So a
+ * packet costs one lookup for each shape in use, however many flows there are.
+ *
+ * src/layout.rs mirrors the structures here.
+ */
+#include "parse.h"
+
+#define MAX_QUEUES 64
+#define MAX_FLOWS 131072
+#define MAX_SHAPES 64
+#define MAX_RANGES 64
+#define MAX_EXTENSION_HEADERS 4
+
+#define ETH_P_PROBE 0x88b5
+#define PROBE_MAGIC 0x4c444e /* "LDN" */
+#define CYCLE_LABEL_KIND 0xf
+
+enum counter { NO_SOCKET, NO_HEADROOM, FORGED, COUNTERS };
+
+struct port {
+	__u8 mac[ETH_ALEN];
+	__u8 index;
+	__u8 is_core;
+};
+
+/* Put in front of a steered frame. The kernel here offers no other way to pass it on. */
+struct stamp {
+	__u64 arrived;
+	__u32 flow;
+	__u32 unused;
+};
+
+/* An IPv4 address is held as IPv4-mapped IPv6. */
+struct address {
+	__be32 words[4];
+};
+
+union key {
+	struct {
+		struct address source;
+		struct address destination;
+		struct transport_ports ports;
+		__u8 protocol;
+		__u8 dscp;
+		__u8 in_port;
+		__u8 shape;
+	};
+	__u64 words[5];
+};
+
+/* What a shape requires of a packet, and what a packet has. */
+enum { IS_IPV4 = 1, IS_IPV6 = 2, HAS_PORTS = 4 };
+
+struct shape {
+	union key mask;
+	__u32 needs; /* 0 in a free slot */
+	__u32 is_ranged;
+};
+
+struct shapes {
+	__u64 count;
+	struct shape shape[MAX_SHAPES];
+};
+
+/* Where flows overlap, the highest rank wins. No rank is 0. */
+struct rule {
+	__u64 rank;
+	__u32 flow;
+	__u32 unused;
+};
+
+/* Flows with port ranges or several DSCPs, which a hash cannot tell apart. Best first. */
+struct ranges {
+	__u64 count;
+	struct range {
+		struct rule rule;
+		__u64 dscps;
+		__u16 source[2];
+		__u16 destination[2];
+	} range[MAX_RANGES];
+};
+
+#define HASH_MAP(name, key_type, value_type, entries, flags) \
+	struct {                                             \
+		__uint(type, BPF_MAP_TYPE_HASH);             \
+		__type(key, key_type);                       \
+		__type(value, value_type);                   \
+		__uint(max_entries, entries);                \
+		__uint(map_flags, flags);                    \
+	} name SEC(".maps")
+
+HASH_MAP(ports, __u32, struct port, 2 * MAX_PORTS, 0);
+HASH_MAP(exact, union key, struct rule, MAX_FLOWS, BPF_F_NO_PREALLOC);
+HASH_MAP(ranged, union key, struct ranges, MAX_FLOWS, BPF_F_NO_PREALLOC);
+HASH_MAP(own_addresses, struct address, __u8, 65536, BPF_F_NO_PREALLOC);
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__type(key, __u32);
+	__type(value, struct shapes);
+	__uint(max_entries, 1);
+} shapes SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_XSKMAP);
+	__type(key, __u32);
+	__type(value, __u32);
+	__uint(max_entries, MAX_PORTS *MAX_QUEUES);
+} sockets SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__type(key, __u32);
+	__type(value, __u64);
+	__uint(max_entries, MAX_PORTS *COUNTERS);
+} counters SEC(".maps");
+
+static __always_inline int count(const struct port *port, enum counter counter, int action)
+{
+	__u32 index = port->index * COUNTERS + counter;
+	__u64 *value = bpf_map_lookup_elem(&counters, &index);
+
+	if (value)
+		*value += 1;
+	return action;
+}
+
+static __always_inline __u32 parse_ports(struct cursor *cursor, union key *key)
+{
+	struct transport_ports *ports = take(cursor, sizeof(*ports));
+
+	/* A rule with ports always names a protocol that has them, so any protocol will do here. */
+	if (!ports)
+		return 0;
+	key->ports = *ports;
+	return HAS_PORTS;
+}
+
+/* The parsers return what the packet has, or 0 if it is for the kernel. */
+static __always_inline __u32 parse_ipv4(struct cursor *cursor, union key *key)
+{
+	struct iphdr *ip = take(cursor, sizeof(*ip));
+
+	/* Options ask routers to act, and only the kernel does. */
+	if (!ip || ip->version != 4 || ip->ihl != 5)
+		return 0;
+	key->source.words[2] = key->destination.words[2] = bpf_htonl(0xffff);
+	key->source.words[3] = ip->saddr;
+	key->destination.words[3] = ip->daddr;
+	key->protocol = ip->protocol;
+	key->dscp = ip->tos >> 2;
+	/* Only the first fragment has ports. Ignoring them keeps all fragments on one way. */
+	if (ip->frag_off & bpf_htons(IP_FRAGMENT_BITS) || bpf_ntohs(ip->tot_len) < sizeof(*ip) + 4)
+		return IS_IPV4;
+	return IS_IPV4 | parse_ports(cursor, key);
+}
+
+static __always_inline __u32 parse_ipv6(struct cursor *cursor, union key *key)
+{
+	struct ipv6hdr *ip = take(cursor, sizeof(*ip));
+
+	if (!ip || ip->version != 6)
+		return 0;
+	__builtin_memcpy(&key->source, &ip->saddr, sizeof(key->source));
+	__builtin_memcpy(&key->destination, &ip->daddr, sizeof(key->destination));
+	key->dscp = ip->priority << 2 | ip->flow_lbl[0] >> 6;
+	key->protocol = ip->nexthdr;
+	/* Link-local sources must not leave the link. */
+	if ((key->source.words[0] & bpf_htonl(0xffc00000)) == bpf_htonl(0xfe800000))
+		return 0;
+	for (int i = 0; i <= MAX_EXTENSION_HEADERS; i++) {
+		__u8 kind = key->protocol;
+		struct ipv6_opt_hdr *header;
+
+		if (kind == IPPROTO_HOPOPTS)
+			return 0;
+		if (kind != IPPROTO_DSTOPTS && kind != IPPROTO_ROUTING && kind != IPPROTO_FRAGMENT)
+			return IS_IPV6 | parse_ports(cursor, key);
+		header = take(cursor, 8);
+		if (!header)
+			return 0;
+		key->protocol = header->nexthdr;
+		if (kind == IPPROTO_FRAGMENT)
+			return IS_IPV6;
+		cursor->at += header->hdrlen * 8;
+	}
+	return 0;
+}
+
+/*
+ * These two are not static, so the verifier checks each once and not at every turn of the loop
+ * that calls it. It then insists on the tests for NULL.
+ */
+__noinline __u64 first_range(const struct ranges *ranges, const union key *key)
+{
+	if (!ranges || !key)
+		return MAX_RANGES;
+	__u16 source = bpf_ntohs(key->ports.source);
+	__u16 destination = bpf_ntohs(key->ports.destination);
+
+	for (__u32 i = 0; i < MAX_RANGES && i < ranges->count; i++) {
+		const struct range *range = &ranges->range[i];
+
+		if (range->dscps >> (key->dscp & 63) & 1 && source >= range->source[0] &&
+		    source <= range->source[1] && destination >= range->destination[0] &&
+		    destination <= range->destination[1])
+			return i;
+	}
+	return MAX_RANGES;
+}
+
+__noinline int try_shape(const struct shape *shape, __u32 index, const union key *key,
+			 struct rule *best)
+{
+	const struct rule *rule = NULL;
+	union key masked;
+
+	if (!shape || !key || !best)
+		return 0;
+	for (int i = 0; i < 5; i++)
+		masked.words[i] = key->words[i] & shape->mask.words[i];
+	masked.shape = index;
+	if (shape->is_ranged) {
+		const struct ranges *ranges = bpf_map_lookup_elem(&ranged, &masked);
+		__u64 found;
+
+		if (!ranges)
+			return 0;
+		found = first_range(ranges, key);
+		if (found < MAX_RANGES)
+			rule = &ranges->range[found].rule;
+	} else {
+		rule = bpf_map_lookup_elem(&exact, &masked);
+	}
+	if (rule && rule->rank > best->rank)
+		*best = *rule;
+	return 0;
+}
+
+static __always_inline bool find_flow(const union key *key, __u32 has, __u32 *flow)
+{
+	__u32 zero = 0;
+	const struct shapes *table = bpf_map_lookup_elem(&shapes, &zero);
+	struct rule best = {};
+
+	if (!table)
+		return false;
+	for (__u32 i = 0; i < MAX_SHAPES && i < table->count; i++) {
+		const struct shape *shape = &table->shape[i];
+
+		if (shape->needs && !(shape->needs & ~has))
+			try_shape(shape, i, key, &best);
+	}
+	*flow = best.flow;
+	/* However wide a flow's prefix, what is addressed to this router stays with the kernel. */
+	return best.rank && !bpf_map_lookup_elem(&own_addresses, &key->destination);
+}
+
+static __always_inline bool is_label_or_probe(const struct ethhdr *eth, struct cursor *cursor)
+{
+	__be32 *word = take(cursor, sizeof(*word));
+
+	if (!word)
+		return false;
+	if (eth->h_proto == bpf_htons(ETH_P_MPLS_UC))
+		return bpf_ntohl(*word) >> 28 == CYCLE_LABEL_KIND;
+	return eth->h_proto == bpf_htons(ETH_P_PROBE) && bpf_ntohl(*word) >> 8 == PROBE_MAGIC;
+}
+
+static __always_inline bool is_addressed_to(const struct ethhdr *eth, const struct port *port)
+{
+	const __u16 *to = (const __u16 *)eth->h_dest, *own = (const __u16 *)port->mac;
+
+	return !((to[0] ^ own[0]) | (to[1] ^ own[1]) | (to[2] ^ own[2]));
+}
+
+static __always_inline int steer(struct xdp_md *ctx, const struct port *port, __u32 flow)
+{
+	__u32 queue = ctx->rx_queue_index;
+	struct stamp *stamp;
+
+	if (bpf_xdp_adjust_head(ctx, -(int)sizeof(*stamp)))
+		return count(port, NO_HEADROOM, XDP_DROP);
+	stamp = (void *)(long)ctx->data;
+	if ((void *)(stamp + 1) > (void *)(long)ctx->data_end)
+		return count(port, NO_HEADROOM, XDP_DROP);
+	*stamp = (struct stamp){ .arrived = bpf_ktime_get_ns(), .flow = flow };
+	if (queue >= MAX_QUEUES ||
+	    bpf_redirect_map(&sockets, port->index * MAX_QUEUES + queue, XDP_DROP) != XDP_REDIRECT)
+		return count(port, NO_SOCKET, XDP_DROP);
+	return XDP_REDIRECT;
+}
+
+SEC("xdp")
+int ldn_classify(struct xdp_md *ctx)
+{
+	struct cursor cursor = { (void *)(long)ctx->data, (void *)(long)ctx->data_end };
+	const struct ethhdr *eth = take(&cursor, sizeof(*eth));
+	__u32 ifindex = ctx->ingress_ifindex;
+	const struct port *port = bpf_map_lookup_elem(&ports, &ifindex);
+	union key key = {};
+	__u32 has, flow;
+
+	if (!eth || !port)
+		return XDP_PASS;
+	if (eth->h_proto != bpf_htons(ETH_P_IP) && eth->h_proto != bpf_htons(ETH_P_IPV6)) {
+		if (!is_label_or_probe(eth, &cursor))
+			return XDP_PASS;
+		if (!port->is_core)
+			return count(port, FORGED, XDP_PASS);
+		return eth->h_dest[0] == 0xff || is_addressed_to(eth, port) ? steer(ctx, port, 0) :
+									      XDP_PASS;
+	}
+	if (port->is_core || !is_addressed_to(eth, port))
+		return XDP_PASS;
+	key.in_port = port->index;
+	has = eth->h_proto == bpf_htons(ETH_P_IP) ? parse_ipv4(&cursor, &key) :
+						    parse_ipv6(&cursor, &key);
+	return has && find_flow(&key, has, &flow) ? steer(ctx, port, flow) : XDP_PASS;
+}

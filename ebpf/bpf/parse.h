@@ -1,0 +1,42 @@
+/* SPDX-License-Identifier: MIT OR Apache-2.0 */
+/* What both programs need to read a packet. */
+#pragma once
+
+#include <linux/bpf.h>
+#include <linux/if_ether.h>
+#include <linux/in.h>
+#include <linux/ip.h>
+#include <linux/ipv6.h>
+#include <stdbool.h>
+
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+/* The same as limits::PORTS in the api crate. */
+#define MAX_PORTS 64
+
+#define IP_FRAGMENT_BITS 0x3fff
+
+struct cursor {
+	void *at;
+	void *end;
+};
+
+struct transport_ports {
+	__be16 source;
+	__be16 destination;
+};
+
+/* Returns the next `size` bytes and steps over them, or NULL if the packet ends first. */
+static __always_inline void *take(struct cursor *cursor, __u32 size)
+{
+	void *start = cursor->at;
+
+	if (start + size > cursor->end)
+		return NULL;
+	cursor->at = start + size;
+	return start;
+}
+
+/* The kernel wants a GPL-compatible licence for some helpers. */
+char LICENSE[] SEC("license") = "Dual MIT/GPL";

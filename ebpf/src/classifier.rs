@@ -1,0 +1,204 @@
+//! The loaded XDP classifier and its maps.
+
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::RawFd;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use aya::maps::{Array, HashMap, Map, MapData, PerCpuArray, XskMap};
+use aya::programs::xdp::{XdpLink, XdpMode};
+use aya::programs::{ProgramError, TestRun, TestRunOptions, Xdp};
+use aya::{Ebpf, include_bytes_aligned};
+use ldn_api::config::Role;
+use ldn_api::limits;
+use ldn_api::net::{Mac, PortId};
+
+use crate::layout::{self, Key, Ranges, Shape, Shapes, Stamp, Target};
+use crate::rules::{Rule, Rules};
+
+const XDP_PASS: u32 = 2;
+const COUNTERS: u32 = 3;
+
+/// What the classifier counted on one port.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ClassifierCounters {
+    /// Ours, but dropped because the receive queue had no socket.
+    pub no_socket: u64,
+    /// Ours, but dropped because the driver left no room for the stamp.
+    pub no_headroom: u64,
+    /// Labelled packets and probes on an edge port.
+    pub forged: u64,
+}
+
+/// What the classifier does with a frame.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// The kernel gets these bytes.
+    Kernel(Vec<u8>),
+    /// The poll loop gets these bytes, behind the stamp.
+    Ours(Stamp, Vec<u8>),
+}
+
+/// The classifier on one interface, until this is dropped.
+#[derive(Debug)]
+pub struct XdpAttachment {
+    _link: XdpLink,
+    /// Why the driver did not take the program, if it runs in generic mode.
+    pub fallback: Option<String>,
+}
+
+/// The classifier of one router.
+pub struct Classifier {
+    object: Ebpf,
+    ports: HashMap<MapData, u32, layout::Port>,
+    exact: HashMap<MapData, Key, Target>,
+    ranged: HashMap<MapData, Key, Ranges>,
+    own_addresses: HashMap<MapData, [u8; 16], u8>,
+    shapes: Array<MapData, Shapes>,
+    sockets: XskMap<MapData>,
+    counters: PerCpuArray<MapData, u64>,
+    rules: Rules,
+    written_shapes: Vec<Shape>,
+}
+
+pub(crate) fn take_map<T: TryFrom<Map, Error = aya::maps::MapError>>(
+    object: &mut Ebpf,
+    name: &str,
+) -> Result<T> {
+    Ok(object.take_map(name).with_context(|| format!("the map {name} is missing"))?.try_into()?)
+}
+
+fn program(object: &mut Ebpf) -> Result<&mut Xdp> {
+    Ok(object.program_mut("ldn_classify").context("the program is missing")?.try_into()?)
+}
+
+fn is_taken(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::ResourceBusy | io::ErrorKind::AlreadyExists)
+}
+
+impl Classifier {
+    /// Loads the program, with no ports and no flows.
+    pub fn load() -> Result<Self> {
+        let mut object =
+            Ebpf::load(include_bytes_aligned!(concat!(env!("OUT_DIR"), "/classify.o")))?;
+        program(&mut object)?.load()?;
+        Ok(Self {
+            ports: take_map(&mut object, "ports")?,
+            exact: take_map(&mut object, "exact")?,
+            ranged: take_map(&mut object, "ranged")?,
+            own_addresses: take_map(&mut object, "own_addresses")?,
+            shapes: take_map(&mut object, "shapes")?,
+            sockets: take_map(&mut object, "sockets")?,
+            counters: take_map(&mut object, "counters")?,
+            object,
+            rules: Rules::default(),
+            written_shapes: Vec::new(),
+        })
+    }
+
+    /// Attaches to an interface: in its driver if that can, and otherwise in generic mode.
+    pub fn attach(&mut self, ifindex: u32) -> Result<XdpAttachment> {
+        let program = program(&mut self.object)?;
+        let (link, fallback) = match program.attach_to_if_index(ifindex, XdpMode::Driver) {
+            Ok(link) => (link, None),
+            Err(ProgramError::SyscallError(error)) if is_taken(&error.io_error) => {
+                return Err(anyhow!(error.io_error).context("another XDP program is attached"));
+            }
+            Err(error) => {
+                let cause = format!("{:#}", anyhow!(error));
+                (program.attach_to_if_index(ifindex, XdpMode::Skb)?, Some(cause))
+            }
+        };
+        Ok(XdpAttachment { _link: program.take_link(link)?, fallback })
+    }
+
+    /// Says which port an interface is. Until then, all that arrives on it goes to the kernel.
+    pub fn set_port(&mut self, ifindex: u32, port: PortId, role: Role, mac: Mac) -> Result<()> {
+        let entry =
+            layout::Port { mac: mac.0, index: port.0, is_core: (role == Role::Core).into() };
+        Ok(self.ports.insert(ifindex, entry, 0)?)
+    }
+
+    /// Forgets an interface.
+    pub fn remove_port(&mut self, ifindex: u32) -> Result<()> {
+        Ok(self.ports.remove(&ifindex)?)
+    }
+
+    /// Steers a receive queue to an AF_XDP socket. The entry goes when the socket is closed.
+    pub fn set_socket(&mut self, port: PortId, queue: u32, socket: RawFd) -> Result<()> {
+        Ok(self.sockets.set(u32::from(port.0) * limits::QUEUES_PER_PORT + queue, socket, 0)?)
+    }
+
+    /// Says whether an address is the router's own, and so never part of a flow.
+    pub fn set_own_address(&mut self, address: IpAddr, own: bool) -> Result<()> {
+        let key = layout::address(address);
+        Ok(if own {
+            self.own_addresses.insert(key, 1, 0)
+        } else {
+            self.own_addresses.remove(&key)
+        }?)
+    }
+
+    /// Starts to steer a flow. One write makes it take effect, so no packet sees half of it.
+    pub fn add_rule(&mut self, rule: &Rule) -> Result<()> {
+        self.rules.insert(rule).map_err(anyhow::Error::msg)?;
+        let key = self.rules.key(rule).context("the rule was just inserted")?;
+        let written = self.write_shapes().and_then(|()| self.write_bucket(rule, key));
+        written.inspect_err(|_| self.rules.remove(rule))
+    }
+
+    /// Stops steering a flow.
+    pub fn remove_rule(&mut self, rule: &Rule) -> Result<()> {
+        let key = self.rules.key(rule).context("no such rule is in force")?;
+        self.rules.remove(rule);
+        self.write_bucket(rule, key)?;
+        self.write_shapes()
+    }
+
+    /// A shape is written while no key refers to it, so a packet that sees it torn finds nothing.
+    fn write_shapes(&mut self) -> Result<()> {
+        if !self.rules.shapes().eq(self.written_shapes.iter().copied()) {
+            self.shapes.set(0, self.rules.shapes().collect::<Shapes>(), 0)?;
+            self.written_shapes = self.rules.shapes().collect();
+        }
+        Ok(())
+    }
+
+    fn write_bucket(&mut self, rule: &Rule, key: Key) -> Result<()> {
+        Ok(match (self.rules.bucket(&key), rule.shape.is_ranged != 0) {
+            ([], false) => self.exact.remove(&key),
+            ([], true) => self.ranged.remove(&key),
+            ([only, ..], false) => self.exact.insert(key, only.target, 0),
+            (all, true) => self.ranged.insert(key, all.iter().copied().collect::<Ranges>(), 0),
+        }?)
+    }
+
+    /// A port's counters.
+    pub fn counters(&self, port: PortId) -> Result<ClassifierCounters> {
+        let read = |counter: u32| -> Result<u64> {
+            Ok(self.counters.get(&(u32::from(port.0) * COUNTERS + counter), 0)?.iter().sum())
+        };
+        Ok(ClassifierCounters { no_socket: read(0)?, no_headroom: read(1)?, forged: read(2)? })
+    }
+
+    /// Has the kernel run the program `repeat` times on a frame, without attaching it, as if the
+    /// frame had arrived on interface 1. Returns the verdict and the mean time of a run.
+    pub fn trial(&mut self, frame: &[u8], repeat: u32) -> Result<(Verdict, Duration)> {
+        let mut out = vec![0; frame.len() + 256];
+        let options = TestRunOptions {
+            data_in: Some(frame),
+            data_out: Some(&mut out),
+            repeat,
+            ..Default::default()
+        };
+        let result = program(&mut self.object)?.test_run(options)?;
+        out.truncate(result.data_size_out as usize);
+        let verdict = match Stamp::parse(&out).filter(|_| result.return_value != XDP_PASS) {
+            Some(stamp) => Verdict::Ours(stamp, out.split_off(Stamp::SIZE)),
+            None => Verdict::Kernel(out),
+        };
+        Ok((verdict, result.duration))
+    }
+}

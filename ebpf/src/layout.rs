@@ -1,0 +1,122 @@
+//! The structures that `bpf/classify.c` shares with us, field for field.
+
+use std::net::IpAddr;
+
+use ldn_api::units::Nanos;
+
+pub const MAX_SHAPES: usize = 64;
+pub const MAX_RANGES: usize = 64;
+
+pub const IS_IPV4: u32 = 1;
+pub const IS_IPV6: u32 = 2;
+pub const HAS_PORTS: u32 = 4;
+
+/// What the classifier puts in front of a frame that it steers to us.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stamp {
+    /// By CLOCK_MONOTONIC, outside any time namespace.
+    pub arrived: Nanos,
+    /// On an edge port, the flow that matched.
+    pub flow: u32,
+}
+
+impl Stamp {
+    /// The bytes that it takes.
+    pub const SIZE: usize = 16;
+
+    /// Reads the stamp at the start of a steered frame.
+    #[inline]
+    pub fn parse(frame: &[u8]) -> Option<Self> {
+        let (arrived, rest) = frame.get(..Self::SIZE)?.split_first_chunk()?;
+        let flow = u32::from_ne_bytes(*rest.first_chunk()?);
+        Some(Self { arrived: Nanos(u64::from_ne_bytes(*arrived)), flow })
+    }
+}
+
+pub fn address(address: IpAddr) -> [u8; 16] {
+    match address {
+        IpAddr::V4(v4) => v4.to_ipv6_mapped().octets(),
+        IpAddr::V6(v6) => v6.octets(),
+    }
+}
+
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct Port {
+    pub mac: [u8; 6],
+    pub index: u8,
+    pub is_core: u8,
+}
+
+#[repr(C, align(8))]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Key {
+    pub source: [u8; 16],
+    pub destination: [u8; 16],
+    pub source_port: [u8; 2],
+    pub destination_port: [u8; 2],
+    pub protocol: u8,
+    pub dscp: u8,
+    pub in_port: u8,
+    pub shape: u8,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Shape {
+    pub mask: Key,
+    pub needs: u32,
+    pub is_ranged: u32,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Target {
+    pub rank: u64,
+    pub flow: u32,
+    pub unused: u32,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Range {
+    pub target: Target,
+    pub dscps: u64,
+    pub source: [u16; 2],
+    pub destination: [u16; 2],
+}
+
+/// `struct shapes` and `struct ranges`.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct List<T, const N: usize> {
+    count: u64,
+    items: [T; N],
+}
+
+impl<T: Copy + Default, const N: usize> FromIterator<T> for List<T, N> {
+    fn from_iter<I: IntoIterator<Item = T>>(from: I) -> Self {
+        let mut items = [T::default(); N];
+        let count = items.iter_mut().zip(from).map(|(to, from)| *to = from).count() as u64;
+        Self { count, items }
+    }
+}
+
+pub type Shapes = List<Shape, MAX_SHAPES>;
+pub type Ranges = List<Range, MAX_RANGES>;
+
+macro_rules! plain_data {
+    ($($name:ty = $size:expr),*) => {$(
+        const _: () = assert!(size_of::<$name>() == $size);
+        // SAFETY: the type is `repr(C)` and holds only integers, and its size is the sum of their
+        // sizes, so it has no padding and every bit pattern is a value.
+        unsafe impl aya::Pod for $name {}
+    )*};
+}
+plain_data!(
+    Port = 8,
+    Key = 40,
+    Target = 16,
+    Shapes = 8 + 48 * MAX_SHAPES,
+    Ranges = 8 + 32 * MAX_RANGES
+);

@@ -1,0 +1,14 @@
+//! The XDP classifier and the tc program, behind typed loaders.
+//!
+//! Programs are attached through BPF links. The kernel detaches them when the process ends,
+//! however it ends, and then carries all traffic itself again.
+
+mod classifier;
+mod diverter;
+mod layout;
+mod rules;
+
+pub use classifier::{Classifier, ClassifierCounters, Verdict, XdpAttachment};
+pub use diverter::{Diversion, Diverter};
+pub use layout::Stamp;
+pub use rules::{Rule, Rules};
