@@ -142,8 +142,8 @@ impl Classifier {
     }
 
     /// Starts to steer a flow. One write makes it take effect, so no packet sees half of it.
-    pub fn add_rule(&mut self, rule: &Rule) -> Result<()> {
-        self.rules.insert(rule).map_err(anyhow::Error::msg)?;
+    pub fn add_rule(&mut self, rule: &Rule, flow: u32) -> Result<()> {
+        self.rules.insert(rule, flow).map_err(anyhow::Error::msg)?;
         let key = self.rules.key(rule).context("the rule was just inserted")?;
         let written = self.write_shapes().and_then(|()| self.write_bucket(rule, key));
         written.inspect_err(|_| self.rules.remove(rule))

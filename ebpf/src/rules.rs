@@ -31,8 +31,8 @@ fn exact_bits<const N: usize>(value: Option<[u8; N]>) -> ([u8; N], [u8; N]) {
 }
 
 impl Rule {
-    /// The rule that steers packets to the flow with the id `flow`.
-    pub fn new(config: &Config, matches: &Match, flow: u32) -> Result<Self, String> {
+    /// The rule for a match that [`ldn_api::flow::Flow::shaping`] has accepted.
+    pub fn new(config: &Config, matches: &Match) -> Result<Self, String> {
         let (priority, matches) = (matches.priority, matches.canonical());
         let in_port = matches.in_port.as_deref().map(|name| config.find_port(name)).transpose()?;
         let ranges = [matches.source_port, matches.destination_port];
@@ -75,13 +75,18 @@ impl Rule {
             shape: Shape { mask, needs: family | ports, is_ranged: is_ranged.into() },
             key,
             range: Range {
-                target: Target { rank, flow, unused: 0 },
+                target: Target { rank, ..Target::default() },
                 dscps,
                 source: source.into(),
                 destination: destination.into(),
             },
         })
     }
+}
+
+/// What tells the rules under one key apart.
+fn packets(range: &Range) -> impl Eq + use<> {
+    (range.dscps, range.source, range.destination)
 }
 
 /// The rules in force, and the limits on them.
@@ -94,8 +99,8 @@ pub struct Rules {
 }
 
 impl Rules {
-    /// Adds a rule, or says why the classifier cannot take it.
-    pub fn insert(&mut self, rule: &Rule) -> Result<(), String> {
+    /// Adds a rule that steers to the flow with the id `flow`, or says why it cannot be taken.
+    pub fn insert(&mut self, rule: &Rule, flow: u32) -> Result<(), String> {
         let free = || self.shapes.iter().position(|(_, users)| *users == 0);
         let slot = self.slot(rule).or_else(free).unwrap_or(self.shapes.len());
         if slot == MAX_SHAPES {
@@ -104,7 +109,6 @@ impl Rules {
             ));
         }
         let bucket = self.buckets.entry(Key { shape: slot as u8, ..rule.key }).or_default();
-        let packets = |range: &Range| (range.dscps, range.source, range.destination);
         if bucket.iter().any(|other| packets(other) == packets(&rule.range)) {
             return Err("another flow matches the same packets; narrow one, or remove it".into());
         }
@@ -113,7 +117,7 @@ impl Rules {
                 "{MAX_RANGES} other flows differ from it only in port ranges or DSCP lists; give it other addresses or a single port"
             ));
         }
-        bucket.push(rule.range);
+        bucket.push(Range { target: Target { flow, ..rule.range.target }, ..rule.range });
         bucket.sort_by_key(|range| {
             (Reverse(range.target.rank), range.destination, range.source, range.dscps)
         });
@@ -126,7 +130,10 @@ impl Rules {
     pub fn remove(&mut self, rule: &Rule) {
         let Some(key) = self.key(rule) else { return };
         let Some(bucket) = self.buckets.get_mut(&key) else { return };
-        let Some(at) = bucket.iter().position(|range| *range == rule.range) else { return };
+        let Some(at) = bucket.iter().position(|range| packets(range) == packets(&rule.range))
+        else {
+            return;
+        };
         bucket.remove(at);
         if bucket.is_empty() {
             self.buckets.remove(&key);

@@ -11,7 +11,7 @@ const HOST: [u8; 6] = [2, 0, 0, 0, 0, 2];
 const FROM: [u8; 4] = [198, 18, 0, 2];
 const TO: [u8; 4] = [198, 18, 1, 2];
 
-fn rule(keys: &str, flow: u32) -> Rule {
+fn rule(keys: &str) -> Rule {
     let port = |name| format!("[[port]]\nname = '{name}'\nrole = 'edge'\nrate = '1Gbps'\n");
     let text = format!(
         "version = 1\nname = 'r'\ncycle = '1ms'\n{}{}[[flow]]\nname = 'f'\nrate = '1Mbps'\nmax_packet = '100B'\n{}",
@@ -20,7 +20,7 @@ fn rule(keys: &str, flow: u32) -> Rule {
         keys.replace("; ", "\n")
     );
     let config = Config::parse(&Source::new("test", &text)).unwrap();
-    Rule::new(&config, &config.flows[0].matches, flow).unwrap()
+    Rule::new(&config, &config.flows[0].matches).unwrap()
 }
 
 /// The nth match steers to flow n.
@@ -28,7 +28,7 @@ fn classifier(role: Role, matches: &[&str]) -> Classifier {
     let mut classifier = Classifier::load().expect("loading BPF needs root");
     classifier.set_port(1, PortId(0), role, Mac(OWN)).unwrap();
     for (flow, keys) in (0..).zip(matches) {
-        classifier.add_rule(&rule(keys, flow)).unwrap();
+        classifier.add_rule(&rule(keys), flow).unwrap();
     }
     classifier
 }
@@ -114,11 +114,11 @@ fn priority_wins_and_then_the_narrower_match_in_any_order_of_adding() {
     for order in [[0, 1, 2, 3, 4, 5, 6], [6, 3, 5, 2, 4, 0, 1]] {
         let mut classifier = classifier(Role::Edge, &[]);
         for flow in order {
-            classifier.add_rule(&rule(best_first[flow as usize], flow)).unwrap();
+            classifier.add_rule(&rule(best_first[flow as usize]), flow).unwrap();
         }
         for (flow, keys) in (0..).zip(best_first) {
             assert_eq!(steered(&mut classifier, &udp4(5000)), Some(flow));
-            classifier.remove_rule(&rule(keys, flow)).unwrap();
+            classifier.remove_rule(&rule(keys)).unwrap();
         }
         assert_eq!(steered(&mut classifier, &udp4(5000)), None);
     }
@@ -196,7 +196,7 @@ fn only_a_core_port_honours_labels_and_probes_and_only_our_own() {
 fn rules_past_the_limits_are_refused_and_leave_the_rest_in_force() {
     let mut classifier = classifier(Role::Edge, &[]);
     let mut add =
-        |keys: String, flow| classifier.add_rule(&rule(&keys, flow)).map_err(|e| e.to_string());
+        |keys: String, flow| classifier.add_rule(&rule(&keys), flow).map_err(|e| e.to_string());
     let range = |n: u32| {
         format!(
             "destination = '198.18.1.2'; protocol = 'udp'; destination_port = '{}-{}'",

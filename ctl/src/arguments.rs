@@ -1,0 +1,130 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+use ldn_api::config::DEFAULT_SOCKET;
+use ldn_api::flow::Flow;
+use ldn_api::net::{LinkLabel, PortRange, Prefix, Protocol};
+use ldn_api::units::{Bytes, Rate};
+
+/// Shows and changes a running LDN router.
+#[derive(Parser)]
+#[command(name = "ldnctl", version)]
+pub struct Arguments {
+    /// The router's control socket
+    #[arg(long, global = true, env = "LDN_SOCKET", default_value = DEFAULT_SOCKET)]
+    pub socket: PathBuf,
+    /// Print JSON, with times in nanoseconds and rates in bits a second
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Show the router, its clock and its ports
+    Status,
+    /// Show or set how neighbours' cycles map to this router's
+    #[command(subcommand)]
+    Map(MapCommand),
+    /// Add, remove or list the flows that enter here
+    #[command(subcommand)]
+    Flow(FlowCommand),
+    /// Show packets, drops by reason, and the gates' lateness
+    Stats,
+}
+
+#[derive(Subcommand)]
+pub enum MapCommand {
+    /// Show each core port's neighbour, offset, delay, slack and lock state
+    Show,
+    /// Fix a port's mapping by hand
+    Set {
+        port: String,
+        /// What to add to the neighbour's cycle label, modulo 65536
+        offset: u16,
+    },
+    /// Use the mapping that probes give, on one port or on all
+    Learn { port: Option<String> },
+}
+
+#[derive(Subcommand)]
+pub enum FlowCommand {
+    /// Admit a flow, if it fits its port
+    Add(Box<FlowArguments>),
+    /// Remove a flow; its packets go to the kernel again
+    Remove { name: String },
+    /// List the flows, with their reservations and counters
+    List,
+}
+
+#[derive(Args)]
+pub struct FlowArguments {
+    name: String,
+    /// The destination address or prefix
+    #[arg(long, visible_alias = "dst", value_name = "PREFIX")]
+    destination: Prefix,
+    /// The source address or prefix
+    #[arg(long, visible_alias = "src", value_name = "PREFIX")]
+    source: Option<Prefix>,
+    /// udp, tcp, or any protocol's number
+    #[arg(long)]
+    protocol: Option<Protocol>,
+    /// A port, or a range such as 5000-5010
+    #[arg(long, visible_alias = "dport", value_name = "PORTS")]
+    destination_port: Option<PortRange>,
+    /// A port, or a range
+    #[arg(long, visible_alias = "sport", value_name = "PORTS")]
+    source_port: Option<PortRange>,
+    /// DSCP values, separated by commas
+    #[arg(long, value_delimiter = ',')]
+    dscp: Vec<u8>,
+    /// The edge port on which the flow arrives [default: any]
+    #[arg(long, value_name = "PORT")]
+    in_port: Option<String>,
+    /// Where flows overlap, the highest priority wins
+    #[arg(long, default_value_t = 0)]
+    priority: u8,
+    /// The long-run rate of IP packets, such as 10Mbps
+    #[arg(long)]
+    rate: Rate,
+    /// The largest IP packet, such as 1228B
+    #[arg(long, value_name = "SIZE")]
+    max_packet: Bytes,
+    /// Smaller packets are charged as this size [default: the largest]
+    #[arg(long, value_name = "SIZE")]
+    min_packet: Option<Bytes>,
+    /// The largest burst [default: one packet]
+    #[arg(long, value_name = "SIZE")]
+    burst: Option<Bytes>,
+    /// Largest packets to reserve in each cycle [default: a whole burst]
+    #[arg(long, value_name = "PACKETS")]
+    per_cycle: Option<u64>,
+    /// The label of each router's out-port, this one first [default: follow the routes]
+    #[arg(long, value_delimiter = ',', value_name = "LABELS")]
+    path: Vec<u16>,
+}
+
+impl From<FlowArguments> for Flow {
+    fn from(given: FlowArguments) -> Self {
+        let mut flow = Self::default();
+        flow.name = given.name;
+        flow.matches.destination = Some(given.destination);
+        flow.matches.source = given.source;
+        flow.matches.protocol = given.protocol;
+        flow.matches.destination_port = given.destination_port;
+        flow.matches.source_port = given.source_port;
+        flow.matches.dscp = given.dscp;
+        flow.matches.in_port = given.in_port;
+        flow.matches.priority = given.priority;
+        flow.rate = given.rate;
+        flow.max_packet = given.max_packet;
+        flow.min_packet = given.min_packet;
+        flow.burst = given.burst.unwrap_or(given.max_packet);
+        flow.per_cycle = given.per_cycle;
+        flow.path = given.path.into_iter().map(LinkLabel).collect();
+        flow
+    }
+}

@@ -1,0 +1,228 @@
+//! A router's answers, for people.
+
+use std::fmt::{Debug, Display};
+
+use comfy_table::{Table, presets};
+use ldn_api::control::{Distribution, Flows, Mappings, Stats, Status};
+use ldn_api::flow::Match;
+use ldn_api::units::{Bytes, Nanos, grouped};
+
+fn table<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
+    for column in table.column_iter_mut() {
+        column.set_padding((0, 2));
+    }
+    table.trim_fmt()
+}
+
+fn word(variant: impl Debug) -> String {
+    format!("{variant:?}").to_lowercase()
+}
+
+fn or_dash(value: Option<impl Display>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
+}
+
+fn signed_time(nanos: i64) -> String {
+    format!("{}{:.1}", if nanos < 0 { "-" } else { "" }, Nanos(nanos.unsigned_abs()))
+}
+
+fn joined(items: impl Iterator<Item = impl Display>, separator: &str) -> String {
+    items.map(|item| item.to_string()).collect::<Vec<_>>().join(separator)
+}
+
+pub fn status(status: Status) -> String {
+    let Status { name, pid, release, cycle_ns, margin_ns, queues, flows, routes, clock, .. } =
+        &status;
+    let following = clock.follows.as_ref().map(|port| {
+        format!(
+            " to the neighbour on {port}, corrected by {:+.1} ppm",
+            clock.correction_ppb as f64 / 1e3
+        )
+    });
+    let taken = |reserved: Bytes, budget: Bytes| {
+        format!("{} of {}", grouped(reserved.0), grouped(budget.0))
+    };
+    let ports = status.ports.iter().map(|port| {
+        let (xdp, copy) = (
+            if port.native { "native" } else { "generic" },
+            if port.zero_copy { "zero-copy" } else { "copy" },
+        );
+        [
+            port.name.clone(),
+            word(port.role),
+            port.label.0.to_string(),
+            if port.up { "up" } else { "down" }.into(),
+            port.rate_bps.to_string(),
+            port.mtu.to_string(),
+            port.receive_queues.to_string(),
+            format!("{xdp}, {copy}"),
+            if port.best_effort { "scheduled" } else { "kernel" }.into(),
+            taken(port.planned_reserved_bytes, port.planned_budget_bytes),
+            taken(port.routed_reserved_bytes, port.routed_budget_bytes),
+        ]
+    });
+    let header = [
+        "PORT",
+        "ROLE",
+        "LABEL",
+        "LINK",
+        "RATE",
+        "MTU",
+        "QUEUES",
+        "XDP",
+        "BEST EFFORT",
+        "PLANNED B/CYCLE",
+        "ROUTED B/CYCLE",
+    ];
+    format!(
+        "router  {name} (ldnd {release}, pid {pid}, up {:.0})\n\
+         cycle   {cycle_ns}, margin {margin_ns}, {queues} queues a port, poll mode {}\n\
+         clock   {}{}\n\
+         flows   {flows}\n\
+         routes  {routes}\n\n{}",
+        status.uptime_ns,
+        word(status.poll),
+        word(clock.lock),
+        following.unwrap_or_default(),
+        table(header, ports)
+    )
+}
+
+pub fn mappings(Mappings { mappings }: Mappings) -> String {
+    let rows = mappings.iter().map(|mapping| {
+        [
+            mapping.port.clone(),
+            or_dash(mapping.neighbour.as_ref()),
+            word(mapping.state),
+            or_dash(mapping.offset),
+            or_dash(mapping.delay_ns.map(|delay| format!("{delay:.1}"))),
+            or_dash(mapping.wait_ns.map(signed_time)),
+            or_dash(mapping.slack_ns.map(signed_time)),
+            or_dash(mapping.neighbour_lock.map(word)),
+            mapping.remaps.to_string(),
+        ]
+    });
+    let refusals = mappings.iter().filter_map(|mapping| {
+        Some(format!(
+            "\nThe neighbour on {} is refused: {}",
+            mapping.port,
+            mapping.reason.as_ref()?
+        ))
+    });
+    table(
+        ["PORT", "NEIGHBOUR", "STATE", "OFFSET", "DELAY", "WAIT", "SLACK", "ITS CLOCK", "REMAPS"],
+        rows,
+    ) + &joined(refusals, "")
+}
+
+fn describe(matches: &Match) -> String {
+    let parts = [
+        matches.protocol.map(|protocol| protocol.to_string()),
+        matches.source.map(|prefix| format!("from {prefix}")),
+        matches.source_port.map(|ports| format!("from port {ports}")),
+        matches.destination.map(|prefix| format!("to {prefix}")),
+        matches.destination_port.map(|ports| format!("port {ports}")),
+        (!matches.dscp.is_empty()).then(|| format!("dscp {}", joined(matches.dscp.iter(), ","))),
+        matches.in_port.as_ref().map(|port| format!("on {port}")),
+        (matches.priority > 0).then(|| format!("priority {}", matches.priority)),
+    ];
+    joined(parts.iter().flatten(), " ")
+}
+
+pub fn flows(Flows { flows }: Flows) -> String {
+    let rows = flows.iter().map(|status| {
+        let flow = &status.flow;
+        [
+            flow.name.clone(),
+            describe(&flow.matches),
+            flow.rate.to_string(),
+            flow.burst.to_string(),
+            if flow.path.is_empty() {
+                "routed".into()
+            } else {
+                joined(flow.path.iter().map(|link| link.0), ",")
+            },
+            status.port.clone(),
+            grouped(status.cycle_bytes.0),
+            format!("{:.1}", status.jitter_bound_ns),
+            grouped(status.packets.conforming),
+            grouped(status.packets.policed),
+        ]
+    });
+    table(
+        [
+            "FLOW",
+            "MATCH",
+            "RATE",
+            "BURST",
+            "PATH",
+            "PORT",
+            "B/CYCLE",
+            "JITTER BOUND",
+            "CONFORMING",
+            "POLICED",
+        ],
+        rows,
+    )
+}
+
+fn lateness(&Distribution { count, p50, p99, p999, max, .. }: &Distribution) -> String {
+    match count {
+        0 => "no gate has had packets behind it".into(),
+        _ => format!(
+            "p50 {p50:.1}, p99 {p99:.1}, p99.9 {p999:.1}, max {max:.1}, over {} gates",
+            grouped(count)
+        ),
+    }
+}
+
+pub fn stats(stats: Stats) -> String {
+    let packets = stats.ports.iter().map(|port| {
+        let it = port.packets;
+        let counts = [
+            it.received,
+            it.sent,
+            it.late,
+            it.missed,
+            it.queued,
+            it.best_effort_sent,
+            it.probes_received,
+            port.forged,
+        ];
+        let mut cells = std::iter::once(port.name.clone()).chain(counts.map(grouped));
+        std::array::from_fn(|_| cells.next().unwrap_or_default())
+    });
+    let header = [
+        "PORT",
+        "RECEIVED",
+        "SENT",
+        "LATE",
+        "MISSED HERE",
+        "QUEUED",
+        "BEST EFFORT",
+        "PROBES IN",
+        "FORGED",
+    ];
+    let drops = stats.ports.iter().flat_map(|port| {
+        let counted = port.drops.iter().chain(&port.socket_drops).filter(|(_, count)| **count > 0);
+        counted.map(|(reason, count)| [port.name.clone(), reason.clone(), grouped(*count)])
+    });
+    let frames = stats.frames;
+    format!(
+        "{}\n\n{}\n\ngate lateness  {}\nframes         {} free, {} receiving, {} queued, {} sending, of {}",
+        table(header, packets),
+        if drops.clone().next().is_none() {
+            "no drops".into()
+        } else {
+            table(["PORT", "DROPPED AS", "PACKETS"], drops)
+        },
+        lateness(&stats.gate_lateness_ns),
+        frames.free,
+        frames.receiving,
+        frames.queued,
+        frames.sending,
+        frames.total,
+    )
+}

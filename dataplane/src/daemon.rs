@@ -1,0 +1,103 @@
+//! Start-up, and the main thread: signals, link changes, logs and ICMP.
+
+use std::os::fd::AsFd;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use ldn_api::config::Config;
+use ldn_api::source::Source;
+use ldn_engine::Trouble;
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::mman::{MlockAllFlags, mlockall};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+
+use crate::control::Listener;
+use crate::kernel::assist::{self, Icmp};
+use crate::kernel::{Netlink, links};
+use crate::lock;
+use crate::log::EventLog;
+use crate::poll::Notices;
+use crate::router::{Outgrown, Router};
+use crate::sys::schedule;
+
+/// How often we look for what nothing announces: new receive queues, and a step of CLOCK_TAI.
+const TICK: Duration = Duration::from_millis(250);
+/// The pause after each turn. With the length of the ring of troubles, it holds ICMP errors to
+/// 1,600 a second.
+const PAUSE: Duration = Duration::from_millis(10);
+
+pub fn run(path: &Path) -> Result<()> {
+    let config = Config::parse(&Source::read(path)?)?;
+    // Before any thread starts, so that all inherit it.
+    let handled = SigSet::from_iter([Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM]);
+    handled.thread_block()?;
+    let signals = SignalFd::with_flags(&handled, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
+    let listener = Listener::bind(&config.control)?;
+    let mut link_changes = Netlink::open(&links::GROUPS)
+        .context("cannot listen to netlink; ldnd needs CAP_NET_ADMIN")?;
+    let mut requests = Netlink::open(&[])?;
+    let icmp = Icmp::open().context("cannot open an ICMP socket; ldnd needs CAP_NET_RAW")?;
+    let notices = Arc::new(Notices::new()?);
+    let mut log = EventLog::new(&config);
+    let allowed_cpus = schedule::avoid_workers(&config.poll)?;
+    let lock_memory = config.poll.lock_memory;
+
+    let router = Arc::new(Mutex::new(Router::start(config, &notices)?));
+    if lock_memory {
+        mlockall(MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE)
+            .context("cannot lock memory; grant CAP_IPC_LOCK, or remove poll.lock_memory")?;
+    }
+    listener.serve(router.clone())?;
+    tracing::info!("forwarding");
+
+    let mut last_tick = Instant::now();
+    loop {
+        let sources = [signals.as_fd(), link_changes.as_fd(), notices.as_fd()];
+        // An error is an interruption, after which we look at every source anyway.
+        let _ = poll(
+            &mut sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN)),
+            TICK.as_millis() as u16,
+        );
+        match signals.read_signal()?.map(|info| info.ssi_signo as i32) {
+            Some(libc::SIGHUP) => match lock(&router).reload(path) {
+                Ok(()) => tracing::info!("reloaded {}", path.display()),
+                Err(error) => tracing::error!("{error:#} (the old configuration stays in force)"),
+            },
+            Some(_) => return Ok(()),
+            None => {}
+        }
+
+        let mut changed = false;
+        changed |= !link_changes.changes(1_000, |_| changed = true)?;
+        if changed || last_tick.elapsed() >= TICK {
+            last_tick = Instant::now();
+            if let Err(Outgrown(cause)) = lock(&router).follow_host(changed) {
+                tracing::warn!("starting afresh, because {cause}");
+                schedule::restore(&allowed_cpus)?;
+                let program = std::env::args_os().next().unwrap_or_default();
+                let mut again = std::process::Command::new("/proc/self/exe");
+                return Err(again.arg0(program).args(std::env::args_os().skip(1)).exec().into());
+            }
+        }
+
+        notices.acknowledge();
+        std::iter::from_fn(|| notices.events.pop())
+            .take(notices.events.len())
+            .for_each(|event| log.write(event));
+        for notice in std::iter::from_fn(|| notices.troubles.pop()).take(notices.troubles.len()) {
+            match notice.trouble {
+                Trouble::Unresolved { port, address } => {
+                    if let Some(ifindex) = lock(&router).ifindex(port) {
+                        assist::solicit(&mut requests, ifindex, address);
+                    }
+                }
+                trouble => icmp.answer(trouble, notice.packet()),
+            }
+        }
+        std::thread::sleep(PAUSE);
+    }
+}

@@ -1,0 +1,130 @@
+//! The thread that keeps the workers' routes and neighbours equal to the kernel's.
+
+use std::collections::HashMap;
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::{Arc, mpsc};
+
+use ldn_api::config::{Config, Role};
+use ldn_engine::{RouteChange, Routes};
+use nix::poll::{PollFd, PollFlags, poll};
+
+use super::links::{self, Link};
+use super::netlink::{Message, Netlink};
+use super::rib::Rib;
+use super::updates::{NHMSG, RTM_DELNEXTHOP, RTM_GETNEXTHOP, Update};
+use super::{Routing, assist};
+
+const RTNLGRP_NEXTHOP: u32 = 32;
+const GROUPS: [u32; 6] = [
+    libc::RTNLGRP_LINK,
+    libc::RTNLGRP_IPV4_IFADDR,
+    libc::RTNLGRP_IPV4_ROUTE,
+    libc::RTNLGRP_IPV6_ROUTE,
+    libc::RTNLGRP_NEIGH,
+    RTNLGRP_NEXTHOP,
+];
+/// The size of both struct rtmsg and struct ndmsg.
+const FAMILY_HEADER: usize = 12;
+/// The most updates that the workers get in one swap.
+const BATCH: usize = 10_000;
+/// How soon a reloaded configuration is noticed, in milliseconds.
+const RELOAD_CHECK: u8 = 100;
+
+pub struct Follower {
+    config: Config,
+    routing: Arc<Routing>,
+    changes: Netlink,
+    requests: Netlink,
+    rib: Rib,
+    /// The name and state of each interface when the tables were last read.
+    links: HashMap<u32, (String, bool)>,
+}
+
+impl Follower {
+    /// Reads the tables once.
+    pub fn new(config: Config, routing: Arc<Routing>) -> io::Result<Self> {
+        let (changes, requests) = (Netlink::open(&GROUPS)?, Netlink::open(&[])?);
+        let mut follower =
+            Self { config, routing, changes, requests, rib: Rib::default(), links: HashMap::new() };
+        follower.read_all()?;
+        Ok(follower)
+    }
+
+    /// Follows the kernel, and the configured routes of each configuration that is sent.
+    pub fn run(mut self, reloads: &mpsc::Receiver<Config>) -> io::Result<std::convert::Infallible> {
+        loop {
+            // An error is an overflow or an interruption, and the reading below tells which.
+            let _ = poll(&mut [PollFd::new(self.changes.as_fd(), PollFlags::POLLIN)], RELOAD_CHECK);
+            let (mut updates, mut silent_changes) = (Vec::new(), false);
+            let complete = self.changes.changes(BATCH, |message| {
+                silent_changes |= changes_routes_silently(&message, &self.links);
+                updates.extend(Update::parse(&message));
+            })?;
+            if !complete {
+                tracing::info!("netlink overflowed; reading all routes again");
+            }
+            let reloaded = reloads.try_iter().last().map(|config| self.config = config).is_some();
+            if silent_changes || !complete || reloaded {
+                self.read_all()?;
+            } else {
+                let changes = self.digest(updates);
+                if !changes.is_empty() {
+                    self.routing.change(&changes);
+                }
+            }
+        }
+    }
+
+    fn digest(&mut self, updates: Vec<Update>) -> Vec<RouteChange> {
+        let mut changes = Vec::new();
+        for update in updates {
+            // Our packets bypass the kernel, which would never check such an entry again.
+            if let Update::Neighbour { ifindex, address, is_stale: true, .. } = update
+                && self
+                    .rib
+                    .port(ifindex)
+                    .is_some_and(|port| self.config.port(port).role == Role::Edge)
+            {
+                assist::solicit(&mut self.requests, ifindex, address);
+            }
+            self.rib.apply(update, &mut changes);
+        }
+        changes
+    }
+
+    /// The workers keep their old table until the new one is whole.
+    fn read_all(&mut self) -> io::Result<()> {
+        // What is queued is older than the reading, and may have gaps. Under a flood of changes
+        // the queue is never empty, but it then overflows again and brings us back here.
+        self.changes.changes(10 * BATCH, |_| {})?;
+        let links = links::links(&mut self.requests)?;
+        let port = |link: &Link| Some((link.index, self.config.find_port(&link.name).ok()?));
+        let configured = self.config.routes.iter().map(|route| route.prefix);
+        self.rib = Rib::new(links.iter().filter_map(port).collect(), configured);
+        self.links = links.into_iter().map(|link| (link.index, (link.name, link.is_up))).collect();
+        let mut routes = Routes::configured(&self.config);
+        for (kind, header) in [
+            (RTM_GETNEXTHOP, NHMSG),
+            (libc::RTM_GETROUTE, FAMILY_HEADER),
+            (libc::RTM_GETNEIGH, FAMILY_HEADER),
+        ] {
+            let updates =
+                self.requests.dump(kind, header, |updates: &mut Vec<Update>, message| {
+                    updates.extend(Update::parse(&message));
+                })?;
+            self.digest(updates).iter().for_each(|change| routes.apply(change));
+        }
+        self.routing.replace(routes);
+        Ok(())
+    }
+}
+
+/// The kernel removes IPv4 routes without a word when their link, address or nexthop goes.
+fn changes_routes_silently(message: &Message, links: &HashMap<u32, (String, bool)>) -> bool {
+    match message.kind {
+        libc::RTM_NEWLINK => Link::parse(message)
+            .is_none_or(|link| links.get(&link.index) != Some(&(link.name, link.is_up))),
+        kind => matches!(kind, libc::RTM_DELLINK | libc::RTM_DELADDR | RTM_DELNEXTHOP),
+    }
+}

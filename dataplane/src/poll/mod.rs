@@ -1,0 +1,241 @@
+//! The poll loop. It allocates nothing, takes no lock and writes no log.
+
+mod mailbox;
+mod notices;
+mod ports;
+mod workers;
+
+use std::sync::Arc;
+
+use hdrhistogram::Histogram;
+use ldn_api::config::{Config, PollMode};
+use ldn_api::net::PortId;
+use ldn_api::units::Nanos;
+use ldn_ebpf::Stamp;
+use ldn_engine::{Class, Engine, FlowId, Frame};
+use mailbox::Mailbox;
+pub use notices::Notices;
+pub use ports::{PortIo, Ports};
+pub use workers::Workers;
+
+use crate::sys::clock;
+use crate::sys::waiter::Waiter;
+use crate::xsk::{BATCH, UmemFrame};
+
+/// How often a busy worker asks whether the kernel has traffic to send.
+const TAP_INTERVAL: Nanos = Nanos(10_000);
+/// A spinning worker makes no needless system call this close to a gate.
+const QUIET_TIME: Nanos = Nanos(3_000);
+/// The frames read from a TAP device in one turn. Each takes a system call.
+const TAP_BATCH: usize = 16;
+/// How soon a sleeping worker tries again to empty a transmit ring.
+const RETRY: Nanos = Nanos(50_000);
+
+/// The epoll token of the mailbox and of sockets. A TAP device's is its port's bit.
+const NO_PORT: u64 = 0;
+const DOORBELL: u64 = u64::MAX;
+
+pub fn lateness_histogram() -> Histogram<u64> {
+    Histogram::new_with_bounds(1, 100_000_000_000, 2).expect("the bounds are valid")
+}
+
+/// One thread's share of a router.
+pub struct Worker {
+    pub engine: Engine<UmemFrame>,
+    pub io: Ports,
+    mailbox: Arc<Mailbox>,
+    waiter: Waiter,
+    mode: PollMode,
+    wake_early: Nanos,
+    /// What turns the classifier's time stamps into ours.
+    stamp_offset: i64,
+    batch: Vec<UmemFrame>,
+    /// One bit for each port whose TAP devices have input.
+    readable: u64,
+    next_tap_check: Nanos,
+    /// The boundary at which the waiting job runs.
+    job_due: Option<Nanos>,
+}
+
+impl Worker {
+    fn new(
+        config: &Config,
+        engine: Engine<UmemFrame>,
+        io: Ports,
+        mailbox: Arc<Mailbox>,
+    ) -> std::io::Result<Self> {
+        let waiter = Waiter::new()?;
+        waiter.watch(&mailbox.doorbell, DOORBELL)?;
+        Ok(Self {
+            engine,
+            io,
+            mailbox,
+            waiter,
+            mode: config.poll.mode,
+            wake_early: config.poll.wake_early,
+            stamp_offset: clock::namespace_offset(),
+            batch: Vec::with_capacity(BATCH),
+            readable: 0,
+            next_tap_check: Nanos(0),
+            job_due: None,
+        })
+    }
+
+    /// Each turn takes a bounded batch from each source, so a burst never holds up a gate for long.
+    fn run(&mut self) -> ! {
+        loop {
+            let more = self.receive() | self.accept() | self.receive_from_kernel();
+            let now = clock::now();
+            self.engine.advance(now);
+            self.engine.transmit(&mut self.io);
+            let unfinished = self.io.flush();
+            self.run_job(now);
+            match self.mode {
+                PollMode::Sleep if !more => self.sleep(unfinished),
+                _ => self.check_taps(now),
+            }
+        }
+    }
+
+    /// These three return true if they left input behind.
+    #[inline]
+    fn receive(&mut self) -> bool {
+        let mut more = false;
+        for index in 0..self.io.ports.len() {
+            for queue in 0..self.io.ports[index].sockets.len() {
+                self.io.ports[index].sockets[queue].receive(&mut self.io.pool, &mut self.batch);
+                if self.batch.is_empty() {
+                    continue;
+                }
+                more |= self.batch.len() == BATCH;
+                // After the ring is read, so that no frame arrived later than the present.
+                self.engine.advance(clock::now());
+                let is_edge = self.io.ports[index].is_edge;
+                for mut frame in self.batch.drain(..) {
+                    let stamp =
+                        Stamp::parse(frame.bytes()).unwrap_or(Stamp { arrived: Nanos(0), flow: 0 });
+                    frame.trim_front(Stamp::SIZE);
+                    let class = if is_edge { Class::Flow(FlowId(stamp.flow)) } else { Class::Core };
+                    let arrived = Nanos(stamp.arrived.0.saturating_add_signed(self.stamp_offset));
+                    self.engine.receive(&mut self.io, PortId(index as u8), class, arrived, frame);
+                }
+            }
+        }
+        more
+    }
+
+    #[inline]
+    fn accept(&mut self) -> bool {
+        let waiting = self.mailbox.handovers.len();
+        if waiting > 0 {
+            self.engine.advance(clock::now());
+            for handover in
+                std::iter::from_fn(|| self.mailbox.handovers.pop()).take(waiting.min(4 * BATCH))
+            {
+                self.io.handed_over -= isize::from(handover.has_frame());
+                self.engine.accept(&mut self.io, handover);
+            }
+        }
+        waiting > 4 * BATCH
+    }
+
+    #[inline]
+    fn receive_from_kernel(&mut self) -> bool {
+        if self.readable == 0 {
+            return false;
+        }
+        let now = clock::now();
+        self.engine.advance(now);
+        for index in 0..self.io.ports.len() {
+            if self.readable & 1 << index == 0 {
+                continue;
+            }
+            let mut drained = true;
+            for (tap, class) in [Class::NetworkControl, Class::BestEffort].into_iter().enumerate() {
+                self.batch
+                    .extend(std::iter::from_fn(|| self.io.read_tap(index, tap)).take(TAP_BATCH));
+                drained &= self.batch.len() < TAP_BATCH;
+                for frame in self.batch.drain(..) {
+                    self.engine.receive(&mut self.io, PortId(index as u8), class, now, frame);
+                }
+            }
+            self.readable &= !(u64::from(drained) << index);
+        }
+        self.readable != 0
+    }
+
+    /// A job runs just after a boundary's gates were served, with the most time to the next.
+    #[inline]
+    fn run_job(&mut self, now: Nanos) {
+        match self.job_due {
+            None if !self.mailbox.jobs.is_empty() => {
+                self.job_due = Some(self.engine.next_boundary())
+            }
+            Some(due) if due <= now => {
+                self.job_due = None;
+                if let Some(mut job) = self.mailbox.jobs.pop() {
+                    job.run(self);
+                    // There is room: a caller waits for one job before it posts the next.
+                    let _ = self.mailbox.done.push(job);
+                }
+                self.io.flush();
+            }
+            _ => {}
+        }
+    }
+
+    fn sleep(&mut self, unfinished: bool) {
+        let now = clock::now();
+        let gate =
+            self.engine.next_wake().map(|gate| Nanos(gate.0.saturating_sub(self.wake_early.0)));
+        let wake =
+            [gate, self.job_due, unfinished.then(|| now + RETRY)].into_iter().flatten().min();
+        let timeout = wake.map_or(Nanos::SECOND, |wake| Nanos(wake.0.saturating_sub(now.0)));
+        if timeout == Nanos(0) {
+            return self.check_taps(now);
+        }
+        if self.mailbox.fall_asleep(self.job_due.is_some()) {
+            self.wait(timeout);
+        }
+        self.mailbox.wake_up();
+    }
+
+    #[inline]
+    fn check_taps(&mut self, now: Nanos) {
+        if self.io.taps > 0 && now >= self.next_tap_check {
+            let near_gate = self.engine.next_boundary() < now + QUIET_TIME;
+            // Under load every turn can end near a gate, and the kernel's traffic must not starve.
+            if !near_gate || now >= self.next_tap_check + TAP_INTERVAL {
+                self.next_tap_check = now + TAP_INTERVAL;
+                self.wait(Nanos(0));
+            }
+        }
+    }
+
+    fn wait(&mut self, timeout: Nanos) {
+        for token in self.waiter.wait(timeout) {
+            match token {
+                DOORBELL => _ = self.mailbox.doorbell.read(),
+                ports => self.readable |= ports,
+            }
+        }
+    }
+
+    /// Starts to poll a port's sockets and TAP devices. Returns the empty place that they took.
+    pub fn attach(&mut self, port: PortId, io: PortIo) -> (PortIo, nix::Result<()>) {
+        // A spinning worker reads the rings anyway, and each watcher slows the kernel's delivery.
+        let mut sockets = io.sockets.iter().filter(|_| self.mode == PollMode::Sleep);
+        let watched = sockets
+            .try_for_each(|socket| self.waiter.watch(socket, NO_PORT))
+            .and_then(|()| io.taps.iter().try_for_each(|tap| self.waiter.watch(tap, 1 << port.0)));
+        (self.io.replace(port, io), watched)
+    }
+
+    /// Stops polling a port, and returns what the caller must close.
+    pub fn detach(&mut self, port: PortId) -> PortIo {
+        let io = self.io.replace(port, PortIo::default());
+        io.sockets.iter().for_each(|socket| self.waiter.forget(socket));
+        io.taps.iter().for_each(|tap| self.waiter.forget(tap));
+        io
+    }
+}

@@ -1,0 +1,68 @@
+//! What workers leave for the main thread: events to log, and packets that need an answer.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use crossbeam_queue::ArrayQueue;
+use ldn_engine::{Event, Trouble};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+/// The bytes of a packet that an ICMP error quotes.
+const QUOTE: usize = 128;
+
+/// The start of a dropped packet, and what it needs.
+pub struct Notice {
+    pub trouble: Trouble,
+    length: usize,
+    bytes: [u8; QUOTE],
+}
+
+impl Notice {
+    pub fn packet(&self) -> &[u8] {
+        &self.bytes[..self.length]
+    }
+}
+
+/// The rings are short, and the main thread empties them at a limited pace. That limits the rate
+/// of log lines and of ICMP errors. The packets behind them are counted regardless.
+pub struct Notices {
+    pub events: ArrayQueue<Event>,
+    pub troubles: ArrayQueue<Notice>,
+    doorbell: EventFd,
+}
+
+impl Notices {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self {
+            events: ArrayQueue::new(256),
+            troubles: ArrayQueue::new(16),
+            doorbell: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
+        })
+    }
+
+    /// These two return false if there was no room.
+    pub(super) fn post_event(&self, event: Event) -> bool {
+        self.events.push(event).is_ok()
+    }
+
+    pub(super) fn post_trouble(&self, trouble: Trouble, packet: &[u8]) -> bool {
+        let mut notice = Notice { trouble, length: packet.len().min(QUOTE), bytes: [0; QUOTE] };
+        notice.bytes[..notice.length].copy_from_slice(&packet[..notice.length]);
+        self.troubles.push(notice).is_ok()
+    }
+
+    pub(super) fn ring(&self) {
+        let _ = self.doorbell.write(1);
+    }
+
+    /// Call this before emptying the rings.
+    pub fn acknowledge(&self) {
+        let _ = self.doorbell.read();
+    }
+}
+
+impl AsFd for Notices {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.doorbell.as_fd()
+    }
+}

@@ -1,0 +1,145 @@
+//! A worker's sockets and frames: the engine's way out.
+
+use std::sync::Arc;
+
+use hdrhistogram::Histogram;
+use ldn_api::net::PortId;
+use ldn_api::units::Nanos;
+use ldn_engine::{Event, Frame, Handover, Io, Trouble};
+
+use super::mailbox::Mailbox;
+use super::notices::Notices;
+use crate::sys::tap::Tap;
+use crate::xsk::{Pool, Socket, UmemFrame};
+
+/// What a worker polls for one port. It is empty if the device is gone or another worker's.
+#[derive(Default)]
+pub struct PortIo {
+    pub is_edge: bool,
+    /// One for each receive queue. Only the first sends, which keeps the port's frames in order.
+    pub sockets: Vec<Socket>,
+    /// Network control and the rest, if the kernel's traffic is ours to schedule.
+    pub taps: Vec<Tap>,
+}
+
+pub struct Ports {
+    pub ports: Vec<PortIo>,
+    pub pool: Pool,
+    pub lateness: Histogram<u64>,
+    /// Frames given to other workers, less those taken from them.
+    pub handed_over: isize,
+    pub(super) taps: usize,
+    mailboxes: Vec<Arc<Mailbox>>,
+    /// One bit for each worker that has been handed something since the last flush.
+    to_wake: u64,
+    notices: Arc<Notices>,
+    has_noticed: bool,
+}
+
+impl Ports {
+    pub(super) fn new(
+        ports: usize,
+        pool: Pool,
+        mailboxes: Vec<Arc<Mailbox>>,
+        notices: Arc<Notices>,
+    ) -> Self {
+        Self {
+            ports: std::iter::repeat_with(PortIo::default).take(ports).collect(),
+            pool,
+            lateness: super::lateness_histogram(),
+            handed_over: 0,
+            taps: 0,
+            mailboxes,
+            to_wake: 0,
+            notices,
+            has_noticed: false,
+        }
+    }
+
+    pub(super) fn replace(&mut self, port: PortId, io: PortIo) -> PortIo {
+        let old = std::mem::replace(&mut self.ports[port.index()], io);
+        self.taps = self.ports.iter().map(|port| port.taps.len()).sum();
+        old
+    }
+
+    pub(super) fn read_tap(&mut self, port: usize, tap: usize) -> Option<UmemFrame> {
+        let tap = self.ports[port].taps.get(tap)?;
+        let mut frame = self.pool.allocate(usize::MAX)?;
+        let Some(length) = tap.read(frame.bytes_mut()) else {
+            self.pool.release(frame);
+            return None;
+        };
+        frame.truncate(length);
+        Some(frame)
+    }
+
+    /// Sends first and tidies up afterwards. Returns true if a transmit ring needs another try.
+    #[inline]
+    pub(super) fn flush(&mut self) -> bool {
+        let mut unfinished = false;
+        for port in &mut self.ports {
+            if let Some(socket) = port.sockets.first_mut().filter(|socket| socket.sending > 0) {
+                unfinished |= socket.flush(&mut self.pool);
+            }
+        }
+        while self.to_wake != 0 {
+            self.mailboxes[self.to_wake.trailing_zeros() as usize].ring();
+            self.to_wake &= self.to_wake - 1;
+        }
+        for socket in self.ports.iter_mut().flat_map(|port| &mut port.sockets) {
+            socket.refill(&mut self.pool);
+        }
+        if std::mem::take(&mut self.has_noticed) {
+            self.notices.ring();
+        }
+        unfinished
+    }
+}
+
+impl Io for Ports {
+    type Frame = UmemFrame;
+
+    #[inline]
+    fn allocate(&mut self, length: usize) -> Option<UmemFrame> {
+        self.pool.allocate(length)
+    }
+
+    #[inline]
+    fn release(&mut self, frame: UmemFrame) {
+        self.pool.release(frame);
+    }
+
+    #[inline]
+    fn send(&mut self, port: PortId, frame: UmemFrame) -> Result<(), UmemFrame> {
+        match self.ports[port.index()].sockets.first_mut() {
+            Some(socket) => socket.send(&mut self.pool, frame),
+            None => Err(frame),
+        }
+    }
+
+    #[inline]
+    fn hand_over(
+        &mut self,
+        worker: usize,
+        handover: Handover<UmemFrame>,
+    ) -> Result<(), Handover<UmemFrame>> {
+        let frames = isize::from(handover.has_frame());
+        self.mailboxes[worker].handovers.push(handover)?;
+        self.handed_over += frames;
+        self.to_wake |= 1 << worker;
+        Ok(())
+    }
+
+    fn report(&mut self, event: Event) {
+        self.has_noticed |= self.notices.post_event(event);
+    }
+
+    fn escalate(&mut self, trouble: Trouble, packet: &[u8]) {
+        self.has_noticed |= self.notices.post_trouble(trouble, packet);
+    }
+
+    #[inline]
+    fn gate_opened(&mut self, lateness: Nanos) {
+        self.lateness.saturating_record(lateness.0);
+    }
+}

@@ -1,0 +1,372 @@
+//! The ports' interfaces: binding to them, and following them as they go down, vanish and return.
+
+use std::collections::HashSet;
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::{AsFd, AsRawFd};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use ldn_api::config::{self, Config, Role};
+use ldn_api::limits;
+use ldn_api::net::PortId;
+use ldn_api::units::Bytes;
+use ldn_ebpf::{Classifier, Diversion, Diverter, XdpAttachment};
+use ldn_engine::Interface;
+use tracing::{info, warn};
+
+use crate::kernel::Netlink;
+use crate::kernel::links::{self, Link};
+use crate::poll::{PortIo, Workers};
+use crate::retry_while_busy;
+use crate::sys::ethtool;
+use crate::sys::tap::Tap;
+use crate::xsk::{Memory, Socket, SocketDrops};
+
+/// The id of the socket that holds the UMEM. No port's queue has it.
+const ANCHOR: u16 = u16::MAX - 1;
+
+/// An interface needs what only a fresh start can give: more or larger buffers, or a new UMEM.
+#[derive(Debug)]
+pub struct Outgrown(pub String);
+
+impl std::fmt::Display for Outgrown {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Outgrown {}
+
+/// An interface that we are attached to.
+pub struct Device {
+    pub link: Link,
+    pub queues: u32,
+    pub xdp: XdpAttachment,
+    /// With the indexes of its TAP devices.
+    pub diversion: Option<(Diversion, [u32; 2])>,
+}
+
+#[derive(Default)]
+pub struct Slot {
+    pub device: Option<Device>,
+    /// The receive queues that there are buffers for.
+    most_queues: u32,
+    /// The drops of sockets that are closed.
+    pub past_drops: SocketDrops,
+    /// Why the interface cannot be used, so that the log says it once.
+    complaint: Option<String>,
+}
+
+pub struct Devices {
+    pub memory: &'static Memory,
+    pub zero_copy: bool,
+    pub slots: Vec<Slot>,
+    pub netlink: Netlink,
+    diverter: Option<Diverter>,
+    own_addresses: HashSet<IpAddr>,
+    _anchor: Option<(Socket, Tap)>,
+}
+
+/// Each port's interface, and the sockets that are bound to it already.
+pub struct FirstSockets(Vec<(Link, Vec<Socket>)>);
+
+/// The number of receive queues, if the interface is one that we can use.
+fn inspect(config: &Config, port: &config::Port, link: &Link) -> Result<u32> {
+    let Link { name, mtu, .. } = link;
+    ensure!(link.is_ethernet, "{name} is not an Ethernet interface; remove the port");
+    ensure!(
+        u64::from(*mtu) <= limits::PACKET_BYTES,
+        "{name} has an MTU of {mtu}, and a frame must fit one page of memory; lower it with `ip link set {name} mtu {}`",
+        limits::PACKET_BYTES
+    );
+    port.check_remainder(config.cycle, Bytes((*mtu).into())).map_err(anyhow::Error::msg)?;
+    let queues = ethtool::receive_queues(name)
+        .with_context(|| format!("cannot count the queues of {name}"))?;
+    ensure!(
+        queues <= limits::QUEUES_PER_PORT,
+        "{name} has {queues} receive queues; lower them to {} or fewer with `ethtool -L`",
+        limits::QUEUES_PER_PORT
+    );
+    Ok(queues)
+}
+
+fn bind(
+    memory: &Memory,
+    port: PortId,
+    name: &str,
+    queues: u32,
+    zero_copy: bool,
+) -> Result<Vec<Socket>> {
+    let one = |queue: u32| {
+        let id = (u32::from(port.0) * limits::QUEUES_PER_PORT + queue) as u16;
+        // The kernel releases a closed socket's queue a moment later.
+        retry_while_busy(|| Ok(Socket::bind(memory, name, queue, id, zero_copy)?))
+            .with_context(|| format!("cannot bind to queue {queue} of {name}"))
+    };
+    (0..queues).map(one).collect()
+}
+
+impl Devices {
+    /// Finds the interfaces, and makes the UMEM that they share.
+    pub fn open(config: &Config) -> Result<(Self, FirstSockets)> {
+        let mut netlink = Netlink::open(&[])?;
+        let links = links::links(&mut netlink)?;
+        let find = |port: &config::Port| {
+            let link = links.iter().find(|link| link.name == port.name).with_context(|| {
+                format!("there is no interface {:?}; `ip link` lists them", port.name)
+            })?;
+            Ok((link.clone(), inspect(config, port, link)?))
+        };
+        let found = config.ports.iter().map(find).collect::<Result<Vec<(Link, u32)>>>()?;
+
+        let queues: usize = found.iter().map(|(_, queues)| *queues as usize).sum();
+        let per_worker =
+            config.poll.queue_frames + Memory::FRAMES_PER_WORKER + Workers::handover_frames(config);
+        let frames = queues * config.poll.ring_frames as usize + config.poll.workers() * per_worker;
+        let mtu = found.iter().map(|(link, _)| link.mtu).max().unwrap_or_default();
+        let new_memory = || Memory::new(frames, mtu, config.poll.ring_frames);
+        let bind_all = |memory: &Memory, zero_copy: bool| -> Result<FirstSockets> {
+            let each = config.port_ids().zip(&found).map(|(port, (link, queues))| {
+                Ok((link.clone(), bind(memory, port, &link.name, *queues, zero_copy)?))
+            });
+            each.collect::<Result<_>>().map(FirstSockets)
+        };
+
+        // One UMEM is zero-copy on all its ports or on none.
+        let mut memory = new_memory()?;
+        let mut anchor = None;
+        let (zero_copy, sockets) = match bind_all(&memory, true) {
+            Ok(sockets) => (true, sockets),
+            Err(error) => {
+                info!("copying frames, because there is no zero-copy: {error:#}");
+                drop(memory);
+                memory = new_memory()?;
+                // With a device of our own first, any port's can vanish and come back.
+                anchor = Tap::create()
+                    .and_then(|tap| Ok((Socket::bind(&memory, &tap.name, 0, ANCHOR, false)?, tap)))
+                    .ok();
+                (false, bind_all(&memory, false)?)
+            }
+        };
+        let devices = Self {
+            memory: Box::leak(Box::new(memory)),
+            zero_copy,
+            slots: found
+                .iter()
+                .map(|&(_, most_queues)| Slot { most_queues, ..Slot::default() })
+                .collect(),
+            netlink,
+            diverter: None,
+            own_addresses: HashSet::new(),
+            _anchor: anchor,
+        };
+        Ok((devices, sockets))
+    }
+
+    pub fn link(&self, port: PortId) -> Option<&Link> {
+        self.slots[port.index()].device.as_ref().map(|device| &device.link)
+    }
+
+    pub fn check_remainders(&self, config: &Config) -> Result<()> {
+        let mut present =
+            config.port_ids().filter_map(|port| Some((config.port(port), self.link(port)?)));
+        present.try_for_each(|(port, link)| inspect(config, port, link).map(drop))
+    }
+
+    pub fn attach_all(
+        &mut self,
+        config: &Config,
+        workers: &Workers,
+        classifier: &mut Classifier,
+        first: FirstSockets,
+    ) -> Result<()> {
+        self.follow_addresses(classifier)?;
+        for (port, (link, sockets)) in config.port_ids().zip(first.0) {
+            self.attach(config, port, link, sockets, workers, classifier)?;
+        }
+        Ok(())
+    }
+
+    /// Brings each port in line with its interface. A port that fails is tried again next time.
+    pub fn follow(
+        &mut self,
+        config: &Config,
+        workers: &Workers,
+        classifier: &mut Classifier,
+        changed: bool,
+    ) -> Result<(), Outgrown> {
+        let is_amiss = |slot: &Slot| {
+            slot.device
+                .as_ref()
+                .is_none_or(|it| ethtool::receive_queues(&it.link.name).ok() != Some(it.queues))
+        };
+        if !changed && !self.slots.iter().any(is_amiss) {
+            return Ok(());
+        }
+        let read =
+            self.follow_addresses(classifier).and_then(|()| Ok(links::links(&mut self.netlink)?));
+        let Ok(links) = read.inspect_err(|error| warn!("cannot read the interfaces: {error:#}"))
+        else {
+            return Ok(());
+        };
+        for port in config.port_ids() {
+            let name = &config.port(port).name;
+            let link = links.iter().find(|link| link.name == *name);
+            let complaint = match self.follow_port(config, port, link, workers, classifier) {
+                Ok(()) => None,
+                Err(error) => {
+                    self.detach(config, port, workers, classifier);
+                    Some(error.downcast().map_or_else(|error| Ok(format!("{error:#}")), Err)?)
+                }
+            };
+            if let Some(cause) =
+                complaint.as_ref().filter(|_| complaint != self.slots[port.index()].complaint)
+            {
+                warn!(port = name, "out of use: {cause}");
+            }
+            self.slots[port.index()].complaint = complaint;
+        }
+        Ok(())
+    }
+
+    fn follow_port(
+        &mut self,
+        config: &Config,
+        port: PortId,
+        link: Option<&Link>,
+        workers: &Workers,
+        classifier: &mut Classifier,
+    ) -> Result<()> {
+        let link = link.context("the interface is gone")?;
+        let queues = inspect(config, config.port(port), link)?;
+        let slot = &mut self.slots[port.index()];
+        if queues > slot.most_queues || link.mtu > self.memory.mtu() {
+            bail!(Outgrown(format!("{} needs more or larger buffers", link.name)));
+        }
+        match &mut slot.device {
+            Some(device) if (device.link.index, device.queues) == (link.index, queues) => {
+                let old = std::mem::replace(&mut device.link, link.clone());
+                if (old.is_up, old.mac, old.mtu) != (link.is_up, link.mac, link.mtu) {
+                    announce(config, port, link, workers, classifier)?;
+                }
+                Ok(())
+            }
+            _ => {
+                self.detach(config, port, workers, classifier);
+                let sockets = bind(self.memory, port, &link.name, queues, self.zero_copy).map_err(
+                    |error| match error
+                        .downcast_ref::<io::Error>()
+                        .and_then(io::Error::raw_os_error)
+                    {
+                        Some(libc::EBADF) => {
+                            anyhow!(Outgrown("the interface that held the buffers is gone".into()))
+                        }
+                        _ => error,
+                    },
+                )?;
+                self.attach(config, port, link.clone(), sockets, workers, classifier)
+            }
+        }
+    }
+
+    fn attach(
+        &mut self,
+        config: &Config,
+        id: PortId,
+        link: Link,
+        sockets: Vec<Socket>,
+        workers: &Workers,
+        classifier: &mut Classifier,
+    ) -> Result<()> {
+        let port = config.port(id);
+        let xdp = retry_while_busy(|| classifier.attach(link.index))
+            .with_context(|| format!("cannot attach the classifier to {}", port.name))?;
+        if let Some(cause) = &xdp.fallback {
+            warn!(
+                port = port.name,
+                "XDP runs in generic mode, which is slower, because the driver refused it: {cause}"
+            );
+        }
+        for (queue, socket) in (0..).zip(&sockets) {
+            classifier.set_socket(id, queue, socket.as_fd().as_raw_fd())?;
+        }
+        let diverted = port.best_effort.then(|| self.divert(&link)).transpose().unwrap_or_else(|error| {
+            warn!(port = port.name, "the kernel's traffic will ignore the gates; scheduling it needs Linux 6.6 and /dev/net/tun: {error:#}");
+            None
+        });
+        let (diversion, taps) = diverted.unzip();
+        let queues = sockets.len() as u32;
+        self.slots[id.index()].device = Some(Device { link: link.clone(), queues, xdp, diversion });
+        let io =
+            PortIo { is_edge: port.role == Role::Edge, sockets, taps: taps.unwrap_or_default() };
+        workers.call(port.worker, move |worker| worker.attach(id, io)).1?;
+        announce(config, id, &link, workers, classifier)
+    }
+
+    fn divert(&mut self, link: &Link) -> Result<((Diversion, [u32; 2]), Vec<Tap>)> {
+        let diverter = match &mut self.diverter {
+            Some(diverter) => diverter,
+            absent => absent.insert(Diverter::load()?),
+        };
+        let [control, bulk] = [Tap::create()?, Tap::create()?];
+        control.bring_up()?;
+        bulk.bring_up()?;
+        let diversion = diverter.begin(
+            (&link.name, link.index),
+            (&control.name, control.index),
+            (&bulk.name, bulk.index),
+        )?;
+        Ok(((diversion, [control.index, bulk.index]), vec![control, bulk]))
+    }
+
+    fn detach(
+        &mut self,
+        config: &Config,
+        port: PortId,
+        workers: &Workers,
+        classifier: &mut Classifier,
+    ) {
+        let slot = &mut self.slots[port.index()];
+        let Some(device) = slot.device.take() else { return };
+        // These fail only if attaching never got that far.
+        let _ = classifier.remove_port(device.link.index);
+        if let Some(((diversion, _), diverter)) = device.diversion.zip(self.diverter.as_mut()) {
+            let _ = diverter.end(diversion);
+        }
+        workers.call_all(move |worker| worker.engine.set_interface(&mut worker.io, port, None));
+        let worker = config.port(port).worker;
+        for socket in workers.call(worker, move |worker| worker.detach(port)).sockets {
+            slot.past_drops += socket.drops();
+            let closed = socket.close();
+            workers.call(worker, move |worker| worker.io.pool.reclaim(closed));
+        }
+    }
+
+    fn follow_addresses(&mut self, classifier: &mut Classifier) -> Result<()> {
+        let present = links::own_addresses(&mut self.netlink)?;
+        for address in present.symmetric_difference(&self.own_addresses.clone()) {
+            let own = present.contains(address);
+            classifier.set_own_address(*address, own)?;
+            if own {
+                self.own_addresses.insert(*address)
+            } else {
+                self.own_addresses.remove(address)
+            };
+        }
+        Ok(())
+    }
+}
+
+/// Tells the workers, and then the classifier, how an interface stands.
+fn announce(
+    config: &Config,
+    port: PortId,
+    link: &Link,
+    workers: &Workers,
+    classifier: &mut Classifier,
+) -> Result<()> {
+    info!(port = link.name, mtu = link.mtu, "{}", if link.is_up { "up" } else { "down" });
+    let interface = link.is_up.then_some(Interface { mac: link.mac, mtu: link.mtu as u16 });
+    workers.call_all(move |worker| worker.engine.set_interface(&mut worker.io, port, interface));
+    classifier.set_port(link.index, port, config.port(port).role, link.mac)
+}

@@ -1,0 +1,260 @@
+//! A running router as the slow side sees it: what is configured, stored and installed.
+
+mod devices;
+mod flows;
+mod reports;
+mod state;
+
+use std::io::Read;
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+
+use anyhow::{Context, Result, bail, ensure};
+use devices::Devices;
+pub use devices::Outgrown;
+use flows::{Flows, Plan};
+use ldn_api::config::{ClockMode, Config, Role};
+use ldn_api::control::{Answer, FlowStatus, Request};
+use ldn_api::flow::Flow;
+use ldn_api::net::PortId;
+use ldn_api::source::Source;
+use ldn_api::units::Nanos;
+use ldn_ebpf::Classifier;
+use ldn_engine::Routes;
+use serde::Serialize;
+use state::State;
+
+use crate::kernel::{Follower, Routing};
+use crate::poll::{self, Notices, Workers};
+use crate::sys::clock;
+
+/// CLOCK_TAI has been stepped if it moved this far, in nanoseconds. Less is an error of reading.
+const LEAST_STEP: u64 = 2_000;
+
+pub struct Router {
+    config: Config,
+    started: Nanos,
+    workers: Arc<Workers>,
+    classifier: Classifier,
+    devices: Devices,
+    routing: Arc<Routing>,
+    follower: mpsc::Sender<Config>,
+    flows: Flows,
+    state: State,
+    lateness: hdrhistogram::Histogram<u64>,
+    /// How far CLOCK_TAI is ahead of the monotonic clock, if we follow it.
+    tai_origin: Option<i64>,
+}
+
+/// Does all of start-up's checks that need no network.
+pub fn check(path: &Path) -> Result<String> {
+    let config = Config::parse(&Source::read(path)?)?;
+    let routes = Routes::configured(&config);
+    let route = |flow: &Flow| {
+        routes.next_hops(flow.matches.destination?.address()).first().map(|hop| hop.port)
+    };
+    Plan::new(&config, config.flows.clone(), route).with_context(|| path.display().to_string())?;
+    let (ports, flows) = (config.ports.len(), config.flows.len());
+    Ok(format!(
+        "{}: ok; router {:?}, cycle {}, ports: {ports}, flows: {flows}",
+        path.display(),
+        config.name,
+        config.cycle
+    ))
+}
+
+impl Router {
+    pub fn start(config: Config, notices: &Arc<Notices>) -> Result<Self> {
+        let state = State::load(&config)?;
+        let classifier = Classifier::load().context(
+            "cannot load the classifier; ldnd needs CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN",
+        )?;
+        let (devices, first_sockets) = Devices::open(&config)?;
+
+        let tai_origin = (config.clock.mode == ClockMode::Tai).then(clock::tai_origin);
+        let mut for_engines = config.clone();
+        for_engines.clock.origin =
+            tai_origin.map(|origin| Nanos(origin as u64)).or(config.clock.origin);
+        let mut seed = [0; 8];
+        std::fs::File::open("/dev/urandom")?.read_exact(&mut seed)?;
+        let workers = Arc::new(Workers::start(
+            &for_engines,
+            u64::from_ne_bytes(seed),
+            devices.memory,
+            notices,
+        )?);
+
+        let routing = Arc::new(Routing::new(workers.clone(), Routes::configured(&config)));
+        let follower = Follower::new(config.clone(), routing.clone())
+            .context("cannot read the kernel's routes")?;
+        let (to_follower, reloads) = mpsc::channel();
+        std::thread::Builder::new().name("ldn-routes".into()).spawn(move || {
+            let Err(error) = follower.run(&reloads);
+            tracing::error!("cannot follow the kernel's routes: {error}");
+            std::process::exit(1);
+        })?;
+
+        let mut router = Self {
+            flows: Flows::new(&config),
+            config,
+            started: clock::now(),
+            workers,
+            classifier,
+            devices,
+            routing,
+            follower: to_follower,
+            state,
+            lateness: poll::lateness_histogram(),
+            tai_origin,
+        };
+        let plan = router.plan(&router.config, &router.state)?;
+        router.enact(plan)?;
+        router.devices.attach_all(
+            &router.config,
+            &router.workers,
+            &mut router.classifier,
+            first_sockets,
+        )?;
+        Ok(router)
+    }
+
+    pub fn ifindex(&self, port: PortId) -> Option<u32> {
+        self.devices.link(port).map(|link| link.index)
+    }
+
+    /// Catches up with the host's interfaces and with CLOCK_TAI.
+    pub fn follow_host(&mut self, links_changed: bool) -> Result<(), Outgrown> {
+        if let Some(old) = self.tai_origin
+            && let new = clock::tai_origin()
+            && new.abs_diff(old) >= LEAST_STEP
+        {
+            tracing::warn!("CLOCK_TAI was stepped by {} ns", new - old);
+            self.tai_origin = Some(new);
+            self.workers.call_all(move |worker| worker.engine.step_clock(&mut worker.io, new));
+        }
+        self.devices.follow(&self.config, &self.workers, &mut self.classifier, links_changed)
+    }
+
+    /// Takes flows, routes, shares and mappings from the file again, or changes nothing.
+    pub fn reload(&mut self, path: &Path) -> Result<()> {
+        let config = Config::parse(&Source::read(path)?)?;
+        if let Some(what) = needs_restart(&self.config, &config) {
+            bail!(
+                "{}: {what} cannot change while the router runs; undo that, or restart ldnd",
+                path.display()
+            );
+        }
+        self.devices.check_remainders(&config)?;
+        let state = self.state.rebased(&config);
+        let plan = self.plan(&config, &state).with_context(|| path.display().to_string())?;
+        self.state.replace(state)?;
+        if config.routes != self.config.routes {
+            self.follower.send(config.clone())?;
+        }
+        self.config = config;
+        self.enact(plan)
+    }
+
+    fn plan(&self, config: &Config, state: &State) -> Result<Plan> {
+        let route = |flow: &Flow| self.flows.port_of(flow).or_else(|| self.route(flow));
+        Plan::new(config, state.flows(config), route).map_err(|error| state.explain(error))
+    }
+
+    fn route(&self, flow: &Flow) -> Option<PortId> {
+        self.routing.port_for(flow.matches.destination.filter(|_| flow.path.is_empty())?.address())
+    }
+
+    /// Brings the workers in line with the configuration and the stored changes.
+    fn enact(&mut self, plan: Plan) -> Result<()> {
+        // What goes makes room first, so that no cycle is overbooked in between.
+        self.flows.retain(&plan, &self.workers, &mut self.classifier)?;
+        let config = Arc::new(self.config.clone());
+        self.workers.call_all(move |worker| {
+            worker.engine.set_shares(&config);
+            config
+        });
+        self.config.port_ids().for_each(|port| self.apply_mapping(port));
+        self.flows.adopt(plan, &self.workers, &mut self.classifier)
+    }
+
+    fn apply_mapping(&self, port: PortId) {
+        let offset = self.state.mapping(self.config.port(port));
+        self.workers.call(0, move |worker| worker.engine.set_mapping(&mut worker.io, port, offset));
+    }
+
+    /// The line of JSON that answers a request.
+    pub fn answer(&mut self, request: Request) -> Result<String> {
+        fn ok(reply: impl Serialize) -> Result<String> {
+            Ok(serde_json::to_string(&Answer::Ok(reply))?)
+        }
+        match request {
+            Request::Status => ok(self.status()),
+            Request::Stats => ok(self.stats()?),
+            Request::MapShow => ok(self.mappings()),
+            Request::MapSet { port, offset } => {
+                self.map(Some(&port), Some(offset)).and_then(|()| ok(self.mappings()))
+            }
+            Request::MapLearn { port } => {
+                self.map(port.as_deref(), None).and_then(|()| ok(self.mappings()))
+            }
+            Request::FlowAdd { flow } => ok(self.add_flow(*flow)?),
+            Request::FlowRemove { name } => ok(self.remove_flow(&name)?),
+            Request::FlowList => ok(self.flows.list(&self.config, &self.workers)),
+            _ => bail!("this router does not know that command; upgrade it"),
+        }
+    }
+
+    fn map(&mut self, name: Option<&str>, offset: Option<u16>) -> Result<()> {
+        let only =
+            name.map(|name| self.config.find_port(name)).transpose().map_err(anyhow::Error::msg)?;
+        for id in self.config.port_ids().filter(|&id| only.is_none_or(|only| only == id)) {
+            let port = self.config.port(id);
+            if port.role == Role::Core {
+                self.state.set_mapping(port, offset)?;
+                self.apply_mapping(id);
+            } else {
+                ensure!(
+                    only.is_none(),
+                    "{} is an edge port, and only a core port has a mapping",
+                    port.name
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn add_flow(&mut self, flow: Flow) -> Result<FlowStatus> {
+        let (name, route) = (flow.name.clone(), self.route(&flow));
+        let status =
+            self.flows.add(&self.config, flow, route, &self.workers, &mut self.classifier)?;
+        if let Err(error) = self.state.set_flow(&name, Some(&status.flow)) {
+            self.flows.remove(&self.config, &name, &self.workers, &mut self.classifier)?;
+            return Err(error);
+        }
+        Ok(status)
+    }
+
+    fn remove_flow(&mut self, name: &str) -> Result<FlowStatus> {
+        self.flows.require(name)?;
+        self.state.set_flow(name, None)?;
+        self.flows.remove(&self.config, name, &self.workers, &mut self.classifier)
+    }
+}
+
+/// The first difference between two configurations that a running router cannot take.
+fn needs_restart(old: &Config, new: &Config) -> Option<&'static str> {
+    let mut allowed = old.clone();
+    (allowed.flows, allowed.routes) = (new.flows.clone(), new.routes.clone());
+    for (port, new) in allowed.ports.iter_mut().zip(&new.ports) {
+        (port.share, port.routed_share, port.mapping) = (new.share, new.routed_share, new.mapping);
+    }
+    let differences = [
+        (allowed.cycle != new.cycle, "the cycle"),
+        (allowed.ports != new.ports, "the ports, apart from their shares and mappings,"),
+        (allowed.clock != new.clock, "[clock]"),
+        (allowed.poll != new.poll, "[poll]"),
+        (allowed.control != new.control, "[control]"),
+        (allowed != *new, "the keys at the top of the file"),
+    ];
+    differences.into_iter().find(|(differs, _)| *differs).map(|(_, what)| what)
+}

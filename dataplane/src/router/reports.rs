@@ -1,0 +1,193 @@
+//! Answers to `status`, `map show` and `stats`.
+
+use anyhow::Result;
+use ldn_api::config::Role;
+use ldn_api::control::{
+    ClockStatus, Distribution, Frames, Mapping, MappingState, Mappings, PortStats, PortStatus,
+    Stats, Status,
+};
+use ldn_api::counters::{Drops, Traffic};
+use ldn_api::net::PortId;
+use ldn_api::units::Nanos;
+use ldn_engine::LinkReport;
+
+use super::Router;
+use crate::kernel::links;
+use crate::poll::{self, Worker};
+use crate::sys::clock;
+use crate::xsk::SocketDrops;
+
+/// The workers' counters, summed. It goes from one poll loop to the next, so none allocates.
+#[derive(Default)]
+struct Census {
+    ports: Vec<(Traffic, Drops, SocketDrops)>,
+    frames: Frames,
+    between_workers: isize,
+}
+
+impl Census {
+    fn add(&mut self, worker: &Worker) {
+        for (index, (traffic, drops, socket_drops)) in self.ports.iter_mut().enumerate() {
+            let counted = worker.engine.port_traffic(PortId(index as u8));
+            *traffic += counted.0;
+            *drops += counted.1;
+            for socket in &worker.io.ports[index].sockets {
+                *socket_drops += socket.drops();
+                self.frames.receiving += socket.receiving;
+                self.frames.sending += socket.sending;
+            }
+        }
+        self.frames.free += worker.io.pool.len();
+        self.frames.queued += worker.engine.queued();
+        self.between_workers += worker.io.handed_over;
+    }
+}
+
+impl Router {
+    pub(super) fn status(&self) -> Status {
+        let config = &self.config;
+        let clock = self.workers.call(0, |worker| worker.engine.clock_report());
+        Status {
+            pid: std::process::id(),
+            name: config.name.clone(),
+            release: env!("CARGO_PKG_VERSION").into(),
+            uptime_ns: Nanos(clock::now().0 - self.started.0),
+            cycle_ns: config.cycle,
+            margin_ns: config.margin,
+            worst_wait_ns: config.worst_wait(),
+            queues: config.queues(),
+            poll: config.poll.mode,
+            clock: ClockStatus {
+                mode: config.clock.mode,
+                lock: clock.lock,
+                follows: clock.follows.map(|port| config.port(port).name.clone()),
+                hops: clock.hops,
+                correction_ppb: clock.correction_ppb,
+            },
+            flows: self.flows.len(),
+            routes: self.routing.count(),
+            ports: config.port_ids().map(|port| self.port_status(port)).collect(),
+        }
+    }
+
+    fn port_status(&self, id: PortId) -> PortStatus {
+        let (port, device) = (self.config.port(id), self.devices.slots[id.index()].device.as_ref());
+        PortStatus {
+            name: port.name.clone(),
+            role: port.role,
+            label: port.label,
+            up: device.is_some_and(|device| device.link.is_up),
+            rate_bps: port.rate,
+            mtu: device.map_or(0, |device| device.link.mtu),
+            receive_queues: device.map_or(0, |device| device.queues),
+            native: device.is_some_and(|device| device.xdp.fallback.is_none()),
+            zero_copy: self.devices.zero_copy,
+            best_effort: device.is_some_and(|device| device.diversion.is_some()),
+            planned_budget_bytes: port.budget(self.config.cycle, false),
+            planned_reserved_bytes: self.flows.ledger().reserved(id, false),
+            routed_budget_bytes: port.budget(self.config.cycle, true),
+            routed_reserved_bytes: self.flows.ledger().reserved(id, true),
+        }
+    }
+
+    pub(super) fn mappings(&self) -> Mappings {
+        let core = self.config.port_ids().filter(|&port| self.config.port(port).role == Role::Core);
+        let mut reports: Vec<_> = core.map(|port| (port, LinkReport::default())).collect();
+        let reports = self.workers.call(0, move |worker| {
+            for (port, report) in &mut reports {
+                *report = worker.engine.link_report(*port).unwrap_or_default();
+            }
+            reports
+        });
+        let mapping = |(port, link): (PortId, LinkReport)| Mapping {
+            port: self.config.port(port).name.clone(),
+            state: link.state,
+            reason: link
+                .cycle
+                .filter(|_| link.state == MappingState::Refused)
+                .map(|theirs| crate::log::refusal(theirs, self.config.cycle)),
+            neighbour: link.name.map(|name| name.to_string()),
+            neighbour_mac: link.mac,
+            neighbour_label: link.label,
+            neighbour_lock: link.lock,
+            offset: link.offset,
+            delay_ns: link.delay,
+            wait_ns: link.wait,
+            slack_ns: link.slack,
+            remaps: link.remaps,
+        };
+        Mappings { mappings: reports.into_iter().map(mapping).collect() }
+    }
+
+    pub(super) fn stats(&mut self) -> Result<Stats> {
+        let memory = self.devices.memory;
+        let mut census = Census {
+            ports: vec![Default::default(); self.config.ports.len()],
+            ..Census::default()
+        };
+        for index in 0..self.workers.count() {
+            let fresh = poll::lateness_histogram();
+            let recorded;
+            (census, recorded) = self.workers.call(index, move |worker| {
+                census.add(worker);
+                census.frames.free += if index == 0 { memory.spare() } else { 0 };
+                (census, std::mem::replace(&mut worker.io.lateness, fresh))
+            });
+            self.lateness.add(recorded)?;
+        }
+        let links = links::links(&mut self.devices.netlink)?;
+        let mut ports = Vec::new();
+        for (id, (packets, drops, mut socket)) in self.config.port_ids().zip(census.ports) {
+            let (slot, classifier) =
+                (&self.devices.slots[id.index()], self.classifier.counters(id)?);
+            socket += slot.past_drops;
+            let taps = slot
+                .device
+                .as_ref()
+                .and_then(|device| device.diversion.as_ref())
+                .map(|(_, taps)| taps);
+            let taps =
+                links.iter().filter(|link| taps.is_some_and(|taps| taps.contains(&link.index)));
+            let socket_drops = [
+                ("no_socket", classifier.no_socket),
+                ("no_headroom", classifier.no_headroom),
+                ("rx_no_buffer", socket.no_buffer),
+                ("rx_ring_full", socket.ring_full),
+                ("tx_invalid", socket.invalid),
+                ("tx_refused", socket.refused),
+                ("tap_full", taps.map(|tap| tap.tx_dropped).sum()),
+            ];
+            ports.push(PortStats {
+                name: self.config.port(id).name.clone(),
+                packets,
+                drops: drops.by_name(),
+                socket_drops: socket_drops
+                    .into_iter()
+                    .map(|(name, count)| (name.into(), count))
+                    .collect(),
+                forged: classifier.forged,
+            });
+        }
+        let queued = census.frames.queued.saturating_add_signed(census.between_workers);
+        Ok(Stats {
+            ports,
+            frames: Frames { total: memory.frames(), queued, ..census.frames },
+            gate_lateness_ns: distribution(&self.lateness),
+        })
+    }
+}
+
+fn distribution(histogram: &hdrhistogram::Histogram<u64>) -> Distribution {
+    let [p50, p99, p999] =
+        [0.5, 0.99, 0.999].map(|quantile| Nanos(histogram.value_at_quantile(quantile)));
+    let buckets =
+        histogram.iter_recorded().map(|it| (Nanos(it.value_iterated_to()), it.count_at_value()));
+    Distribution {
+        count: histogram.len(),
+        p50,
+        p99,
+        p999,
+        max: Nanos(histogram.max()),
+        buckets: buckets.collect(),
+    }
+}

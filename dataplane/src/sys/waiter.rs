@@ -1,0 +1,52 @@
+//! epoll, with a timeout finer than a millisecond.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+
+use ldn_api::units::Nanos;
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
+use nix::sys::time::TimeSpec;
+
+pub struct Waiter {
+    epoll: Epoll,
+    events: [EpollEvent; 32],
+}
+
+impl Waiter {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self {
+            epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
+            events: [EpollEvent::empty(); 32],
+        })
+    }
+
+    /// Watches `file` for input until it is closed or forgotten.
+    pub fn watch(&self, file: impl AsFd, token: u64) -> nix::Result<()> {
+        self.epoll.add(file, EpollEvent::new(EpollFlags::EPOLLIN, token))
+    }
+
+    pub fn forget(&self, file: impl AsFd) {
+        // It fails only for a file that was not watched.
+        let _ = self.epoll.delete(file);
+    }
+
+    /// Waits for input or for `timeout`, and returns the tokens of the files that have input.
+    pub fn wait(&mut self, timeout: Nanos) -> impl Iterator<Item = u64> {
+        let timeout = TimeSpec::from_duration(timeout.into());
+        // SAFETY: `EpollEvent` is a transparent `epoll_event`, the kernel writes at most the given
+        // number of them, and `timeout` outlives the call. There is no signal mask.
+        let count = unsafe {
+            libc::syscall(
+                libc::SYS_epoll_pwait2,
+                self.epoll.0.as_raw_fd(),
+                self.events.as_mut_ptr(),
+                self.events.len(),
+                std::ptr::from_ref::<libc::timespec>(timeout.as_ref()),
+                0usize,
+                0usize,
+            )
+        };
+        // After SIGSTOP the call is interrupted, which is as good as a timeout.
+        self.events.iter().take(count.max(0) as usize).map(EpollEvent::data)
+    }
+}

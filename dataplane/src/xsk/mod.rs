@@ -1,0 +1,12 @@
+//! AF_XDP behind safe types.
+//!
+//! Invariant: each buffer of the UMEM is in a free list, in one socket's rings, or behind one
+//! [`UmemFrame`]. Only this module turns an index into a frame, and only as it takes the index
+//! from one of the first two.
+
+mod memory;
+mod socket;
+mod tx_ring;
+
+pub use memory::{Memory, Pool, UmemFrame};
+pub use socket::{BATCH, Socket, SocketDrops};

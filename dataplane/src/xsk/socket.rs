@@ -1,0 +1,224 @@
+//! One AF_XDP socket: one receive queue of one interface, and its four rings.
+
+use std::error::Error as _;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+use nix::errno::Errno;
+use nix::sys::socket::{MsgFlags, recv, send, setsockopt, sockopt};
+use xsk_rs::config::{BindFlags, LibxdpFlags, SocketConfig};
+use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue};
+
+use super::memory::{Memory, Pool, UmemFrame};
+use super::tx_ring::TxRing;
+
+/// The most frames that one call takes from a ring.
+pub const BATCH: usize = 64;
+/// From `linux/if_xdp.h`, since Linux 6.17.
+const XDP_MAX_TX_SKB_BUDGET: libc::c_int = 9;
+/// In copy mode a frame counts against this until it has left the last queue on its way.
+const SEND_BUFFER: usize = 16 << 20;
+
+/// What the kernel dropped at a socket.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SocketDrops {
+    /// The fill ring was empty, or the packet was larger than a buffer.
+    pub no_buffer: u64,
+    pub ring_full: u64,
+    pub invalid: u64,
+    /// The driver refused a frame that we sent.
+    pub refused: u64,
+}
+
+impl std::ops::AddAssign for SocketDrops {
+    fn add_assign(&mut self, other: Self) {
+        self.no_buffer += other.no_buffer;
+        self.ring_full += other.ring_full;
+        self.invalid += other.invalid;
+        self.refused += other.refused;
+    }
+}
+
+/// Proof that a socket is closed, and so no longer touches its frames.
+pub struct Closed(pub(super) u16);
+
+pub struct Socket {
+    id: u16,
+    zero_copy: bool,
+    ring_frames: usize,
+    ring: TxRing,
+    tx: TxQueue,
+    rx: RxQueue,
+    fill: FillQueue,
+    completions: CompQueue,
+    scratch: [FrameDesc; BATCH],
+    /// Frames in the fill and receive rings.
+    pub receiving: usize,
+    /// Frames in the transmit and completion rings.
+    pub sending: usize,
+    refused: u64,
+}
+
+impl Socket {
+    /// Binds to a queue. `id` must differ from that of every other open socket.
+    ///
+    /// The first socket on a UMEM settles `zero_copy` for all. The UMEM can take new sockets only
+    /// while that one's interface exists; afterwards this fails with EBADF.
+    pub fn bind(
+        memory: &Memory,
+        interface: &str,
+        queue: u32,
+        id: u16,
+        zero_copy: bool,
+    ) -> io::Result<Self> {
+        let size = memory.ring_frames.try_into().map_err(io::Error::other)?;
+        let config = SocketConfig::builder()
+            .rx_queue_size(size)
+            .tx_queue_size(size)
+            .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
+            .bind_flags(match zero_copy {
+                true => BindFlags::XDP_ZEROCOPY | BindFlags::XDP_USE_NEED_WAKEUP,
+                // With the wake-up flag, epoll would transmit for us and hide the errors.
+                false => BindFlags::XDP_COPY,
+            })
+            .build();
+        let interface = interface.parse().map_err(io::Error::other)?;
+        // SAFETY: no program is loaded for the socket, so closing it detaches nothing twice.
+        let made = unsafe { xsk_rs::Socket::new(config, &memory.umem, &interface, queue) };
+        let (tx, rx, rings) = made.map_err(|error| {
+            let code =
+                error.source().and_then(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error());
+            code.map_or_else(|| io::Error::other(error), io::Error::from_raw_os_error)
+        })?;
+        let (fill, completions) = rings.ok_or(io::ErrorKind::ResourceBusy)?;
+        let fd = borrow(&tx);
+        setsockopt(&fd, sockopt::SndBufForce, &SEND_BUFFER)?;
+        // SAFETY: the option is one integer, which outlives the call. An older kernel refuses it,
+        // and `flush` then needs more calls.
+        unsafe {
+            let budget = (&raw const memory.ring_frames).cast();
+            libc::setsockopt(fd.as_raw_fd(), libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, budget, 4);
+        }
+        Ok(Self {
+            id,
+            zero_copy,
+            ring_frames: memory.ring_frames as usize,
+            ring: TxRing::map(fd, memory.ring_frames)?,
+            tx,
+            rx,
+            fill,
+            completions,
+            scratch: [FrameDesc::default(); BATCH],
+            receiving: 0,
+            sending: 0,
+            refused: 0,
+        })
+    }
+
+    pub fn close(self) -> Closed {
+        Closed(self.id)
+    }
+
+    /// Appends up to [`BATCH`] received frames to `frames`.
+    #[inline]
+    pub fn receive(&mut self, pool: &mut Pool, frames: &mut Vec<UmemFrame>) {
+        // SAFETY: the descriptors are only written, with frames of this socket's UMEM.
+        let count = unsafe { self.rx.consume(&mut self.scratch) };
+        self.receiving -= count;
+        frames.extend(self.scratch[..count].iter().filter_map(|it| pool.take_back(self.id, it)));
+    }
+
+    /// Tops up the fill ring.
+    #[inline]
+    pub fn refill(&mut self, pool: &mut Pool) {
+        while self.receiving < self.ring_frames {
+            let wanted = self.scratch.iter_mut().take(self.ring_frames - self.receiving);
+            let count =
+                wanted.map_while(|slot| pool.lend_free(self.id).map(|it| *slot = it)).count();
+            if count == 0 {
+                return;
+            }
+            // SAFETY: the frames are of this UMEM, and the pool has given them up. The ring takes
+            // them all, because no more than its size are ever outstanding.
+            self.receiving += unsafe { self.fill.produce(&self.scratch[..count]) };
+        }
+        if self.zero_copy && self.fill.needs_wakeup() {
+            let _ = recv(self.as_fd().as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT);
+        }
+    }
+
+    /// Queues a frame for the next [`Self::flush`], or hands it back if the ring stays full.
+    #[inline]
+    pub fn send(&mut self, pool: &mut Pool, frame: UmemFrame) -> Result<(), UmemFrame> {
+        if self.sending == self.ring_frames {
+            self.flush(pool);
+            if self.sending == self.ring_frames {
+                return Err(frame);
+            }
+        }
+        self.ring.write(pool.lend(self.id, frame));
+        self.sending += 1;
+        Ok(())
+    }
+
+    /// Has the kernel send what is queued, and takes back the frames that it is done with.
+    /// Returns true if some are left that another call may get rid of.
+    #[inline]
+    pub fn flush(&mut self, pool: &mut Pool) -> bool {
+        self.ring.publish();
+        let mut unfinished = false;
+        while let backlog @ 1.. = self.ring.backlog() {
+            if self.zero_copy && !self.tx.needs_wakeup() {
+                break;
+            }
+            match send(self.as_fd().as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT) {
+                // The frame was dropped, yet it is completed like any other.
+                Err(Errno::EBUSY) if self.ring.backlog() < backlog => self.refused += 1,
+                // The link is down or the device is gone. Netlink tells the main thread.
+                Err(Errno::ENETDOWN | Errno::ENXIO) => break,
+                // EAGAIN also just means that one call's budget of frames is spent.
+                _ if self.ring.backlog() < backlog && !self.zero_copy => {}
+                _ => {
+                    unfinished = true;
+                    break;
+                }
+            }
+        }
+        self.reap(pool);
+        unfinished
+    }
+
+    #[inline]
+    fn reap(&mut self, pool: &mut Pool) {
+        // SAFETY: the descriptors are only written, with frames of this socket's UMEM.
+        while let count @ 1.. = unsafe { self.completions.consume(&mut self.scratch) } {
+            self.sending -= count;
+            for descriptor in &self.scratch[..count] {
+                if let Some(frame) = pool.take_back(self.id, descriptor) {
+                    pool.release(frame);
+                }
+            }
+        }
+    }
+
+    pub fn drops(&self) -> SocketDrops {
+        let kernel = self.tx.fd().xdp_statistics().unwrap_or_default();
+        SocketDrops {
+            no_buffer: kernel.rx_dropped(),
+            ring_full: kernel.rx_ring_full(),
+            invalid: kernel.tx_invalid_descs(),
+            refused: self.refused,
+        }
+    }
+}
+
+fn borrow(queue: &TxQueue) -> BorrowedFd<'_> {
+    // SAFETY: the queue keeps its socket open for as long as it is borrowed.
+    unsafe { BorrowedFd::borrow_raw(queue.fd().as_raw_fd()) }
+}
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        borrow(&self.tx)
+    }
+}

@@ -1,0 +1,94 @@
+//! A socket's transmit ring, mapped a second time.
+//!
+//! xsk-rs cannot move a packet's start, and pushing or popping a label must. Writing the kernel's
+//! descriptors ourselves avoids moving the payload instead.
+
+use std::io;
+use std::num::NonZeroUsize;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+
+/// The producer's side. Nothing else may write to the ring.
+pub struct TxRing {
+    mapping: NonNull<libc::c_void>,
+    mapped_bytes: usize,
+    offsets: libc::xdp_ring_offset,
+    size: u32,
+    /// The descriptors written so far, whether the kernel has been told of them or not.
+    written: u32,
+}
+
+// SAFETY: the mapping belongs to this value alone, and is not tied to a thread.
+unsafe impl Send for TxRing {}
+
+impl TxRing {
+    /// Maps the ring of `size` entries, a power of two, that `socket` was made with.
+    pub fn map(socket: BorrowedFd, size: u32) -> io::Result<Self> {
+        let ring = libc::xdp_ring_offset { producer: 0, consumer: 0, desc: 0, flags: 0 };
+        let mut all = libc::xdp_mmap_offsets { rx: ring, tx: ring, fr: ring, cr: ring };
+        let mut length = size_of_val(&all) as libc::socklen_t;
+        // SAFETY: the kernel writes at most `length` bytes to `all`.
+        nix::Error::result(unsafe {
+            libc::getsockopt(
+                socket.as_raw_fd(),
+                libc::SOL_XDP,
+                libc::XDP_MMAP_OFFSETS,
+                (&raw mut all).cast(),
+                &mut length,
+            )
+        })?;
+        let mapped_bytes = all.tx.desc as usize + size as usize * size_of::<libc::xdp_desc>();
+        let length = NonZeroUsize::new(mapped_bytes).ok_or(io::ErrorKind::InvalidInput)?;
+        let (access, flags) = (
+            ProtFlags::PROT_READ | ProtFlags::PROT_WRITE,
+            MapFlags::MAP_SHARED | MapFlags::MAP_POPULATE,
+        );
+        // SAFETY: a new mapping at an address of the kernel's choosing disturbs nothing. The kernel
+        // refuses a length beyond the ring.
+        let mapping =
+            unsafe { mmap(None, length, access, flags, socket, libc::XDP_PGOFF_TX_RING) }?;
+        Ok(Self { mapping, mapped_bytes, offsets: all.tx, size, written: 0 })
+    }
+
+    #[inline]
+    fn counter(&self, offset: u64) -> &AtomicU32 {
+        // SAFETY: the kernel gave this offset for an aligned 32-bit word within the mapping, which
+        // it too accesses atomically.
+        unsafe { self.mapping.byte_add(offset as usize).cast().as_ref() }
+    }
+
+    /// The descriptors that the kernel has yet to take.
+    #[inline]
+    pub fn backlog(&self) -> u32 {
+        self.written.wrapping_sub(self.counter(self.offsets.consumer).load(Ordering::Acquire))
+    }
+
+    /// Appends a descriptor. The caller keeps no more than the ring's size outstanding.
+    #[inline]
+    pub fn write(&mut self, (addr, len): (u64, u32)) {
+        let index = (self.written & (self.size - 1)) as usize;
+        // SAFETY: `index` is within the ring, and the kernel reads the entry only after `publish`.
+        unsafe {
+            let entries =
+                self.mapping.byte_add(self.offsets.desc as usize).cast::<libc::xdp_desc>();
+            entries.add(index).write(libc::xdp_desc { addr, len, options: 0 });
+        }
+        self.written = self.written.wrapping_add(1);
+    }
+
+    /// Lets the kernel see what was written.
+    #[inline]
+    pub fn publish(&self) {
+        self.counter(self.offsets.producer).store(self.written, Ordering::Release);
+    }
+}
+
+impl Drop for TxRing {
+    fn drop(&mut self) {
+        // SAFETY: this is the mapping that `map` made, and no reference into it outlives `self`.
+        let _ = unsafe { munmap(self.mapping, self.mapped_bytes) };
+    }
+}
