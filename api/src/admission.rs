@@ -1,8 +1,9 @@
 //! Whether a flow fits the port by which it leaves its gateway.
 
 use crate::config::{Config, Role};
-use crate::flow::{Flow, Invalid, Shaping, require};
+use crate::flow::{Flow, Shaping};
 use crate::net::PortId;
+use crate::source::{Invalid, require};
 use crate::units::{Bytes, grouped};
 
 /// Room that a flow holds on a port, until it is handed back.

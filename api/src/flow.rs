@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::bounds::Envelope;
 use crate::limits;
 use crate::net::{LinkLabel, PortRange, Prefix, Protocol};
+use crate::source::{Invalid, require};
 use crate::units::{Bytes, Nanos, Rate, Share};
 
 /// Which packets belong to a flow: the fields of RFC 8939. A field that is left out matches all.
@@ -68,23 +69,6 @@ pub struct Shaping {
     pub cycle_bytes: Bytes,
     /// The longest wait for a cycle.
     pub delay: Nanos,
-}
-
-/// A fault in a flow's declaration.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Invalid {
-    /// The key to mend, as configuration files spell it.
-    pub key: &'static str,
-    /// The cause and the cure.
-    pub message: String,
-}
-
-pub(crate) fn require(
-    holds: bool,
-    key: &'static str,
-    message: impl FnOnce() -> String,
-) -> Result<(), Invalid> {
-    if holds { Ok(()) } else { Err(Invalid { key, message: message() }) }
 }
 
 /// Refuses a name that is empty, too long, or could take over a terminal.

@@ -4,7 +4,7 @@ use std::fmt::{self, Display};
 use std::fs::File;
 use std::io::Read;
 use std::marker::PhantomData;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::path::Path;
 use std::str::FromStr;
 
@@ -13,7 +13,6 @@ use serde::de::{self, DeserializeOwned, Visitor};
 use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
-use crate::flow::Invalid;
 use crate::limits;
 
 /// A mistake in a file. It prints as `file:line: cause; cure`.
@@ -34,6 +33,43 @@ impl Display for Error {
 }
 
 impl std::error::Error for Error {}
+
+impl Error {
+    /// The cause and the cure, without the place.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+}
+
+/// A mistake in one key, not yet tied to a place.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Invalid {
+    /// The key to mend, as files spell it.
+    pub key: &'static str,
+    /// The cause and the cure.
+    pub message: String,
+}
+
+/// Blames `key` unless the condition `holds`.
+pub fn require(
+    holds: bool,
+    key: &'static str,
+    message: impl FnOnce() -> String,
+) -> Result<(), Invalid> {
+    if holds { Ok(()) } else { Err(Invalid { key, message: message() }) }
+}
+
+/// Blames `key` unless its value is in `range`.
+pub fn within<T: PartialOrd + Display>(
+    key: &'static str,
+    value: T,
+    range: RangeInclusive<T>,
+) -> Result<T, Invalid> {
+    require(range.contains(&value), key, || {
+        format!("{key} is {value}; give {} to {}", range.start(), range.end())
+    })?;
+    Ok(value)
+}
 
 /// The text of a file, and its name for messages.
 #[derive(Clone, Debug)]
@@ -106,6 +142,16 @@ impl Source {
             offset += line.len();
         }
         self.error(table.start, fault.message)
+    }
+
+    /// Checks the keys of one TOML table, and places any mistake in them.
+    pub fn resolve<K, T>(
+        &self,
+        keys: Spanned<K>,
+        check: impl FnOnce(K) -> Result<T, Invalid>,
+    ) -> Result<T, Error> {
+        let span = keys.span();
+        check(keys.into_inner()).map_err(|fault| self.error_in(span, fault))
     }
 
     /// Parses TOML whose top-level `version` must be `version`.

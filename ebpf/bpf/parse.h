@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR Apache-2.0 */
-/* What both programs need to read a packet. */
+/* What the programs need to read a packet. */
 #pragma once
 
 #include <linux/bpf.h>

@@ -15,6 +15,8 @@ const GUARD: &str = "ldn_guard";
 #[derive(Debug)]
 pub struct Diversion {
     ifindex: u32,
+    /// The indexes of its TAP devices.
+    pub taps: [u32; 2],
     _links: [SchedClassifierLink; 3],
 }
 
@@ -51,8 +53,9 @@ impl Diverter {
             self.attach(GUARD, bulk.0)?,
             self.attach(DIVERT, port.0)?,
         ];
-        self.taps.insert(port.1, [control.1, bulk.1], 0)?;
-        Ok(Diversion { ifindex: port.1, _links: links })
+        let taps = [control.1, bulk.1];
+        self.taps.insert(port.1, taps, 0)?;
+        Ok(Diversion { ifindex: port.1, taps, _links: links })
     }
 
     /// Gives a port's traffic back to the kernel.

@@ -6,9 +6,11 @@
 mod classifier;
 mod diverter;
 mod layout;
+mod multiplier;
 mod rules;
 
 pub use classifier::{Classifier, ClassifierCounters, Verdict, XdpAttachment};
 pub use diverter::{Diversion, Diverter};
 pub use layout::Stamp;
+pub use multiplier::Multiplier;
 pub use rules::{Rule, Rules};

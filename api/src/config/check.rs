@@ -1,17 +1,15 @@
 //! From the file's keys to a configuration that holds together.
 
 use std::collections::{HashMap, HashSet};
-use std::fmt::Display;
-use std::ops::RangeInclusive;
 
 use toml::Spanned;
 
 use super::{Clock, ClockMode, Config, Control, Poll, PollMode, Port, Role, Route, file};
 use crate::admission::Ledger;
-use crate::flow::{Flow, Invalid, check_name, require};
+use crate::flow::{Flow, check_name};
 use crate::limits;
 use crate::net::LinkLabel;
-use crate::source::{Error, Source, given};
+use crate::source::{Error, Invalid, Source, given, require, within};
 use crate::units::{Bytes, Nanos, Rate, Share};
 
 const MILLISECOND: u64 = 1_000_000;
@@ -23,12 +21,12 @@ pub fn resolve(source: &Source, mut file: file::File) -> Result<Config, Error> {
     let mut config =
         top_level(&file, clock, poll, control).map_err(|fault| source.error_in(0..0, fault))?;
     for keys in file.port {
-        let port = entry(source, keys, |keys| port(keys, &config))?;
+        let port = source.resolve(keys, |keys| port(keys, &config))?;
         config.ports.push(port);
     }
     let mut prefixes = HashSet::new();
     for keys in file.route {
-        let route = entry(source, keys, |keys| {
+        let route = source.resolve(keys, |keys| {
             require(prefixes.insert(keys.prefix.0), "prefix", || {
                 format!("there are two routes to {}; remove one", keys.prefix.0)
             })?;
@@ -40,34 +38,13 @@ pub fn resolve(source: &Source, mut file: file::File) -> Result<Config, Error> {
     Ok(config)
 }
 
-/// Resolves one table, and blames its line for a fault.
-fn entry<K, T>(
-    source: &Source,
-    keys: Spanned<K>,
-    resolve: impl FnOnce(K) -> Result<T, Invalid>,
-) -> Result<T, Error> {
-    let span = keys.span();
-    resolve(keys.into_inner()).map_err(|fault| source.error_in(span, fault))
-}
-
 /// Resolves a table that may be left out.
 fn table<K: Default, T>(
     source: &Source,
     keys: Option<Spanned<K>>,
     resolve: impl FnOnce(K) -> Result<T, Invalid>,
 ) -> Result<T, Error> {
-    entry(source, keys.unwrap_or_else(|| Spanned::new(0..0, K::default())), resolve)
-}
-
-fn within<T: PartialOrd + Display>(
-    key: &'static str,
-    value: T,
-    range: RangeInclusive<T>,
-) -> Result<T, Invalid> {
-    require(range.contains(&value), key, || {
-        format!("{key} is {value}; give {} to {}", range.start(), range.end())
-    })?;
-    Ok(value)
+    source.resolve(keys.unwrap_or_else(|| Spanned::new(0..0, K::default())), resolve)
 }
 
 fn top_level(
@@ -247,5 +224,5 @@ fn flows(
         ledger.admit(config, &flow, route)?;
         Ok(flow)
     };
-    tables.into_iter().map(|keys| entry(source, keys, &mut resolve)).collect()
+    tables.into_iter().map(|keys| source.resolve(keys, &mut resolve)).collect()
 }

@@ -166,6 +166,22 @@ pub struct Stats {
     pub gate_lateness_ns: Distribution,
 }
 
+impl Stats {
+    /// Whether packets in = out + dropped + queued, and every frame is accounted for.
+    ///
+    /// Workers are counted one after the other. With several, this can be false for a moment.
+    pub fn is_balanced(&self) -> bool {
+        let sum = |count: fn(&PortStats) -> u64| self.ports.iter().map(count).sum::<u64>();
+        let came = sum(|port| port.packets.received + port.packets.best_effort_received);
+        let went = sum(|port| {
+            port.packets.sent + port.packets.best_effort_sent + port.drops.values().sum::<u64>()
+        });
+        let Frames { total, free, receiving, queued, sending } = self.frames;
+        came == went + sum(|port| port.packets.queued)
+            && total == free + receiving + queued + sending
+    }
+}
+
 /// One port's counters.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]

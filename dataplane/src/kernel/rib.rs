@@ -231,10 +231,14 @@ mod tests {
         assert_eq!(table.route(Action::Prepend, V4, 20, &[1]), [1]);
         assert_eq!(table.route(Action::Append, V4, 20, &[2]), [1]);
         assert_eq!(table.route(Action::Prepend, V4, 10, &[3]), [3]);
-        assert_eq!(table.route(Action::Replace, V4, 10, &[9]), [], "interface 9 is not a port");
+        assert_eq!(
+            table.route(Action::Replace, V4, 10, &[9]),
+            [0u8; 0],
+            "interface 9 is not a port"
+        );
         assert_eq!(table.route(Action::Delete, V4, 10, &[9]), [1]);
         assert_eq!(table.route(Action::Delete, V4, 20, &[1]), [2]);
-        assert_eq!(table.route(Action::Delete, V4, 20, &[2]), []);
+        assert_eq!(table.route(Action::Delete, V4, 20, &[2]), [0u8; 0]);
         assert!(table.0.groups.is_empty() && table.0.group_of.is_empty(), "no group leaks");
     }
 
@@ -245,7 +249,7 @@ mod tests {
         assert_eq!(table.route(Action::Append, V6, 1, &[1]), [1, 2]);
         assert_eq!(table.route(Action::Append, V6, 1, &[3, 2, 1]), [1, 2, 3]);
         assert_eq!(table.route(Action::Delete, V6, 1, &[2]), [1, 3]);
-        assert_eq!(table.route(Action::Delete, V6, 1, &[1, 3]), []);
+        assert_eq!(table.route(Action::Delete, V6, 1, &[1, 3]), [0u8; 0]);
     }
 
     #[test]

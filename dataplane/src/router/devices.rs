@@ -42,8 +42,7 @@ pub struct Device {
     pub link: Link,
     pub queues: u32,
     pub xdp: XdpAttachment,
-    /// With the indexes of its TAP devices.
-    pub diversion: Option<(Diversion, [u32; 2])>,
+    pub diversion: Option<Diversion>,
 }
 
 #[derive(Default)]
@@ -303,7 +302,7 @@ impl Devices {
         announce(config, id, &link, workers, classifier)
     }
 
-    fn divert(&mut self, link: &Link) -> Result<((Diversion, [u32; 2]), Vec<Tap>)> {
+    fn divert(&mut self, link: &Link) -> Result<(Diversion, Vec<Tap>)> {
         let diverter = match &mut self.diverter {
             Some(diverter) => diverter,
             absent => absent.insert(Diverter::load()?),
@@ -316,7 +315,7 @@ impl Devices {
             (&control.name, control.index),
             (&bulk.name, bulk.index),
         )?;
-        Ok(((diversion, [control.index, bulk.index]), vec![control, bulk]))
+        Ok((diversion, vec![control, bulk]))
     }
 
     fn detach(
@@ -330,7 +329,7 @@ impl Devices {
         let Some(device) = slot.device.take() else { return };
         // These fail only if attaching never got that far.
         let _ = classifier.remove_port(device.link.index);
-        if let Some(((diversion, _), diverter)) = device.diversion.zip(self.diverter.as_mut()) {
+        if let Some((diversion, diverter)) = device.diversion.zip(self.diverter.as_mut()) {
             let _ = diverter.end(diversion);
         }
         workers.call_all(move |worker| worker.engine.set_interface(&mut worker.io, port, None));

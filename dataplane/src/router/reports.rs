@@ -145,7 +145,7 @@ impl Router {
                 .device
                 .as_ref()
                 .and_then(|device| device.diversion.as_ref())
-                .map(|(_, taps)| taps);
+                .map(|diversion| diversion.taps);
             let taps =
                 links.iter().filter(|link| taps.is_some_and(|taps| taps.contains(&link.index)));
             let socket_drops = [

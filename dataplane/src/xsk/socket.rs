@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sys::socket::{MsgFlags, recv, send, setsockopt, sockopt};
 use xsk_rs::config::{BindFlags, LibxdpFlags, SocketConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue};
@@ -92,6 +93,8 @@ impl Socket {
         })?;
         let (fill, completions) = rings.ok_or(io::ErrorKind::ResourceBusy)?;
         let fd = borrow(&tx);
+        // libxdp leaves it open across exec, and the queue would stay taken when we start afresh.
+        fcntl(fd, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC))?;
         setsockopt(&fd, sockopt::SndBufForce, &SEND_BUFFER)?;
         // SAFETY: the option is one integer, which outlives the call. An older kernel refuses it,
         // and `flush` then needs more calls.
@@ -132,14 +135,16 @@ impl Socket {
     #[inline]
     pub fn refill(&mut self, pool: &mut Pool) {
         while self.receiving < self.ring_frames {
-            let wanted = self.scratch.iter_mut().take(self.ring_frames - self.receiving);
+            // The kernel shows a received frame a moment before it frees that frame's place here.
+            let missing = self.ring_frames - self.receiving;
+            let room = missing.min(self.fill.nb_free(missing as u32) as usize);
+            let wanted = self.scratch.iter_mut().take(room);
             let count =
                 wanted.map_while(|slot| pool.lend_free(self.id).map(|it| *slot = it)).count();
             if count == 0 {
                 return;
             }
-            // SAFETY: the frames are of this UMEM, and the pool has given them up. The ring takes
-            // them all, because no more than its size are ever outstanding.
+            // SAFETY: the frames are of this UMEM, and the pool has given them up.
             self.receiving += unsafe { self.fill.produce(&self.scratch[..count]) };
         }
         if self.zero_copy && self.fill.needs_wakeup() {

@@ -61,9 +61,8 @@ struct Neighbour {
     unechoed: Option<i64>,
     offset: i64,
     calm_windows: u8,
-    last_phase: Option<i64>,
-    /// Windows in a row in which the phase stood still.
-    steady_windows: u8,
+    /// Both of us have been locked to one reference, and neither clock has moved since.
+    in_step: bool,
 }
 
 impl Neighbour {
@@ -121,7 +120,7 @@ impl Link {
 
     /// Whether our clock already runs at the neighbour's rate.
     pub fn is_steady(&self) -> bool {
-        self.accepted().is_some_and(|neighbour| neighbour.steady_windows >= 2)
+        self.accepted().is_some_and(|neighbour| neighbour.in_step)
     }
 
     pub fn peer(&self) -> Peer {
@@ -165,7 +164,7 @@ impl Link {
         &mut self,
         (probe, from, frame_length): (Probe, Mac, usize),
         arrived: Time,
-        (own_id, own_lock): (u64, Lock),
+        (own_id, own): (u64, Standing),
         io: &mut impl Io,
     ) -> Option<Sample> {
         // A frame is stamped when its last bit is in, and a cycle arrives with its first.
@@ -174,10 +173,12 @@ impl Link {
         self.greet(&probe, from, gap, io);
         self.accepted()?;
         let neighbour = self.neighbour.as_mut()?;
-        let moving = own_lock == Lock::Acquiring || probe.standing.lock == Lock::Acquiring;
+        let moving = own.lock == Lock::Acquiring || probe.standing.lock == Lock::Acquiring;
         if moving {
             neighbour.calm_windows = 0;
         }
+        neighbour.in_step =
+            !moving && (neighbour.in_step || own.reference == probe.standing.reference);
         (neighbour.mac, neighbour.last, neighbour.heard) = (from, probe, arrived);
         neighbour.unechoed = Some(neighbour.unechoed.map_or(gap, |least| least.min(gap)));
         let echo = probe.echo.filter(|&(heard, _)| heard == own_id).map(|(_, gap)| gap);
@@ -212,8 +213,7 @@ impl Link {
             unechoed: None,
             offset: known.map_or_else(|| self.rule.choose(gap), |known| known.offset),
             calm_windows: 0,
-            last_phase: None,
-            steady_windows: 0,
+            in_step: false,
         });
     }
 
@@ -221,12 +221,6 @@ impl Link {
         let (port, neighbour) = (self.port, self.neighbour.as_mut()?);
         let unsettled = neighbour.calm_windows <= SETTLING_WINDOWS;
         let sample = neighbour.filter.close(time, self.tolerance, neighbour.calm_windows == 0);
-        let still = |(now, then): (i64, i64)| now.abs_diff(then) <= self.tolerance as u64 / 3;
-        let phase = sample.map(|sample| sample.phase);
-        let steady = phase.zip(neighbour.last_phase).is_some_and(still);
-        neighbour.steady_windows =
-            if steady { neighbour.steady_windows.saturating_add(1) } else { 0 };
-        neighbour.last_phase = phase;
         if unsettled && !moving {
             neighbour.calm_windows += 1;
             // Centre the mapping while packets are still marked, so it need not move afterwards.

@@ -102,6 +102,10 @@ impl Timing {
         }
     }
 
+    fn standing(&self) -> Standing {
+        Standing { lock: self.lock(), reference: self.election.reference, hops: self.election.hops }
+    }
+
     /// The cycle in which the next probe is due.
     #[inline]
     pub fn next_probe(&self) -> Option<Cycle> {
@@ -113,8 +117,7 @@ impl Timing {
         let due = self.links.iter().position(|link| link.next_probe <= now.cycle)?;
         self.links[due].check_silence(now.time, io);
         self.elect(now.time, io);
-        let Election { reference, hops, .. } = self.election;
-        let standing = Standing { lock: self.lock(), reference, hops };
+        let standing = self.standing();
         let link = &mut self.links[due];
         link.next_probe =
             now.cycle + (self.interval - (now.cycle - link.next_probe) % self.interval);
@@ -141,7 +144,7 @@ impl Timing {
         arrived: Time,
         io: &mut impl Io,
     ) {
-        let own = (self.id, self.lock());
+        let own = (self.id, self.standing());
         let sample = self.link_mut(port).and_then(|link| link.hear(heard, arrived, own, io));
         if let Some(sample) = sample
             && self.following == Some((port, heard.0.sender))

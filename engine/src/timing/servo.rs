@@ -9,19 +9,24 @@ const INTEGRAL: f64 = 0.008;
 /// Two crystals that are each 500 ppm off, and room to pull the phase back.
 const MOST_CORRECTION: f64 = 1_200e-6;
 
+/// Windows over which the drift is measured a second time, once most of it is gone. An error that
+/// is left in the rate stands as a phase error for seconds, and those add up along a chain.
+const FINE_WINDOWS: u8 = 3;
+
 #[derive(Clone, Copy, Debug)]
 enum Stage {
     /// Nothing is known about this neighbour's rate.
     Start,
-    /// The rate is left alone while the drift from this sample on is measured.
-    Measuring {
+    /// The drift since this sample gives a rough rate.
+    Coarse(Sample),
+    /// The next sample is the first at the rough rate.
+    Rough,
+    Fine {
         first: Sample,
         windows: u8,
     },
-    /// The rate is right, and the next phase becomes the one to hold.
-    Settling {
-        locked: bool,
-    },
+    /// The rate is right already, and the next phase becomes the one to hold.
+    Adopting,
     Holding {
         phase: i64,
         last: Time,
@@ -52,7 +57,7 @@ impl Servo {
     }
 
     pub fn is_locked(&self) -> bool {
-        matches!(self.stage, Stage::Settling { locked: true } | Stage::Holding { locked: true, .. })
+        matches!(self.stage, Stage::Adopting | Stage::Holding { locked: true, .. })
     }
 
     /// Keeps the last rate, without a pull that no sample would end.
@@ -60,28 +65,32 @@ impl Servo {
         self.pull = 0.0;
     }
 
-    /// Turns to another neighbour. If our phase to it is `steady` already, the lock carries over.
+    /// Turns to another neighbour. If our phase to it is known to be `steady`, the lock carries over.
     pub fn restart(&mut self, steady: bool) {
         self.coast();
-        self.stage = if steady { Stage::Settling { locked: true } } else { Stage::Start };
+        self.stage = if steady { Stage::Adopting } else { Stage::Start };
     }
 
     pub fn update(&mut self, sample: Sample) {
         self.coast();
+        let hold =
+            |locked| Stage::Holding { phase: sample.phase, last: sample.time, locked, strikes: 0 };
         self.stage = match (self.stage, sample.quality) {
             (stage, Quality::Doubtful) => stage,
-            (Stage::Start, _) => Stage::Measuring { first: sample, windows: 1 },
-            (Stage::Measuring { first, windows: 1 }, _) => Stage::Measuring { first, windows: 2 },
-            (Stage::Measuring { first, .. }, _) => {
-                let drift = sample.phase.saturating_sub(first.phase) as f64;
-                self.adjust_rate(-drift / (sample.time - first.time).max(1) as f64);
-                Stage::Settling { locked: false }
+            (Stage::Start, _) => Stage::Coarse(sample),
+            (Stage::Coarse(first), _) => {
+                self.cancel_drift(first, sample);
+                Stage::Rough
             }
+            (Stage::Rough, _) => Stage::Fine { first: sample, windows: 1 },
+            (Stage::Fine { first, windows: FINE_WINDOWS }, _) => {
+                self.cancel_drift(first, sample);
+                hold(false)
+            }
+            (Stage::Fine { first, windows }, _) => Stage::Fine { first, windows: windows + 1 },
+            (Stage::Adopting, _) => hold(true),
             // A new delay may be unequal in the two directions, which shifts the measured phase.
-            (Stage::Settling { locked }, _)
-            | (Stage::Holding { locked, .. }, Quality::NewDelay { .. }) => {
-                Stage::Holding { phase: sample.phase, last: sample.time, locked, strikes: 0 }
-            }
+            (Stage::Holding { locked, .. }, Quality::NewDelay { .. }) => hold(locked),
             (Stage::Holding { phase, last, locked, strikes }, Quality::Good) => {
                 let error = sample.phase.saturating_sub(phase);
                 let within = error.saturating_abs() <= self.tolerance;
@@ -101,6 +110,12 @@ impl Servo {
                 }
             }
         };
+    }
+
+    fn cancel_drift(&mut self, first: Sample, last: Sample) {
+        self.adjust_rate(
+            first.phase.saturating_sub(last.phase) as f64 / (last.time - first.time).max(1) as f64,
+        );
     }
 
     fn adjust_rate(&mut self, change: f64) {

@@ -1,0 +1,221 @@
+//! The engine alone: from parsing a frame to taking it off its queue, with no kernel.
+//!
+//! The time includes writing each frame's 60 bytes afresh, as a network card would.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
+
+use anyhow::{Result, anyhow, ensure};
+use crossbeam_queue::ArrayQueue;
+use ldn_api::admission::Ledger;
+use ldn_api::config::Config;
+use ldn_api::net::{LinkLabel, Mac, PortId};
+use ldn_api::source::Source;
+use ldn_api::units::{Nanos, Rate};
+use ldn_engine::{Class, Engine, FlowId, Frame, Handover, HeapFrame, Interface, Io, Shaper};
+
+use super::figures::Figures;
+use super::rig::{self, Stack};
+use crate::system;
+
+const CYCLE: u64 = 1_000_000;
+const BATCH: u64 = 64;
+const PER_CYCLE: u64 = 256;
+const CYCLES: u64 = 40_000;
+const EDGE: PortId = PortId(0);
+const OUT: PortId = PortId(1);
+const CORE: PortId = PortId(2);
+
+/// A card that takes every frame at once.
+#[derive(Default)]
+struct Card<'a> {
+    free: Vec<HeapFrame>,
+    to_other_worker: Option<&'a ArrayQueue<Handover<HeapFrame>>>,
+}
+
+impl Io for Card<'_> {
+    type Frame = HeapFrame;
+
+    fn allocate(&mut self, _: usize) -> Option<HeapFrame> {
+        None
+    }
+
+    #[inline]
+    fn release(&mut self, frame: HeapFrame) {
+        self.free.push(frame);
+    }
+
+    #[inline]
+    fn send(&mut self, _: PortId, frame: HeapFrame) -> Result<(), HeapFrame> {
+        self.free.push(frame);
+        Ok(())
+    }
+
+    #[inline]
+    fn hand_over(
+        &mut self,
+        _: usize,
+        handover: Handover<HeapFrame>,
+    ) -> Result<(), Handover<HeapFrame>> {
+        match self.to_other_worker {
+            Some(ring) => ring.push(handover),
+            None => Err(handover),
+        }
+    }
+}
+
+fn config(out_worker: usize) -> Result<Config> {
+    let port =
+        |name: &str, keys: &str| format!("[[port]]\nname = '{name}'\nrate = '400Gbps'\n{keys}\n");
+    let text = format!(
+        "version = 1\nname = 'bench'\ncycle = '{CYCLE}ns'\nclock.origin = '0'\npoll.cpus = {:?}\n{}{}{}\
+         [[route]]\nprefix = '198.18.1.0/24'\nport = 'out'\n",
+        Vec::from_iter(0..=out_worker),
+        port("edge", "role = 'edge'"),
+        port("out", &format!("role = 'core'\nmapping = 2\nworker = {out_worker}")),
+        port("core", "role = 'core'\nmapping = 2"),
+    );
+    Ok(Config::parse(&Source::new("benchmark", &text))?)
+}
+
+/// A router with `flows` flows, each of which may send `per_cycle` packets in every cycle.
+fn router(config: &Config, worker: usize, flows: u32, per_cycle: u64) -> Result<Engine<HeapFrame>> {
+    let mut engine = Engine::for_worker(config, 1, Nanos(0), worker);
+    for port in config.port_ids() {
+        engine.set_interface(
+            &mut Card::default(),
+            port,
+            Some(Interface { mac: Mac([2; 6]), mtu: 1_500 }),
+        );
+    }
+    let mut ledger = Ledger::new(config);
+    for n in 0..flows {
+        let mut flow = super::numbered_flow(n);
+        flow.path = vec![LinkLabel(2); 4];
+        flow.burst = flow.max_packet * per_cycle;
+        flow.rate = Rate(flow.burst.0 * 8 * Nanos::SECOND.0 / CYCLE);
+        let grant = ledger.admit(config, &flow, None).map_err(|fault| anyhow!(fault.message))?;
+        engine.add_flow(Shaper::new(FlowId(n), &flow, &grant));
+    }
+    Ok(engine)
+}
+
+/// Millions of packets a second. `after_batch` does what the poll loop does between batches.
+fn drive(
+    engine: &mut Engine<HeapFrame>,
+    card: &mut Card,
+    stack: Stack,
+    flows: u32,
+    mut after_batch: impl FnMut(&mut Card, Nanos),
+) -> f64 {
+    let mut template = rig::frame([2; 6], stack, 60);
+    // Flows take turns in an order that no prefetcher can guess.
+    let mut order: Vec<u32> = (0..flows).collect();
+    fastrand::Rng::with_seed(1).shuffle(&mut order);
+    let mut turns = order.iter().copied().cycle();
+    let start = Instant::now();
+    for batch in 0..CYCLES * PER_CYCLE / BATCH {
+        let now = Nanos(batch * BATCH * CYCLE / PER_CYCLE);
+        rig::set_cycle(&mut template, stack, now.0 / CYCLE);
+        engine.advance(now);
+        for flow in turns.by_ref().take(BATCH as usize) {
+            let mut frame = card.free.pop().unwrap_or_else(|| HeapFrame::new(&[]));
+            frame.refill(&template);
+            frame.bytes_mut()[stack.transport()..][..4].copy_from_slice(&flow.to_be_bytes());
+            let (port, class) = if stack == Stack::None {
+                (EDGE, Class::Flow(FlowId(flow)))
+            } else {
+                (CORE, Class::Core)
+            };
+            engine.receive(card, port, class, now, frame);
+        }
+        engine.transmit(card);
+        after_batch(card, now);
+    }
+    (CYCLES * PER_CYCLE) as f64 / start.elapsed().as_secs_f64() / 1e6
+}
+
+fn check_all_forwarded(engine: &Engine<HeapFrame>) -> Result<()> {
+    let (traffic, drops) = engine.port_traffic(OUT);
+    ensure!(
+        traffic.sent + traffic.queued == CYCLES * PER_CYCLE,
+        "the engine did not forward every packet: {drops:?}"
+    );
+    Ok(())
+}
+
+fn one_worker(stack: Stack, flows: u32) -> Result<f64> {
+    let admitted = if stack == Stack::None { flows } else { 0 };
+    let mut engine = router(&config(0)?, 0, admitted, PER_CYCLE.div_ceil(flows.into()))?;
+    let rate = drive(&mut engine, &mut Card::default(), stack, flows, |_, _| {});
+    check_all_forwarded(&engine).map(|()| rate)
+}
+
+/// One worker maps, and another on a second core gates. The frames go back on a ring too.
+fn two_workers(cpus: [usize; 2]) -> Result<f64> {
+    let config = config(1)?;
+    let (mut first, mut second) = (router(&config, 0, 0, 0)?, router(&config, 1, 0, 0)?);
+    let (handovers, returns) = (ArrayQueue::new(2_048), ArrayQueue::new(4_096));
+    let (time, done) = (std::sync::atomic::AtomicU64::new(0), AtomicBool::new(false));
+    let rate = std::thread::scope(|scope| {
+        let gating = scope.spawn(|| {
+            let (pinned, mut card) = (system::pin(cpus[0]), Card::default());
+            while !(done.load(Ordering::Acquire) && handovers.is_empty()) {
+                second.advance(Nanos(time.load(Ordering::Relaxed)));
+                std::iter::from_fn(|| handovers.pop())
+                    .take(4 * BATCH as usize)
+                    .for_each(|it| second.accept(&mut card, it));
+                second.transmit(&mut card);
+                card.free.drain(..).for_each(|frame| _ = returns.push(frame));
+            }
+            pinned
+        });
+        let mut card = Card { free: Vec::new(), to_other_worker: Some(&handovers) };
+        let rate = drive(&mut first, &mut card, Stack::Planned, 1, |card, now| {
+            time.store(now.0, Ordering::Relaxed);
+            while handovers.len() > PER_CYCLE as usize {
+                std::hint::spin_loop();
+            }
+            card.free.extend(std::iter::from_fn(|| returns.pop()).take(2 * BATCH as usize));
+        });
+        done.store(true, Ordering::Release);
+        system::join(gating).map(|()| rate)
+    })?;
+    check_all_forwarded(&second).map(|()| rate)
+}
+
+/// The nanoseconds that a cycle with no packets takes.
+fn idle_cycle(flows: u32) -> Result<f64> {
+    let (mut engine, mut card) = (router(&config(0)?, 0, flows, 1)?, Card::default());
+    let (cycles, start) = (2_000_000, Instant::now());
+    for cycle in 0..cycles {
+        engine.advance(Nanos(cycle * CYCLE));
+        engine.transmit(&mut card);
+        std::hint::black_box(engine.next_wake());
+    }
+    Ok(start.elapsed().as_nanos() as f64 / cycles as f64)
+}
+
+pub fn round(figures: &mut Figures) -> Result<()> {
+    let cpus = system::cpus()?;
+    let (first, last) = (cpus[0], cpus[cpus.len() - 1]);
+    system::on_cpu(last, || {
+        for (name, stack, flows) in [
+            ("core_mpps", Stack::Planned, 1),
+            ("core_100000_flows_mpps", Stack::Planned, 100_000),
+            ("core_routed_mpps", Stack::Routed, 1),
+            ("ingress_1_flow_mpps", Stack::None, 1),
+            ("ingress_mpps", Stack::None, 10_000),
+            ("ingress_100000_flows_mpps", Stack::None, 100_000),
+        ] {
+            figures.add(name, one_worker(stack, flows)?);
+        }
+        if first != last {
+            figures.add("core_two_workers_mpps", two_workers([first, last])?);
+        }
+        figures.add("idle_cycle_no_flows_ns", idle_cycle(0)?);
+        figures.add("idle_cycle_100000_flows_ns", idle_cycle(100_000)?);
+        figures.add("engine_bytes_per_flow", size_of::<Option<Shaper>>() as f64);
+        Ok(())
+    })
+}

@@ -1,0 +1,89 @@
+//! Measurements of real time. `docs/performance.md` gives each one's method and figures.
+
+mod classifier;
+mod engine;
+mod figures;
+mod forward;
+mod gates;
+mod rig;
+mod scenarios;
+mod soak;
+
+use anyhow::Result;
+use clap::{Args, Subcommand};
+use figures::Figures;
+use ldn_api::source::Source;
+use ldn_api::units::Nanos;
+
+use crate::scenario::{Overrides, Scenario};
+
+#[derive(Args)]
+pub struct Benchmark {
+    /// How often to measure each figure. The median is reported, with the least and the most
+    #[arg(long, global = true, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=1_000))]
+    runs: u32,
+    #[command(subcommand)]
+    kind: Kind,
+}
+
+#[derive(Subcommand)]
+enum Kind {
+    /// Packets a second through the engine alone, with frames in memory
+    Engine,
+    /// Packets a second through a core router on veth, beside dpdk-testpmd and the kernel
+    Forward,
+    /// The highest rate that each of those three forwards with no loss
+    Lossless,
+    /// What the classifier costs traffic that is not ours
+    Classifier,
+    /// How late a spinning router's gates open, beside an empty loop
+    Gates,
+    /// The share of packets within the bound in `line`
+    Line,
+    /// LDN beside plain Linux on a bottleneck, and what best-effort TCP gets there
+    Contention,
+    /// A router's CPU time and memory, the cost of a second worker, and the time for a restart
+    Footprint,
+    /// One long run with faults throughout; fails if memory grows or frames leak
+    Soak {
+        #[arg(long, default_value = "15min")]
+        duration: Nanos,
+    },
+}
+
+impl Benchmark {
+    pub fn run(self, json: bool) -> Result<String> {
+        let runs = self.runs;
+        let figures = match self.kind {
+            Kind::Engine => Figures::measure(runs, engine::round),
+            Kind::Forward => forward::saturated(runs),
+            Kind::Lossless => forward::lossless(runs),
+            Kind::Classifier => Figures::measure(runs, classifier::round),
+            Kind::Gates => Figures::measure(runs, gates::round),
+            Kind::Line => Figures::measure(runs, scenarios::line),
+            Kind::Contention => Figures::measure(runs, scenarios::contention),
+            Kind::Footprint => Figures::measure(runs, scenarios::footprint),
+            Kind::Soak { duration } => Figures::measure(1, |round| soak::run(duration, round)),
+        }?;
+        Ok(if json { serde_json::to_string_pretty(&figures.json())? } else { figures.table() })
+    }
+}
+
+fn scenario(text: &str, cycle: Option<Nanos>, duration: Option<Nanos>) -> Result<Scenario> {
+    Scenario::parse(&Source::new("benchmark", text), Overrides { cycle, duration, seed: None })
+}
+
+/// The nth of many small flows, each with an address and a port of its own.
+fn numbered_flow(n: u32) -> ldn_api::flow::Flow {
+    use ldn_api::units::{Bytes, Rate};
+    let mut flow = ldn_api::flow::Flow::default();
+    flow.name = format!("flow{n}");
+    flow.matches.source = Some(std::net::IpAddr::from([198, 18, 0, 2]).into());
+    flow.matches.destination =
+        Some(std::net::IpAddr::from([198, 18, 1, 10 + (n / 50_000) as u8]).into());
+    flow.matches.protocol = Some(ldn_api::net::Protocol::UDP);
+    flow.matches.source_port = Some(9.into());
+    flow.matches.destination_port = Some((10_000 + (n % 50_000) as u16).into());
+    (flow.rate, flow.burst, flow.max_packet) = (Rate(1_000), Bytes(46), Bytes(46));
+    flow
+}

@@ -1,0 +1,125 @@
+//! A report, for people.
+
+use comfy_table::{Table, presets};
+use ldn_api::units::{Nanos, grouped};
+
+use crate::report::{FlowReport, Report};
+
+const BAR: usize = 44;
+const BINS: u64 = 16;
+
+pub fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header(header.to_vec()).add_rows(rows);
+    table.trim_fmt()
+}
+
+fn time(nanos: Nanos) -> String {
+    format!("{:.0}us", nanos.0 as f64 / 1e3)
+}
+
+fn row(label: String, flow: &FlowReport) -> Vec<String> {
+    let latency = flow.latency_ns;
+    let (bound, within) = match flow.latency_bound_ns {
+        Nanos(0) => ("-".into(), "-".into()),
+        // Rounded down, so that 100% means all.
+        bound => (
+            time(bound),
+            format!("{:.2}%", (flow.within_bound * 10_000 / flow.received.max(1)) as f64 / 100.0),
+        ),
+    };
+    let counts = [flow.sent, flow.sent.saturating_sub(flow.received), flow.reordered].map(grouped);
+    let times = [latency.min, latency.p50, latency.p99, latency.max, flow.spread()].map(time);
+    [label].into_iter().chain(counts).chain([bound, within]).chain(times).collect()
+}
+
+fn flow_table(first: &str, rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    table(
+        &[
+            first,
+            "SENT",
+            "LOST",
+            "REORDERED",
+            "BOUND",
+            "WITHIN",
+            "MIN",
+            "P50",
+            "P99",
+            "MAX",
+            "P99-P1",
+        ],
+        rows,
+    )
+}
+
+/// Every packet is in a row, and the bound is the edge between two.
+fn histogram(flow: &FlowReport) -> String {
+    let (least, bound) = (flow.latency_ns.min.0, flow.latency_bound_ns.0);
+    let width = bound.saturating_sub(least).div_ceil(BINS).next_multiple_of(1_000).max(1_000);
+    let up_to = |edge: u64| flow.latencies.partition_point(|latency| latency.0 <= edge);
+    let edges = (0..BINS + 1)
+        .rev()
+        .filter_map(|bin| bound.checked_sub(bin * width))
+        .filter(|&edge| edge >= least);
+    let mut rows: Vec<(String, usize)> = edges
+        .map(|edge| {
+            (
+                format!("to {}", time(Nanos(edge))),
+                up_to(edge) - edge.checked_sub(width).map_or(0, up_to),
+            )
+        })
+        .collect();
+    rows.push(("beyond".into(), flow.latencies.len() - up_to(bound)));
+    let tallest = rows.iter().map(|(_, count)| *count).max().unwrap_or(0).max(1);
+    let mut lines: Vec<String> = rows
+        .iter()
+        .map(|(label, count)| {
+            format!(
+                "{label:>12} |{:BAR$} {}",
+                "#".repeat((count * BAR).div_ceil(tallest)),
+                grouped(*count as u64)
+            )
+        })
+        .collect();
+    lines.insert(
+        lines.len() - 1,
+        format!("{:>12} +{:-<BAR$}", "", format!("-- promised bound: {} ", time(Nanos(bound)))),
+    );
+    lines.join("\n")
+}
+
+pub fn render(report: &Report) -> String {
+    let mut parts = vec![
+        format!("cycle {}, seed {}", report.cycle_ns, report.seed),
+        flow_table("FLOW", report.flows.iter().map(|flow| row(flow.name.clone(), flow))),
+    ];
+    if let Some(main) =
+        report.flows.iter().position(|flow| flow.latency_bound_ns > Nanos(0) && flow.received > 0)
+    {
+        let flow = &report.flows[main];
+        parts.push(format!("Latency of {}:\n{}", flow.name, histogram(flow)));
+        if !report.baselines.is_empty() {
+            let others = report
+                .baselines
+                .iter()
+                .map(|(name, flows)| row(format!("Linux {name}"), &flows[main]));
+            parts.push(flow_table(
+                &format!("{} THROUGH", flow.name),
+                [row("LDN".into(), flow)].into_iter().chain(others),
+            ));
+        }
+    }
+    let notes = report.routers.iter().flat_map(|router| {
+        let drops = router
+            .drops
+            .iter()
+            .map(|(reason, count)| format!("dropped {} as {reason}", grouped(*count)));
+        let late = (router.late > 0).then(|| format!("sent {} late", grouped(router.late)));
+        let remaps = (router.remaps > 0).then(|| format!("remapped {} times", router.remaps));
+        late.into_iter().chain(remaps).chain(drops).map(|note| format!("{} {note}", router.name))
+    });
+    let violations = report.violations.filter(|seen| *seen != Default::default());
+    let notes = notes.chain(violations.map(|seen| format!("{seen:?}")));
+    parts.push(notes.collect::<Vec<_>>().join("\n"));
+    parts.join("\n\n").trim_end().into()
+}

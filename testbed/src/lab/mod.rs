@@ -1,0 +1,199 @@
+//! A scenario in network namespaces, with a real `ldnd` in each router's.
+
+mod frr;
+pub mod network;
+mod routers;
+pub mod site;
+mod traffic;
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use ldn_api::control::{MappingState, Mappings, Request, Stats};
+use ldn_api::units::Nanos;
+use routers::Routers;
+use site::Site;
+
+use crate::report::{Bounds, FlowReport, Report, RouterReport};
+use crate::scenario::{Contestant, Event, Routing, Scenario};
+use crate::system;
+
+/// How long routers get to start, lock their clocks and find their routes.
+const START_UP: Duration = Duration::from_secs(60);
+
+/// A network that forwards. Dropping it removes everything, unless it was kept.
+pub struct Lab<'a> {
+    scenario: &'a Scenario,
+    seed: u64,
+    pub site: Site,
+    pub routers: Routers,
+}
+
+/// Runs a scenario, and its baselines if it has them.
+pub fn run(scenario: &Scenario) -> Result<Report> {
+    let seed = scenario.seed.unwrap_or_else(|| fastrand::u32(..).into());
+    let mut lab = Lab::start(scenario, Site::temporary()?, Contestant::Ldn, seed)?;
+    let bounds = lab.bounds()?;
+    let flows = lab.measure(&bounds)?;
+    let mut report = Report {
+        cycle_ns: scenario.cycle,
+        seed,
+        flows,
+        routers: lab.accounts()?,
+        ..Report::default()
+    };
+    drop(lab);
+    for (name, contestant) in scenario.baselines() {
+        report.baselines.insert(
+            name,
+            Lab::start(scenario, Site::temporary()?, contestant, seed)?.measure(&bounds)?,
+        );
+    }
+    Ok(report)
+}
+
+/// Starts a scenario's network, and leaves it running.
+pub fn up(scenario: &Scenario, name: &str) -> Result<()> {
+    let seed = scenario.seed.unwrap_or_else(|| fastrand::u32(..).into());
+    Lab::start(scenario, Site::lasting(name)?, Contestant::Ldn, seed)?.site.keep()
+}
+
+impl<'a> Lab<'a> {
+    pub fn start(
+        scenario: &'a Scenario,
+        mut site: Site,
+        contestant: Contestant,
+        seed: u64,
+    ) -> Result<Self> {
+        let delayed = scenario.links.iter().any(|link| link.delay > Nanos(0))
+            || scenario.events.iter().any(|(_, event)| matches!(event, Event::Delay(..)));
+        ensure!(
+            !delayed,
+            "links in namespaces have no delay to set; remove it, or use `ldn-lab sim`"
+        );
+        network::build(scenario, &mut site, contestant)?;
+        let routers = Routers::new(scenario, &mut site, seed, contestant == Contestant::Ldn)?;
+        let mut lab = Self { scenario, seed, site, routers };
+        if scenario.routing == Routing::Ospf {
+            frr::start(scenario, &mut lab.site)?;
+        }
+        lab.wait_until_ready()?;
+        Ok(lab)
+    }
+
+    pub fn wait_until_ready(&mut self) -> Result<()> {
+        let deadline = Instant::now() + START_UP;
+        while let Some(reason) = self.unready()? {
+            if Instant::now() > deadline {
+                bail!("the lab was not ready after {} s: {reason}", START_UP.as_secs());
+            }
+            system::pause(Duration::from_millis(50))?;
+        }
+        Ok(())
+    }
+
+    fn unready(&mut self) -> Result<Option<String>> {
+        self.routers.check(&mut self.site)?;
+        for name in self.routers.running() {
+            let Mappings { mappings } = match self.site.ask(&name, &Request::MapShow) {
+                Ok(mappings) => mappings,
+                Err(error) => return Ok(Some(error.to_string())),
+            };
+            if let Some(mapping) =
+                mappings.iter().find(|mapping| mapping.state != MappingState::Learned)
+            {
+                return Ok(Some(format!(
+                    "the mapping of {name} on {} is {:?}",
+                    mapping.port, mapping.state
+                )));
+            }
+        }
+        match self.scenario.routing {
+            Routing::Ospf => frr::unconverged(self.scenario, &self.site),
+            Routing::Static => Ok(None),
+        }
+    }
+
+    /// The flows' bounds, with the delays and waits that the routers have measured.
+    pub fn bounds(&self) -> Result<Vec<Option<Bounds>>> {
+        let mut measured = HashMap::new();
+        for name in self.routers.running() {
+            for mapping in self.site.ask::<Mappings>(&name, &Request::MapShow)?.mappings {
+                let cost =
+                    (mapping.delay_ns.unwrap_or_default(), mapping.wait_ns.unwrap_or_default());
+                measured.insert((name.clone(), mapping.port), cost);
+            }
+        }
+        let scenario = self.scenario;
+        let key = |link, to: usize| (scenario.nodes[to].name.clone(), scenario.interface(to, link));
+        Ok(scenario.bounds(|link, to| measured.get(&key(link, to)).copied().unwrap_or_default())?)
+    }
+
+    /// Sends the scenario's traffic, and brings about its events.
+    pub fn measure(&mut self, bounds: &[Option<Bounds>]) -> Result<Vec<FlowReport>> {
+        let scenario = self.scenario;
+        self.measure_during(bounds, |lab, start| {
+            for &(at, event) in scenario.events.iter().filter(|(at, _)| *at <= scenario.duration) {
+                system::pause_until(start + at)?;
+                lab.suffer(event)?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Sends the scenario's traffic while `meanwhile` runs. That is told when the traffic starts.
+    pub fn measure_during(
+        &mut self,
+        bounds: &[Option<Bounds>],
+        meanwhile: impl FnOnce(&mut Self, Nanos) -> Result<()>,
+    ) -> Result<Vec<FlowReport>> {
+        let scenario = self.scenario;
+        let sockets = traffic::Sockets::open(scenario, &self.site)?;
+        let drain = crate::report::drain_time(bounds);
+        let tallies = sockets.run(scenario, self.seed, drain, |start| meanwhile(self, start))?;
+        self.routers.check(&mut self.site)?;
+        let flows = scenario.flows.iter().zip(tallies).zip(bounds);
+        Ok(flows
+            .map(|((flow, tally), bounds)| FlowReport::new(&flow.name, tally, *bounds))
+            .collect())
+    }
+
+    pub fn suffer(&mut self, event: Event) -> Result<()> {
+        let name = |node: usize| self.scenario.nodes[node].name.as_str();
+        match event {
+            Event::Cut(link) => network::set_link(self.scenario, &self.site, link, false),
+            Event::Restore(link) => network::set_link(self.scenario, &self.site, link, true),
+            Event::Freeze(node) => self.routers.freeze(name(node), true),
+            Event::Thaw(node) => self.routers.freeze(name(node), false),
+            Event::Kill(node) => self.routers.kill(name(node)),
+            Event::Start(node) => self.routers.start(name(node), &mut self.site),
+            Event::Delay(..) => unreachable!("refused when the lab started"),
+        }
+    }
+
+    /// Deletes a link's interfaces and makes them again.
+    pub fn remake_link(&self, link: usize) -> Result<()> {
+        network::remake_link(self.scenario, &self.site, link)
+    }
+
+    fn accounts(&mut self) -> Result<Vec<RouterReport>> {
+        let account = |name: String| {
+            self.routers.freeze(&name, false)?;
+            let (stats, map): (Stats, Mappings) =
+                (self.site.ask(&name, &Request::Stats)?, self.site.ask(&name, &Request::MapShow)?);
+            let mut report = RouterReport {
+                name,
+                remaps: map.mappings.iter().map(|it| it.remaps).sum(),
+                ..RouterReport::default()
+            };
+            for port in stats.ports {
+                report.sent += port.packets.sent;
+                report.late += port.packets.late;
+                report.add_drops(port.drops.into_iter().chain(port.socket_drops));
+            }
+            Ok(report)
+        };
+        self.routers.running().into_iter().map(account).collect()
+    }
+}

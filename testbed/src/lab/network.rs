@@ -1,0 +1,221 @@
+//! A scenario's links, addresses, routes and queues, made with iproute2.
+
+use anyhow::{Context, Result};
+use ldn_api::units::Nanos;
+
+use super::site::Site;
+use crate::scenario::{Class, Contestant, LinkId, NodeId, Routing, Scenario};
+use crate::system;
+
+/// The bytes of preamble, checksum and gap that tc adds to each frame, as a wire would.
+const OVERHEAD: u32 = 24;
+/// The time that a rate limiter may make up after its timer fires late.
+const LIMITER_SLACK: Nanos = Nanos(200_000);
+/// The packets that a plain queue holds: Linux's default.
+const QUEUE: u32 = 1_000;
+
+/// The node that holds a bottleneck's bridge.
+fn bridge(scenario: &Scenario, link: LinkId) -> String {
+    scenario.links[link].ends.map(|end| scenario.nodes[end].name.as_str()).join("-")
+}
+
+/// Creates a node, with no IPv6 address waiting for duplicate detection.
+pub fn add_node(site: &mut Site, name: &str, forwards: bool) -> Result<()> {
+    site.add_node(name)?;
+    let forwarding = if forwards { "1" } else { "0" };
+    let settings = [
+        ("ipv4/ip_forward", forwarding),
+        ("ipv6/conf/all/forwarding", forwarding),
+        ("ipv6/conf/all/accept_dad", "0"),
+        ("ipv6/conf/default/accept_dad", "0"),
+        ("ipv6/conf/default/router_solicitations", "0"),
+        ("ipv6/conf/default/keep_addr_on_down", "1"),
+        ("ipv4/conf/all/rp_filter", "0"),
+        ("ipv4/conf/default/rp_filter", "0"),
+    ];
+    site.inside(name, || {
+        settings.iter().try_for_each(|(key, value)| {
+            std::fs::write(format!("/proc/sys/net/{key}"), value)
+                .with_context(|| format!("cannot set net/{key}"))
+        })
+    })?;
+    site.batch(name, "ip", "link set lo up").map(drop)
+}
+
+pub fn build(scenario: &Scenario, site: &mut Site, contestant: Contestant) -> Result<()> {
+    for node in &scenario.nodes {
+        system::check_interrupt()?;
+        add_node(site, &node.name, node.router.is_some())?;
+    }
+    for link in 0..scenario.links.len() {
+        system::check_interrupt()?;
+        if scenario.links[link].bottleneck {
+            add_node(site, &bridge(scenario, link), false)?;
+        }
+        make_link(scenario, site, link)?;
+        if scenario.links[link].bottleneck && contestant == Contestant::Priority {
+            prioritise(scenario, site, link)?;
+        }
+    }
+    (0..scenario.nodes.len()).try_for_each(|node| add_routes(scenario, site, node))
+}
+
+fn make_link(scenario: &Scenario, site: &Site, id: LinkId) -> Result<()> {
+    let link = &scenario.links[id];
+    let sizes =
+        format!("mtu {} numrxqueues {queues} numtxqueues {queues}", link.mtu, queues = link.queues);
+    let end = |node: NodeId| {
+        let namespace = site.namespace(&scenario.nodes[node].name);
+        format!(
+            "name {} netns {namespace} address {} {sizes}",
+            scenario.interface(node, id),
+            scenario.mac(node, id)
+        )
+    };
+    let [a, b] = link.ends;
+    if link.bottleneck {
+        // The rate limit is outside the routers, and the same whatever forwards.
+        let (mut links, mut queues) =
+            ("link add name wire up type bridge mcast_snooping 0\n".to_owned(), String::new());
+        for node in link.ends {
+            let side = format!("to-{}", scenario.nodes[node].name);
+            links += &format!(
+                "link add name {side} {sizes} type veth peer {}\nlink set {side} master wire up\n",
+                end(node)
+            );
+            queues += &format!(
+                "qdisc add dev {side} root tbf {} limit {}\n",
+                limit(scenario, id, "rate", "burst"),
+                QUEUE * link.mtu
+            );
+        }
+        site.batch(&bridge(scenario, id), "ip", &links)?;
+        site.batch(&bridge(scenario, id), "tc", &queues)?;
+    } else {
+        site.batch(
+            &scenario.nodes[a].name,
+            "ip",
+            &format!("link add {} type veth peer {}", end(a), end(b)),
+        )?;
+    }
+    for node in link.ends {
+        let (name, interface) = (&scenario.nodes[node].name, scenario.interface(node, id));
+        // With offloads, veth leaves checksums unfinished and hides VLAN tags from XDP.
+        system::run(
+            site.command(name, "ethtool").args(["-K", &interface, "tx", "off", "txvlan", "off"]),
+            "",
+        )?;
+        let mut script = format!("link set {interface} up\n");
+        for (address, length) in [false, true].map(|ipv6| scenario.address(node, id, ipv6)) {
+            script += &format!("address add {address}/{length} dev {interface}\n");
+        }
+        site.batch(name, "ip", &script)?;
+    }
+    Ok(())
+}
+
+/// The words that hold a qdisc or a class to a link's rate.
+fn limit(scenario: &Scenario, link: LinkId, rate: &str, burst: &str) -> String {
+    let link = &scenario.links[link];
+    let bytes = link.rate.bytes_in(LIMITER_SLACK).0.max(2 * u64::from(link.mtu + 14 + OVERHEAD));
+    format!("{rate} {}bit {burst} {bytes}", link.rate.0)
+        + &if rate == "rate" { format!(" overhead {OVERHEAD}") } else { String::new() }
+}
+
+/// Strict priority in front of a bottleneck, for the flows that LDN would admit.
+fn prioritise(scenario: &Scenario, site: &Site, link: LinkId) -> Result<()> {
+    let full = format!(
+        "{} {}",
+        limit(scenario, link, "rate", "burst"),
+        limit(scenario, link, "ceil", "cburst")
+    );
+    for node in scenario.links[link].ends {
+        let device = format!("dev {}", scenario.interface(node, link));
+        // Both classes only borrow, and the lender serves the lower `prio` first.
+        let mut script = format!(
+            "qdisc add {device} root handle 1: htb default 11\nclass add {device} parent 1: classid 1:1 htb {full} quantum 1514\n"
+        );
+        for (class, priority) in [(10, 0), (11, 1)] {
+            let ceiling = limit(scenario, link, "ceil", "cburst");
+            script += &format!(
+                "class add {device} parent 1:1 classid 1:{class} htb rate 8kbit overhead {OVERHEAD} {ceiling} prio {priority} quantum 1514\n"
+            );
+            script += &format!("qdisc add {device} parent 1:{class} pfifo limit {QUEUE}\n");
+        }
+        for flow in scenario.flows.iter().filter(|flow| flow.class != Class::BestEffort) {
+            let (protocol, field, order) =
+                if flow.ipv6 { ("ipv6", "ip6", 2) } else { ("ip", "ip", 1) };
+            let (address, port) = (scenario.host_address(flow.to, flow.ipv6), flow.port);
+            script += &format!(
+                "filter add {device} parent 1: protocol {protocol} prio {order} u32 match {field} dst {address} match {field} dport {port} 0xffff flowid 1:10\n"
+            );
+        }
+        site.batch(&scenario.nodes[node].name, "tc", &script)?;
+    }
+    Ok(())
+}
+
+/// Also gives the node its neighbours' addresses as ordinary entries, so that the first packet of
+/// a flow does not wait for ARP.
+fn add_routes(scenario: &Scenario, site: &Site, node: NodeId) -> Result<()> {
+    let own = &scenario.nodes[node].links;
+    let mut script = String::new();
+    for ipv6 in [false, true] {
+        let via = |link: LinkId| {
+            format!(
+                "{} dev {}",
+                scenario.address(scenario.peer(node, link), link, ipv6).0,
+                scenario.interface(node, link)
+            )
+        };
+        for &link in own {
+            script += &format!(
+                "neighbour replace {} lladdr {} nud reachable\n",
+                via(link),
+                scenario.mac(scenario.peer(node, link), link)
+            );
+        }
+        if !scenario.is_router(node) {
+            let everywhere = if ipv6 { "2001:db8::/32" } else { "198.18.0.0/15" };
+            script += &format!("route replace {everywhere} via {}\n", via(own[0]));
+        } else if scenario.routing == Routing::Static {
+            for target in (0..scenario.links.len()).filter(|link| !own.contains(link)) {
+                let ends = scenario.links[target].ends;
+                let end = ends.into_iter().find(|&end| !scenario.is_router(end)).unwrap_or(ends[0]);
+                if let Some(first) = scenario.first_links(end, &[])[node] {
+                    script += &format!(
+                        "route replace {} via {}\n",
+                        scenario.subnet(target, ipv6),
+                        via(first)
+                    );
+                }
+            }
+        }
+    }
+    site.batch(&scenario.nodes[node].name, "ip", &script).map(drop)
+}
+
+/// Takes a link down at its first end, or brings it up again.
+pub fn set_link(scenario: &Scenario, site: &Site, link: LinkId, up: bool) -> Result<()> {
+    let node = scenario.links[link].ends[0];
+    let command =
+        format!("link set {} {}", scenario.interface(node, link), if up { "up" } else { "down" });
+    site.batch(&scenario.nodes[node].name, "ip", &command)?;
+    if up {
+        // The kernel dropped the routes through it. This fails if another link is still down.
+        let _ = add_routes(scenario, site, node);
+    }
+    Ok(())
+}
+
+/// For a link that is no bottleneck.
+pub fn remake_link(scenario: &Scenario, site: &Site, link: LinkId) -> Result<()> {
+    let ends = scenario.links[link].ends;
+    site.batch(
+        &scenario.nodes[ends[0]].name,
+        "ip",
+        &format!("link delete {}", scenario.interface(ends[0], link)),
+    )?;
+    make_link(scenario, site, link)?;
+    ends.into_iter().try_for_each(|node| add_routes(scenario, site, node))
+}

@@ -1,0 +1,133 @@
+//! `ldn-lab`, which runs LDN scenarios in network namespaces or in virtual time.
+
+mod bench;
+mod display;
+mod lab;
+mod pacer;
+mod report;
+mod scenario;
+mod sim;
+mod system;
+
+use std::ffi::OsString;
+use std::io::{ErrorKind, Write};
+use std::os::unix::process::CommandExt;
+use std::process::ExitCode;
+
+use anyhow::{Result, ensure};
+use clap::{Args, Parser, Subcommand};
+use lab::site::{self, Site};
+use scenario::{Overrides, Scenario};
+
+/// Runs LDN scenarios in network namespaces or in virtual time.
+#[derive(Parser)]
+#[command(name = "ldn-lab", version)]
+struct Arguments {
+    /// The lab that `up`, `exec` and `down` refer to, so that several can be up at once
+    #[arg(long, global = true, env = "LDN_LAB", default_value = site::DEFAULT)]
+    lab: String,
+    /// Print JSON, with times in nanoseconds and rates in bits a second
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Args)]
+struct Choice {
+    /// A file, or the name of a built-in scenario (see `ldn-lab show`)
+    scenario: String,
+    #[command(flatten)]
+    overrides: Overrides,
+}
+
+impl Choice {
+    fn load(&self) -> Result<Scenario> {
+        Scenario::load(&self.scenario, self.overrides)
+    }
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a scenario in namespaces, measure it, and clean up
+    Run(Choice),
+    /// Run a scenario in virtual time
+    Sim(Choice),
+    /// Start a scenario's network and leave it running, with no traffic
+    Up(Choice),
+    /// Run a command inside a node; ldnctl there finds the node's router
+    Exec {
+        node: String,
+        #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
+        command: Vec<OsString>,
+    },
+    /// Remove the lab, and end every process inside it
+    Down,
+    /// Print a built-in scenario to start your own from, or list them
+    Show { name: Option<String> },
+    /// Measure speed and timing
+    Bench(bench::Benchmark),
+    #[command(hide = true)]
+    KeepAwake { cpu: usize },
+}
+
+fn exec(lab: &str, node: &str, command: &[OsString]) -> Result<()> {
+    let site = Site::existing(lab)?;
+    ensure!(
+        site.nodes().iter().any(|known| known == node),
+        "there is no node {node:?}; use one of {}",
+        site.nodes().join(", ")
+    );
+    let own_folder = std::env::current_exe()?.parent().map(ToOwned::to_owned);
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let mut inside = site.command(node, &command[0]);
+    inside.args(&command[1..]).env(
+        "PATH",
+        std::env::join_paths(own_folder.into_iter().chain(std::env::split_paths(&path)))?,
+    );
+    inside.env("LDN_SOCKET", site.socket(node)).env("LDN_NODE", site.node_folder(node));
+    Err(inside.exec().into())
+}
+
+fn show(name: Option<&str>) -> Result<String> {
+    match name {
+        Some(name) => scenario::built_in(name)
+            .map(|text| text.trim_end().into())
+            .ok_or_else(|| scenario::unknown(name)),
+        None => Ok(scenario::BUILT_IN.map(|(name, _)| name).join("\n")),
+    }
+}
+
+/// What to print.
+fn run(Arguments { lab, json, command }: Arguments) -> Result<Option<String>> {
+    if matches!(command, Command::Run(_) | Command::Up(_) | Command::Down | Command::Bench(_)) {
+        system::catch_interrupts()?;
+    }
+    let report = match command {
+        Command::Run(choice) => lab::run(&choice.load()?)?,
+        Command::Sim(choice) => sim::run(&choice.load()?)?,
+        Command::Up(choice) => return lab::up(&choice.load()?, &lab).map(|()| None),
+        Command::Exec { node, command } => return exec(&lab, &node, &command).map(|()| None),
+        Command::Down => return site::down(&lab).map(|()| None),
+        Command::Show { name } => return show(name.as_deref()).map(Some),
+        Command::Bench(benchmark) => return benchmark.run(json).map(Some),
+        Command::KeepAwake { cpu } => return system::keep_awake(cpu).map(|()| None),
+    };
+    Ok(Some(if json { serde_json::to_string_pretty(&report)? } else { display::render(&report) }))
+}
+
+fn main() -> ExitCode {
+    let printed = run(Arguments::parse()).and_then(|text| {
+        match text.map(|text| writeln!(std::io::stdout(), "{text}")) {
+            Some(Err(error)) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
+            _ => Ok(()),
+        }
+    });
+    match printed {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("ldn-lab: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

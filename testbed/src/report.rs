@@ -1,0 +1,185 @@
+//! What a run measured.
+
+use std::collections::BTreeMap;
+
+use ldn_api::units::Nanos;
+use serde::Serialize;
+
+/// One flow's packets, as they arrive.
+#[derive(Clone, Debug, Default)]
+pub struct Tally {
+    pub sent: u64,
+    /// Of each packet's first copy.
+    pub latencies: Vec<Nanos>,
+    seen: Vec<bool>,
+    duplicates: u64,
+    reordered: u64,
+}
+
+impl Tally {
+    pub fn record(&mut self, sequence: u64, latency: Nanos) {
+        let index = sequence as usize;
+        if self.seen.get(index) == Some(&true) {
+            self.duplicates += 1;
+            return;
+        }
+        self.reordered += u64::from(index < self.seen.len());
+        self.seen.resize(self.seen.len().max(index + 1), false);
+        self.seen[index] = true;
+        self.latencies.push(latency);
+    }
+}
+
+/// What a flow is held to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bounds {
+    /// The promise, which holds for any phases.
+    pub latency: Nanos,
+    /// The tighter bound for the phases that the routers had when traffic began.
+    pub for_phases: Nanos,
+    pub jitter: Nanos,
+}
+
+/// How long to wait for stragglers: longer than any bound, and than a router's backlog.
+pub fn drain_time(bounds: &[Option<Bounds>]) -> Nanos {
+    bounds.iter().flatten().map(|bounds| bounds.latency).max().unwrap_or_default()
+        + Nanos(300_000_000)
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Latency {
+    pub min: Nanos,
+    pub p1: Nanos,
+    pub p50: Nanos,
+    pub p99: Nanos,
+    pub p999: Nanos,
+    pub max: Nanos,
+}
+
+/// A best-effort flow has no bounds. They are 0, and no packet is within them.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct FlowReport {
+    pub name: String,
+    pub sent: u64,
+    pub received: u64,
+    pub duplicates: u64,
+    pub reordered: u64,
+    pub within_bound: u64,
+    pub latency_bound_ns: Nanos,
+    pub within_phase_bound: u64,
+    pub phase_bound_ns: Nanos,
+    pub jitter_bound_ns: Nanos,
+    pub latency_ns: Latency,
+    /// Sorted.
+    #[serde(skip)]
+    pub latencies: Vec<Nanos>,
+}
+
+/// The least value that `permille` thousandths of the sorted values do not exceed.
+pub fn quantile<T: Copy + Default>(sorted: &[T], permille: usize) -> T {
+    sorted
+        .get((sorted.len() * permille).div_ceil(1_000).saturating_sub(1))
+        .copied()
+        .unwrap_or_default()
+}
+
+impl FlowReport {
+    pub fn new(name: &str, tally: Tally, bounds: Option<Bounds>) -> Self {
+        let mut latencies = tally.latencies;
+        latencies.sort_unstable();
+        let within = |bound: Option<Nanos>| {
+            latencies.partition_point(|&latency| Some(latency) <= bound) as u64
+        };
+        let [min, p1, p50, p99, p999, max] =
+            [0, 10, 500, 990, 999, 1_000].map(|at| quantile(&latencies, at));
+        Self {
+            name: name.into(),
+            sent: tally.sent,
+            received: latencies.len() as u64,
+            duplicates: tally.duplicates,
+            reordered: tally.reordered,
+            within_bound: within(bounds.map(|it| it.latency)),
+            latency_bound_ns: bounds.map(|it| it.latency).unwrap_or_default(),
+            within_phase_bound: within(bounds.map(|it| it.for_phases)),
+            phase_bound_ns: bounds.map(|it| it.for_phases).unwrap_or_default(),
+            jitter_bound_ns: bounds.map(|it| it.jitter).unwrap_or_default(),
+            latency_ns: Latency { min, p1, p50, p99, p999, max },
+            latencies,
+        }
+    }
+
+    /// p99 − p1.
+    pub fn spread(&self) -> Nanos {
+        Nanos(self.latency_ns.p99.0 - self.latency_ns.p1.0)
+    }
+}
+
+/// A router's own account, since it last started.
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+pub struct RouterReport {
+    pub name: String,
+    /// Cyclic packets that it sent, and those of them that were late.
+    pub sent: u64,
+    pub late: u64,
+    pub remaps: u64,
+    /// Only the reasons that occurred.
+    pub drops: BTreeMap<String, u64>,
+}
+
+impl RouterReport {
+    pub fn add_drops(&mut self, drops: impl IntoIterator<Item = (String, u64)>) {
+        for (reason, count) in drops.into_iter().filter(|(_, count)| *count > 0) {
+            *self.drops.entry(reason).or_default() += count;
+        }
+    }
+}
+
+/// What the simulator saw go wrong, that the flows' reports do not show.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Violations {
+    /// Packets that took a port past its cyclic share of a cycle.
+    pub over_capacity: u64,
+    /// Frames that were on the wire when the next cycle opened.
+    pub overruns: u64,
+    /// Packets outside their bound that the egress gateway did not count as late.
+    pub unmarked: u64,
+    /// Packets that reached a host damaged, or the wrong host.
+    pub corrupt: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+pub struct Report {
+    pub cycle_ns: Nanos,
+    pub seed: u64,
+    pub flows: Vec<FlowReport>,
+    pub routers: Vec<RouterReport>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub violations: Option<Violations>,
+    /// The same flows through plain Linux, held against LDN's bounds.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub baselines: BTreeMap<&'static str, Vec<FlowReport>>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn losses_duplicates_reordering_and_misses_are_all_counted() {
+        let mut tally = Tally { sent: 5, ..Tally::default() };
+        for (sequence, latency) in [(0, 10), (2, 20), (1, 31), (2, 5), (4, 30)] {
+            tally.record(sequence, Nanos(latency));
+        }
+        let report = FlowReport::new(
+            "f",
+            tally,
+            Some(Bounds { latency: Nanos(30), for_phases: Nanos(29), jitter: Nanos(1) }),
+        );
+        assert_eq!((report.received, report.duplicates, report.reordered), (4, 1, 1));
+        assert_eq!((report.within_bound, report.within_phase_bound), (3, 2));
+        assert_eq!(
+            (report.latency_ns.min, report.latency_ns.p50, report.latency_ns.max),
+            (Nanos(10), Nanos(20), Nanos(31))
+        );
+    }
+}

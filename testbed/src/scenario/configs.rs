@@ -1,0 +1,140 @@
+//! Each router's `ldnd` configuration. The lab and the simulator use the same one.
+
+use std::path::PathBuf;
+
+use ldn_api::config::{ClockMode, Config, PollMode};
+use ldn_api::source::{Error, Source};
+use ldn_api::units::Nanos;
+use toml::{Table, Value};
+
+use super::{Class, Flow, LinkId, NodeId, Scenario};
+
+/// What a scenario leaves to the machine and the run.
+#[derive(Clone, Debug, Default)]
+pub struct Placement {
+    /// Each router's clock origin is drawn from it.
+    pub seed: u64,
+    /// The router's folder, for its socket and state.
+    pub folder: Option<PathBuf>,
+    /// The CPUs to give its workers, best first.
+    pub cpus: Vec<usize>,
+    pub real_time: bool,
+}
+
+/// A table of the keys that have a value.
+fn table<const N: usize>(keys: [(&str, Option<Value>); N]) -> Table {
+    keys.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))).collect()
+}
+
+fn text(value: impl ToString) -> Option<Value> {
+    Some(value.to_string().into())
+}
+
+fn number(value: impl TryInto<i64>) -> Option<Value> {
+    Some(value.try_into().unwrap_or(i64::MAX).into())
+}
+
+fn list(items: impl Iterator<Item = impl Into<Value>>) -> Option<Value> {
+    Some(items.map(Into::into).collect::<Vec<Value>>())
+        .filter(|items| !items.is_empty())
+        .map(Value::Array)
+}
+
+impl Scenario {
+    /// How far a router's cycle clock starts ahead of the machine's: its cycle number and phase.
+    pub fn origin(&self, node: NodeId, seed: u64) -> Nanos {
+        let drawn = || {
+            Nanos(fastrand::Rng::with_seed(seed.wrapping_mul(1 << 20) ^ node as u64).u64(..1 << 48))
+        };
+        self.nodes[node].router.as_ref().and_then(|router| router.origin).unwrap_or_else(drawn)
+    }
+
+    /// The flows that a router admits, in the order of its configuration.
+    fn admitted_at(&self, node: NodeId) -> impl Iterator<Item = &Flow> {
+        self.flows
+            .iter()
+            .filter(move |flow| flow.path[1] == node && flow.class != Class::BestEffort)
+    }
+
+    pub fn config(&self, node: NodeId, placement: &Placement) -> Result<Config, Error> {
+        Config::parse(&Source::new(&self.nodes[node].name, &self.config_text(node, placement)))
+    }
+
+    pub fn config_text(&self, node: NodeId, placement: &Placement) -> String {
+        let Some(router) = &self.nodes[node].router else { return String::new() };
+        let is_own_clock = self.clock != ClockMode::Tai;
+        let clock = table([
+            ("mode", Value::try_from(self.clock).ok()),
+            ("origin", text(self.origin(node, placement.seed)).filter(|_| is_own_clock)),
+            ("error", text(router.clock_error).filter(|_| router.clock_error.0 != 0)),
+        ]);
+        let cpus = &placement.cpus[..router.workers.min(placement.cpus.len())];
+        let poll = table([
+            ("mode", Value::try_from(router.poll).ok()),
+            ("cpus", list(cpus.iter().filter_map(|&cpu| number(cpu)))),
+            (
+                "priority",
+                number(50).filter(|_| placement.real_time && router.poll == PollMode::Sleep),
+            ),
+        ]);
+        let control = placement.folder.as_ref().map(|folder| {
+            table([
+                ("socket", text(folder.join("ldnd.sock").display())),
+                ("state", text(folder.join("state").display())),
+            ])
+        });
+        let ports = self.nodes[node].links.iter().enumerate();
+        let config =
+            table([
+                ("version", number(ldn_api::config::VERSION)),
+                ("name", text(&self.nodes[node].name)),
+                ("cycle", text(self.cycle)),
+                ("margin", self.margin.and_then(text)),
+                ("hysteresis", self.hysteresis.and_then(text)),
+                ("clock", Some(clock.into())),
+                ("poll", Some(poll.into())),
+                ("control", control.map(Value::from)),
+                (
+                    "port",
+                    list(ports.map(|(index, &link)| {
+                        self.port_table(node, link, index % cpus.len().max(1))
+                    })),
+                ),
+                ("flow", list(self.admitted_at(node).map(|flow| self.flow_table(flow)))),
+            ]);
+        config.to_string()
+    }
+
+    fn port_table(&self, node: NodeId, id: LinkId, worker: usize) -> Table {
+        let link = &self.links[id];
+        table([
+            ("name", text(self.interface(node, id))),
+            ("role", text(if self.is_router(self.peer(node, id)) { "core" } else { "edge" })),
+            ("rate", text(link.rate)),
+            ("worker", number(worker).filter(|_| worker > 0)),
+            ("share", link.share.and_then(text)),
+            ("routed_share", link.routed_share.and_then(text)),
+            ("best_effort", (!link.best_effort).then_some(false.into())),
+            ("best_effort_queue", link.best_effort_queue.and_then(text)),
+        ])
+    }
+
+    fn flow_table(&self, flow: &Flow) -> Table {
+        let planned = if flow.class == Class::Planned { &flow.path[1..] } else { &[] };
+        let labels =
+            self.steps(planned).filter_map(|(from, link, _)| number(self.port(from, link) + 1));
+        table([
+            ("name", text(&flow.name)),
+            ("source", text(self.host_address(flow.from, flow.ipv6))),
+            ("destination", text(self.host_address(flow.to, flow.ipv6))),
+            ("protocol", text("udp")),
+            ("destination_port", number(flow.port)),
+            ("rate", text(flow.rate())),
+            ("burst", text(flow.packet(flow.payload) * flow.burst)),
+            ("max_packet", text(flow.packet(flow.payload))),
+            ("min_packet", flow.min_payload.and_then(|payload| text(flow.packet(payload)))),
+            ("per_cycle", flow.per_cycle.and_then(number)),
+            ("path", list(labels)),
+        ])
+    }
+}

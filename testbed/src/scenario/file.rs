@@ -1,0 +1,105 @@
+//! A scenario as it is written: the keys of format version 1.
+
+use ldn_api::config::{ClockMode, PollMode};
+use ldn_api::source::Text;
+use ldn_api::units::{Bytes, ClockError, Nanos, Rate, Share};
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use toml::Spanned;
+
+use super::{Class, Pattern, Routing};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct File {
+    #[serde(rename = "version")]
+    _version: IgnoredAny,
+    pub cycle: Text<Nanos>,
+    pub duration: Option<Text<Nanos>>,
+    pub seed: Option<u64>,
+    pub margin: Option<Text<Nanos>>,
+    pub hysteresis: Option<Text<Nanos>>,
+    #[serde(default)]
+    pub clock: ClockMode,
+    #[serde(default)]
+    pub routing: Routing,
+    #[serde(default)]
+    pub baselines: bool,
+    pub probe_noise: Option<Text<Nanos>>,
+    pub host: Vec<Spanned<Host>>,
+    pub router: Vec<Spanned<Router>>,
+    pub link: Vec<Spanned<Link>>,
+    #[serde(default)]
+    pub flow: Vec<Spanned<Flow>>,
+    #[serde(default)]
+    pub event: Vec<Spanned<Event>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Host {
+    pub name: String,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Router {
+    pub name: String,
+    pub clock_error: Option<Text<ClockError>>,
+    pub origin: Option<Text<Nanos>>,
+    #[serde(default)]
+    pub poll: PollMode,
+    pub workers: Option<usize>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Link {
+    pub between: [String; 2],
+    pub rate: Option<Text<Rate>>,
+    pub delay: Option<Text<Nanos>>,
+    pub mtu: Option<u32>,
+    pub queues: Option<u32>,
+    #[serde(default)]
+    pub bottleneck: bool,
+    pub share: Option<Text<Share>>,
+    pub routed_share: Option<Text<Share>>,
+    pub best_effort: Option<bool>,
+    pub best_effort_queue: Option<Text<Nanos>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Flow {
+    pub name: String,
+    pub from: String,
+    pub to: String,
+    pub port: u16,
+    #[serde(default)]
+    pub ipv6: bool,
+    #[serde(default)]
+    pub class: Class,
+    pub packets_per_second: u64,
+    pub payload: Text<Bytes>,
+    pub min_payload: Option<Text<Bytes>>,
+    pub burst: Option<u64>,
+    pub per_cycle: Option<u64>,
+    #[serde(default)]
+    pub pattern: Pattern,
+    pub excess: Option<u64>,
+    pub path: Option<Vec<String>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Event {
+    pub at: Text<Nanos>,
+    pub cut: Option<[String; 2]>,
+    pub restore: Option<[String; 2]>,
+    pub freeze: Option<String>,
+    pub thaw: Option<String>,
+    pub kill: Option<String>,
+    pub start: Option<String>,
+    pub link: Option<[String; 2]>,
+    pub delay: Option<Text<Nanos>>,
+}

@@ -1,0 +1,252 @@
+//! A network, its traffic and its faults. `docs/lab.md` describes the file.
+
+mod addresses;
+mod check;
+mod configs;
+mod file;
+mod paths;
+
+use std::path::Path;
+
+use anyhow::{Result, anyhow};
+pub use configs::Placement;
+use ldn_api::config::{ClockMode, PollMode};
+use ldn_api::source::Source;
+use ldn_api::units::{Bytes, ClockError, Nanos, Rate, Share};
+use serde::Deserialize;
+
+const VERSION: i64 = 1;
+
+pub const BUILT_IN: [(&str, &str); 5] = [
+    ("line", include_str!("../../scenarios/line.toml")),
+    ("drift", include_str!("../../scenarios/drift.toml")),
+    ("contention", include_str!("../../scenarios/contention.toml")),
+    ("contention-priority", include_str!("../../scenarios/contention-priority.toml")),
+    ("ospf", include_str!("../../scenarios/ospf.toml")),
+];
+
+pub fn built_in(name: &str) -> Option<&'static str> {
+    BUILT_IN.iter().find(|(known, _)| *known == name).map(|(_, text)| *text)
+}
+
+pub fn unknown(name: &str) -> anyhow::Error {
+    anyhow!(
+        "there is no scenario {name:?}; the built-in ones are {}",
+        BUILT_IN.map(|(name, _)| name).join(", ")
+    )
+}
+
+/// A position in [`Scenario::nodes`].
+pub type NodeId = usize;
+/// A position in [`Scenario::links`].
+pub type LinkId = usize;
+
+/// What the command line can change in a scenario.
+#[derive(Clone, Copy, Debug, Default, clap::Args)]
+pub struct Overrides {
+    /// The cycle length, such as 200us
+    #[arg(long)]
+    pub cycle: Option<Nanos>,
+    /// How long traffic flows, such as 10s
+    #[arg(long)]
+    pub duration: Option<Nanos>,
+    /// The seed for phases and traffic [default: the scenario's; else 1 in sim, and random in namespaces]
+    #[arg(long)]
+    pub seed: Option<u64>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Scenario {
+    pub cycle: Nanos,
+    pub duration: Nanos,
+    pub seed: Option<u64>,
+    pub margin: Option<Nanos>,
+    pub hysteresis: Option<Nanos>,
+    pub clock: ClockMode,
+    pub routing: Routing,
+    /// Whether plain Linux is run too, for comparison.
+    pub baselines: bool,
+    /// In virtual time, the mean of the random delay that each probe suffers.
+    pub probe_noise: Nanos,
+    /// The hosts, and then the routers.
+    pub nodes: Vec<Node>,
+    pub links: Vec<Link>,
+    pub flows: Vec<Flow>,
+    /// In order of time.
+    pub events: Vec<(Nanos, Event)>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Routing {
+    #[default]
+    Static,
+    Ospf,
+}
+
+/// What forwards the packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Contestant {
+    Ldn,
+    Fifo,
+    /// Admitted flows go first.
+    Priority,
+}
+
+#[derive(Clone, Debug)]
+pub struct Node {
+    pub name: String,
+    /// Absent on a host.
+    pub router: Option<Router>,
+    /// In the order of its ports.
+    pub links: Vec<LinkId>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Router {
+    pub clock_error: ClockError,
+    pub origin: Option<Nanos>,
+    pub poll: PollMode,
+    /// Its ports are dealt out to them in turn.
+    pub workers: usize,
+}
+
+#[derive(Clone, Debug)]
+pub struct Link {
+    pub ends: [NodeId; 2],
+    pub rate: Rate,
+    pub delay: Nanos,
+    pub mtu: u32,
+    pub queues: u32,
+    /// Whether a bridge in the middle really holds it to its rate.
+    pub bottleneck: bool,
+    pub share: Option<Share>,
+    pub routed_share: Option<Share>,
+    pub best_effort: bool,
+    pub best_effort_queue: Option<Nanos>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Class {
+    #[default]
+    Planned,
+    Routed,
+    BestEffort,
+}
+
+/// How a sender uses its envelope.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Pattern {
+    /// Bursts of any size, at uneven times.
+    #[default]
+    Random,
+    /// Only full bursts.
+    Bursts,
+    /// Each packet as soon as the envelope allows, with pauses that let a full burst build up.
+    Greedy,
+}
+
+#[derive(Clone, Debug)]
+pub struct Flow {
+    pub name: String,
+    pub from: NodeId,
+    pub to: NodeId,
+    pub port: u16,
+    pub ipv6: bool,
+    pub class: Class,
+    pub packets_per_second: u64,
+    pub payload: Bytes,
+    pub min_payload: Option<Bytes>,
+    pub burst: u64,
+    pub per_cycle: Option<u64>,
+    pub pattern: Pattern,
+    /// It sends this many times what it declares.
+    pub excess: u64,
+    /// From host to host, while all links are up.
+    pub path: Vec<NodeId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    Cut(LinkId),
+    Restore(LinkId),
+    Freeze(NodeId),
+    Thaw(NodeId),
+    Kill(NodeId),
+    Start(NodeId),
+    /// Only in virtual time.
+    Delay(LinkId, Nanos),
+}
+
+impl Scenario {
+    /// Loads a built-in scenario by its name, or else a file.
+    pub fn load(name: &str, overrides: Overrides) -> Result<Self> {
+        let source = match built_in(name) {
+            Some(text) => Source::new(name, text),
+            None if Path::new(name).exists() => Source::read(Path::new(name))?,
+            None => return Err(unknown(name)),
+        };
+        Self::parse(&source, overrides)
+    }
+
+    pub fn parse(source: &Source, overrides: Overrides) -> Result<Self> {
+        Ok(check::resolve(source, source.toml(VERSION)?, overrides)?)
+    }
+
+    /// What the scenario compares LDN with.
+    pub fn baselines(&self) -> impl Iterator<Item = (&'static str, Contestant)> {
+        [("fifo", Contestant::Fifo), ("priority", Contestant::Priority)]
+            .into_iter()
+            .filter(|_| self.baselines)
+    }
+
+    pub fn is_router(&self, node: NodeId) -> bool {
+        self.nodes[node].router.is_some()
+    }
+
+    pub fn hosts(&self) -> impl Iterator<Item = NodeId> {
+        (0..self.nodes.len()).filter(|&node| !self.is_router(node))
+    }
+
+    pub fn routers(&self) -> impl Iterator<Item = NodeId> {
+        (0..self.nodes.len()).filter(|&node| self.is_router(node))
+    }
+
+    /// The node at the other end of a link.
+    pub fn peer(&self, node: NodeId, link: LinkId) -> NodeId {
+        let [a, b] = self.links[link].ends;
+        if node == a { b } else { a }
+    }
+
+    pub fn link_between(&self, a: NodeId, b: NodeId) -> Option<LinkId> {
+        self.nodes[a].links.iter().copied().find(|&link| self.peer(a, link) == b)
+    }
+
+    /// The position of a link among a node's ports.
+    pub fn port(&self, node: NodeId, link: LinkId) -> usize {
+        self.nodes[node]
+            .links
+            .iter()
+            .position(|&own| own == link)
+            .expect("the link ends at the node")
+    }
+
+    /// Each step of a path: the node that it leaves, the link, and the node that it reaches.
+    pub fn steps(&self, path: &[NodeId]) -> impl Iterator<Item = (NodeId, LinkId, NodeId)> {
+        path.windows(2)
+            .filter_map(|pair| Some((pair[0], self.link_between(pair[0], pair[1])?, pair[1])))
+    }
+}
+
+impl Flow {
+    /// The size of the IP packet around a payload.
+    pub fn packet(&self, payload: Bytes) -> Bytes {
+        payload + Bytes(if self.ipv6 { 48 } else { 28 })
+    }
+
+    pub fn rate(&self) -> Rate {
+        Rate((self.packet(self.payload) * 8 * self.packets_per_second).0)
+    }
+}

@@ -1,0 +1,97 @@
+//! Routes through a scenario, and the bounds that follow from them.
+
+use std::collections::{HashMap, VecDeque};
+
+use ldn_api::bounds;
+use ldn_api::config::Config;
+use ldn_api::source::Error;
+use ldn_api::units::Nanos;
+
+use super::{Class, Event, Flow, LinkId, NodeId, Placement, Routing, Scenario};
+use crate::report::Bounds;
+
+impl Scenario {
+    /// Each node's first link on a way to `to` with the fewest links, avoiding those that are `cut`.
+    pub fn first_links(&self, to: NodeId, cut: &[LinkId]) -> Vec<Option<LinkId>> {
+        let mut first = vec![None; self.nodes.len()];
+        let mut frontier = VecDeque::from([to]);
+        while let Some(node) = frontier.pop_front() {
+            for &link in self.nodes[node].links.iter().filter(|link| !cut.contains(link)) {
+                let peer = self.peer(node, link);
+                if peer != to && first[peer].is_none() {
+                    first[peer] = Some(link);
+                    frontier.push_back(peer);
+                }
+            }
+        }
+        first
+    }
+
+    pub fn shortest_path(&self, from: NodeId, to: NodeId, cut: &[LinkId]) -> Option<Vec<NodeId>> {
+        let first = self.first_links(to, cut);
+        let path: Vec<NodeId> =
+            std::iter::successors(Some(from), |&node| Some(self.peer(node, first[node]?)))
+                .collect();
+        (path.last() == Some(&to)).then_some(path)
+    }
+
+    /// The paths that a flow takes as the scenario's events unfold.
+    pub fn paths(&self, flow: &Flow) -> Vec<Vec<NodeId>> {
+        let (mut paths, mut cut) = (vec![flow.path.clone()], Vec::new());
+        if flow.class == Class::Routed && self.routing == Routing::Ospf {
+            for (_, event) in &self.events {
+                match *event {
+                    Event::Cut(link) => cut.push(link),
+                    Event::Restore(link) => cut.retain(|&other| other != link),
+                    _ => continue,
+                }
+                paths.extend(self.shortest_path(flow.from, flow.to, &cut));
+            }
+        }
+        paths
+    }
+
+    /// Each flow's bounds, on the longest of its paths. `measured` gives d and the present τ, in
+    /// nanoseconds, for a link into a router.
+    pub fn bounds(
+        &self,
+        measured: impl Fn(LinkId, NodeId) -> (Nanos, i64),
+    ) -> Result<Vec<Option<Bounds>>, Error> {
+        let configs =
+            self.routers().map(|node| Ok((node, self.config(node, &Placement::default())?)));
+        let configs = configs.collect::<Result<HashMap<NodeId, Config>, Error>>()?;
+        let of_flow = |flow: &Flow| {
+            let gateway = &configs[&flow.path[1]];
+            let admitted = gateway.flows.iter().find(|it| it.name == flow.name)?;
+            let shaping = admitted.shaping(self.cycle, gateway.clock_tolerance).ok()?.delay;
+            let paths = self.paths(flow);
+            let latency = |is_worst: bool| {
+                let cost = |(_, link, to): (NodeId, LinkId, NodeId)| {
+                    let (delay, wait) = measured(link, to);
+                    let wait = if is_worst {
+                        configs[&to].worst_wait()
+                    } else {
+                        Nanos(wait.max(0) as u64)
+                    };
+                    bounds::link_latency(delay, wait, self.cycle)
+                };
+                let sums =
+                    paths.iter().map(|path| self.steps(&path[1..path.len() - 1]).map(cost).sum());
+                bounds::latency(shaping, sums.max().unwrap_or_default(), self.cycle)
+            };
+            Some(Bounds {
+                latency: latency(true),
+                for_phases: latency(false),
+                jitter: bounds::jitter(shaping, self.cycle),
+            })
+        };
+        Ok(self.flows.iter().map(of_flow).collect())
+    }
+
+    /// The packets that a flow sends in all.
+    pub fn packets(&self, flow: &Flow) -> u64 {
+        let packets =
+            u128::from(flow.packets_per_second * flow.excess) * u128::from(self.duration.0);
+        packets.div_ceil(Nanos::SECOND.0.into()) as u64
+    }
+}

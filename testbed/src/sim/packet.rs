@@ -1,0 +1,149 @@
+//! Real frames, each with a note of where it came from.
+
+use std::net::IpAddr;
+
+use etherparse::{NetSlice, PacketBuilder, SlicedPacket, TransportSlice};
+use ldn_api::units::{Bytes, Nanos};
+use ldn_engine::{Frame, HeapFrame};
+
+use crate::scenario::{Class, Contestant, NodeId, Scenario};
+
+const TTL: u8 = 64;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Tag {
+    pub flow: usize,
+    pub sequence: u64,
+    pub payload: Bytes,
+    /// When it reached its ingress gateway, and when that sent it on.
+    pub entered: Nanos,
+    pub released: Option<Nanos>,
+}
+
+pub struct Packet {
+    frame: HeapFrame,
+    /// Absent on a probe.
+    pub tag: Option<Tag>,
+}
+
+impl Packet {
+    pub fn length(&self) -> u64 {
+        self.bytes().len() as u64
+    }
+}
+
+impl Frame for Packet {
+    fn bytes(&self) -> &[u8] {
+        self.frame.bytes()
+    }
+
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        self.frame.bytes_mut()
+    }
+
+    fn grow_front(&mut self, count: usize) -> bool {
+        self.frame.grow_front(count)
+    }
+
+    fn trim_front(&mut self, count: usize) {
+        self.frame.trim_front(count);
+    }
+
+    fn truncate(&mut self, length: usize) {
+        self.frame.truncate(length);
+    }
+}
+
+/// An Ethernet frame with a UDP packet to `port`.
+pub fn udp_frame(from: IpAddr, to: IpAddr, port: u16, payload: &[u8], out: &mut Vec<u8>) {
+    let ethernet = PacketBuilder::ethernet2([2; 6], [2; 6]);
+    let v6 = |address: IpAddr| if let IpAddr::V6(v6) = address { v6.octets() } else { [0; 16] };
+    let ip = match (from, to) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => ethernet.ipv4(from.octets(), to.octets(), TTL),
+        _ => ethernet.ipv6(v6(from), v6(to), TTL),
+    };
+    out.clear();
+    ip.udp(port, port).write(out, payload).expect("a payload fits a packet");
+}
+
+/// Makes packets, and reuses the memory of old ones.
+pub struct Packets {
+    /// Each flow's addresses and port.
+    flows: Vec<(IpAddr, IpAddr, u16)>,
+    spare: Vec<HeapFrame>,
+    payload: Vec<u8>,
+    scratch: Vec<u8>,
+}
+
+impl Packets {
+    pub fn new(scenario: &Scenario) -> Self {
+        let address = |host, ipv6| scenario.host_address(host, ipv6);
+        let flows = scenario
+            .flows
+            .iter()
+            .map(|it| (address(it.from, it.ipv6), address(it.to, it.ipv6), it.port));
+        Self { flows: flows.collect(), spare: Vec::new(), payload: Vec::new(), scratch: Vec::new() }
+    }
+
+    fn finish(&mut self, tag: Option<Tag>) -> Packet {
+        let mut frame = self.spare.pop().unwrap_or_else(|| HeapFrame::new(&[]));
+        frame.refill(&self.scratch);
+        Packet { frame, tag }
+    }
+
+    pub fn blank(&mut self, length: usize) -> Packet {
+        self.scratch.resize(length, 0);
+        self.finish(None)
+    }
+
+    pub fn make(&mut self, flow: usize, sequence: u64, payload: Bytes, entered: Nanos) -> Packet {
+        let (from, to, port) = self.flows[flow];
+        self.payload.clear();
+        self.payload.resize(payload.0 as usize, sequence as u8);
+        udp_frame(from, to, port, &self.payload, &mut self.scratch);
+        self.finish(Some(Tag { flow, sequence, payload, entered, released: None }))
+    }
+
+    pub fn recycle(&mut self, packet: Packet) {
+        self.spare.push(packet.frame);
+    }
+
+    /// Whether `host` would take the packet, and each router has taken one off its TTL.
+    pub fn is_intact(
+        &self,
+        packet: &Packet,
+        scenario: &Scenario,
+        host: NodeId,
+        contestant: Contestant,
+    ) -> bool {
+        let (Some(tag), Ok(sliced)) = (packet.tag, SlicedPacket::from_ethernet(packet.bytes()))
+        else {
+            return false;
+        };
+        let (flow, Some(TransportSlice::Udp(udp))) = (&scenario.flows[tag.flow], &sliced.transport)
+        else {
+            return false;
+        };
+        let ttl = match &sliced.net {
+            Some(NetSlice::Ipv4(ip))
+                if ip.header().to_header().calc_header_checksum()
+                    == ip.header().header_checksum() =>
+            {
+                ip.header().ttl()
+            }
+            Some(NetSlice::Ipv6(ip)) => ip.header().hop_limit(),
+            _ => return false,
+        };
+        // The simulated kernel passes frames on as they are.
+        let rewritten = contestant != Contestant::Ldn
+            || flow.class == Class::BestEffort
+            || (packet.bytes()[..6] == scenario.mac(host, scenario.nodes[host].links[0]).0
+                && (usize::from(TTL - ttl) == flow.path.len() - 2
+                    || (flow.class == Class::Routed && !scenario.events.is_empty())));
+        let payload = udp.payload();
+        host == flow.to
+            && rewritten
+            && packet.length() == 14 + flow.packet(tag.payload).0
+            && [payload.first(), payload.last()] == [Some(&(tag.sequence as u8)); 2]
+    }
+}

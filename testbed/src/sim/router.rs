@@ -1,0 +1,269 @@
+//! Drives one engine, as `ldnd`'s poll loop does.
+
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow};
+use ldn_api::admission::Ledger;
+use ldn_api::bounds;
+use ldn_api::config::Config;
+use ldn_api::net::PortId;
+use ldn_api::units::Nanos;
+use ldn_engine::{
+    Class, Engine, Event, FlowId, GroupId, Interface, Io, LinkReport, NextHop, RouteChange, Routes,
+    Shaper,
+};
+
+use super::packet::{Packet, Packets};
+use super::{Happening, Simulation};
+use crate::report::RouterReport;
+use crate::scenario::{self, NodeId, Placement};
+
+pub struct Router {
+    pub engine: Engine<Packet>,
+    config: Config,
+    /// When its timer is set for.
+    wake: Option<Nanos>,
+    /// While it is frozen, its receive rings.
+    rings: Option<Vec<(PortId, Nanos, Packet)>>,
+    /// The end of the present cycle, and the cyclic bytes that each port has sent in it.
+    cycle_end: Nanos,
+    spent: Vec<u64>,
+    /// Each port's count of late packets, when we last looked.
+    late: Vec<u64>,
+    output: Vec<(PortId, Packet)>,
+}
+
+pub struct SimIo<'a> {
+    packets: &'a mut Packets,
+    output: &'a mut Vec<(PortId, Packet)>,
+    log: &'a mut Vec<(Nanos, NodeId, Event)>,
+    place: (Nanos, NodeId),
+}
+
+impl Io for SimIo<'_> {
+    type Frame = Packet;
+
+    fn allocate(&mut self, length: usize) -> Option<Packet> {
+        Some(self.packets.blank(length))
+    }
+
+    fn release(&mut self, packet: Packet) {
+        self.packets.recycle(packet);
+    }
+
+    fn send(&mut self, port: PortId, packet: Packet) -> Result<(), Packet> {
+        self.output.push((port, packet));
+        Ok(())
+    }
+
+    fn report(&mut self, event: Event) {
+        self.log.push((self.place.0, self.place.1, event));
+    }
+}
+
+impl Router {
+    pub fn links(&self) -> impl Iterator<Item = LinkReport> {
+        self.config.port_ids().filter_map(|port| self.engine.link_report(port))
+    }
+
+    pub fn report(&self) -> RouterReport {
+        let remaps = self.links().map(|link| link.remaps).sum();
+        let mut report =
+            RouterReport { name: self.config.name.clone(), remaps, ..RouterReport::default() };
+        for (traffic, drops) in self.config.port_ids().map(|port| self.engine.port_traffic(port)) {
+            report.sent += traffic.sent;
+            report.late += traffic.late;
+            report.add_drops(drops.by_name());
+        }
+        report
+    }
+}
+
+impl Simulation<'_> {
+    /// Calls a router's engine at the present time, if it is running.
+    pub(super) fn drive(
+        &mut self,
+        node: NodeId,
+        call: impl FnOnce(&mut Engine<Packet>, &mut SimIo),
+    ) {
+        let Some(Router { engine, output, .. }) = &mut self.routers[node] else { return };
+        engine.advance(self.now);
+        call(
+            engine,
+            &mut SimIo {
+                packets: &mut self.packets,
+                output,
+                log: &mut self.log,
+                place: (self.now, node),
+            },
+        );
+    }
+
+    pub(super) fn start(&mut self, node: NodeId) -> Result<()> {
+        let config =
+            self.scenario.config(node, &Placement { seed: self.seed, ..Placement::default() })?;
+        let mut engine = Engine::new(&config, self.rng.u64(..), self.now);
+        let mut ledger = Ledger::new(&config);
+        for (index, declared) in self.scenario.flows.iter().enumerate() {
+            let Some(flow) = config.flows.iter().find(|flow| flow.name == declared.name) else {
+                continue;
+            };
+            let grant = ledger.admit(&config, flow, self.kernel_route(node, index));
+            let grant =
+                grant.map_err(|fault| anyhow!("router {}: {}", config.name, fault.message))?;
+            engine.add_flow(Shaper::new(FlowId(index as u32), flow, &grant));
+        }
+        let (ports, zeros) = (config.port_ids(), vec![0; config.ports.len()]);
+        self.routers[node] = Some(Router {
+            engine,
+            config,
+            wake: None,
+            rings: None,
+            cycle_end: self.now,
+            spent: zeros.clone(),
+            late: zeros,
+            output: Vec::new(),
+        });
+        ports.for_each(|port| self.update_interface(node, port));
+        self.install_routes(node);
+        self.transmit(node);
+        Ok(())
+    }
+
+    pub(super) fn update_interface(&mut self, node: NodeId, port: PortId) {
+        let link = self.scenario.nodes[node].links[port.index()];
+        let interface = Interface {
+            mac: self.scenario.mac(node, link),
+            mtu: self.scenario.links[link].mtu as u16,
+        };
+        let interface = self.wires[node][port.index()].is_up.then_some(interface);
+        self.drive(node, |engine, io| engine.set_interface(io, port, interface));
+    }
+
+    pub(super) fn install_routes(&mut self, node: NodeId) {
+        let (scenario, mut routes) = (self.scenario, Routes::default());
+        for host in scenario.hosts() {
+            let Some(link) = self.first_links[host][node] else { continue };
+            let (port, group) = (PortId(scenario.port(node, link) as u8), GroupId(host as u32));
+            routes.apply(&RouteChange::Group(
+                group,
+                vec![NextHop { port, via: None, mac: None, weight: 1 }],
+            ));
+            for address in [false, true].map(|ipv6| scenario.host_address(host, ipv6)) {
+                routes.apply(&RouteChange::Route(address.into(), Some(group)));
+                routes.apply(&RouteChange::Neighbour(
+                    port,
+                    address,
+                    Some(scenario.mac(host, link)),
+                ));
+            }
+        }
+        self.drive(node, |engine, _| _ = engine.set_routes(Arc::new(routes)));
+    }
+
+    pub(super) fn receive(&mut self, node: NodeId, port: PortId, packet: Packet) {
+        match &mut self.routers[node] {
+            None => self.packets.recycle(packet),
+            Some(Router { rings: Some(rings), .. }) => rings.push((port, self.now, packet)),
+            Some(_) => {
+                self.classify(node, port, self.now, packet);
+                self.transmit(node);
+            }
+        }
+    }
+
+    /// Does what XDP and the kernel would.
+    fn classify(&mut self, node: NodeId, port: PortId, arrived: Nanos, packet: Packet) {
+        let from_host = !self.scenario.is_router(self.wires[node][port.index()].to.0);
+        let way = match packet.tag.map(|tag| (tag.flow, self.scenario.flows[tag.flow].class)) {
+            Some((flow, scenario::Class::BestEffort)) => {
+                self.kernel_route(node, flow).map(|out| (out, Class::BestEffort))
+            }
+            Some((flow, _)) if from_host => Some((port, Class::Flow(FlowId(flow as u32)))),
+            _ => Some((port, Class::Core)),
+        };
+        match way {
+            Some((out, Class::BestEffort))
+                if !self.scenario.links[self.scenario.nodes[node].links[out.index()]]
+                    .best_effort =>
+            {
+                self.emit(node, out, packet);
+            }
+            Some((port, class)) => {
+                self.drive(node, |engine, io| engine.receive(io, port, class, arrived, packet))
+            }
+            None => self.packets.recycle(packet),
+        }
+    }
+
+    pub(super) fn wake(&mut self, node: NodeId) {
+        if let Some(router @ Router { rings: None, .. }) = &mut self.routers[node]
+            && router.wake == Some(self.now)
+        {
+            router.wake = None;
+            self.transmit(node);
+        }
+    }
+
+    pub(super) fn freeze(&mut self, node: NodeId) {
+        if let Some(router) = &mut self.routers[node] {
+            router.rings.get_or_insert_default();
+            router.wake = None;
+        }
+    }
+
+    pub(super) fn thaw(&mut self, node: NodeId) {
+        for (port, arrived, packet) in
+            self.routers[node].as_mut().and_then(|it| it.rings.take()).unwrap_or_default()
+        {
+            self.classify(node, port, arrived, packet);
+        }
+        self.transmit(node);
+    }
+
+    /// Lets the engine send, watches what it does, and sets its timer.
+    fn transmit(&mut self, node: NodeId) {
+        self.drive(node, |engine, io| engine.transmit(io));
+        let Some(router) = &mut self.routers[node] else { return };
+        if let Some(wake) =
+            router.engine.next_wake().filter(|&wake| router.wake.is_none_or(|set| wake < set))
+        {
+            router.wake = Some(wake);
+            self.agenda.add(wake, Happening::Wake(node));
+        }
+        if router.output.is_empty() {
+            return;
+        }
+        let Some(mut router) = self.routers[node].take() else { return };
+        // The servo can move a boundary by a few nanoseconds.
+        let cycle_end = router.engine.next_boundary();
+        if cycle_end.0 > router.cycle_end.0 + self.scenario.cycle.0 / 2 {
+            router.spent.fill(0);
+        }
+        router.cycle_end = cycle_end;
+        let mut missed = Vec::new();
+        for (port, packet) in router.output.drain(..) {
+            if packet.tag.is_some_and(|tag| self.bounds[tag.flow].is_some()) {
+                router.spent[port.index()] += bounds::wire_bytes(packet.length());
+                let capacity = router.config.port(port).capacity(self.scenario.cycle);
+                self.violations.over_capacity += u64::from(router.spent[port.index()] > capacity.0);
+            }
+            missed.extend(self.emit(node, port, packet).then_some(port));
+            // A crystal that is fast makes the wire seem slow to its router.
+            let grace = Nanos(1 + self.scenario.cycle.0 / 1_000);
+            self.violations.overruns +=
+                u64::from(self.wires[node][port.index()].free_at() > cycle_end + grace);
+        }
+        for port in router
+            .config
+            .port_ids()
+            .filter(|port| !self.scenario.is_router(self.wires[node][port.index()].to.0))
+        {
+            let late = router.engine.port_traffic(port).0.late;
+            let counted = late - std::mem::replace(&mut router.late[port.index()], late);
+            let outside = missed.iter().filter(|&&other| other == port).count() as u64;
+            self.violations.unmarked += outside.saturating_sub(counted);
+        }
+        self.routers[node] = Some(router);
+    }
+}

@@ -1,0 +1,70 @@
+//! The timing model, proved on the shipped engine. Every test is seeded.
+
+mod bounds;
+mod clocks;
+mod lateness;
+mod networks;
+
+use ldn_api::source::Source;
+use proptest::test_runner::{Config, RngSeed};
+
+use super::*;
+use crate::scenario::Overrides;
+
+fn seeded(cases: u32) -> Config {
+    Config {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        max_shrink_iters: 0,
+        ..Config::default()
+    }
+}
+
+fn parse(text: &str) -> Scenario {
+    Scenario::parse(&Source::new("test", text), Overrides::default())
+        .unwrap_or_else(|error| panic!("{error}\n{text}"))
+}
+
+fn built_in(name: &str, duration: &str) -> Scenario {
+    Scenario::load(name, Overrides { duration: duration.parse().ok(), ..Overrides::default() })
+        .unwrap()
+}
+
+fn time(text: &str) -> Nanos {
+    text.parse().unwrap()
+}
+
+fn warmed(scenario: &Scenario) -> Simulation<'_> {
+    let mut simulation = Simulation::new(scenario, Contestant::Ldn).unwrap();
+    simulation.warm_up().unwrap();
+    simulation.log.clear();
+    simulation
+}
+
+fn simulated(scenario: &Scenario) -> Simulation<'_> {
+    let mut simulation = warmed(scenario);
+    simulation.run_traffic().unwrap();
+    simulation
+}
+
+/// All arrived, in order and in time.
+fn is_perfect(flow: &FlowReport) -> bool {
+    is_whole(flow) && flow.within_bound == flow.sent
+}
+
+fn is_whole(flow: &FlowReport) -> bool {
+    flow.sent > 0 && (flow.received, flow.reordered, flow.duplicates) == (flow.sent, 0, 0)
+}
+
+#[test]
+fn every_built_in_scenario_runs_the_same_twice_and_breaks_no_rule() {
+    for (name, _) in crate::scenario::BUILT_IN {
+        let scenario = built_in(name, "3s");
+        let report = run(&scenario).unwrap();
+        assert_eq!(report, run(&scenario).unwrap());
+        assert_eq!(report.violations, Some(Violations::default()), "{name}");
+        assert_eq!(report.flows[0].name, "hp");
+        assert_eq!(is_perfect(&report.flows[0]), scenario.events.is_empty(), "{name}");
+    }
+}

@@ -1,0 +1,142 @@
+//! Things break, and forwarding resumes by itself.
+
+use nix::sys::signal::{Signal, kill};
+
+use crate::harness::*;
+
+/// Makes r2's link to r3 again, with other addresses and `options`.
+fn remake_link(lab: &Lab, options: &str) {
+    lab.sh("r2", "ip link delete to-r3");
+    eventually("r2 notices", || !lab.status("r2").ports[1].up);
+    lab.sh("r2", &format!("ip link add to-r3 {options} type veth peer name to-r2 {options} netns {}; ip link set to-r3 up", lab.namespace("r3")));
+    lab.sh("r3", "ip link set to-r2 up");
+}
+
+#[test]
+fn a_link_goes_down_and_up() {
+    let lab = Lab::up("line");
+    for (node, port, sender) in
+        [("r2", "to-r3", "r2"), ("r3", "to-r2", "r2"), ("r4", "to-h2", "r4")]
+    {
+        lab.sh(node, &format!("ip link set {port} down"));
+        eventually("the sender notices", || lab.status(sender).ports.iter().any(|port| !port.up));
+        let before = lab.drops(sender, "link_down");
+        assert_eq!(lab.stream(H2, 5000, 10).len(), 0);
+        assert!(lab.drops(sender, "link_down") >= before + 10);
+        lab.sh(node, &format!("ip link set {port} up"));
+        lab.assert_resumes();
+    }
+}
+
+#[test]
+fn a_device_is_deleted_and_made_again_without_disturbing_the_router() {
+    let lab = Lab::up("line");
+    for _ in 0..2 {
+        remake_link(&lab, "");
+        lab.assert_resumes();
+    }
+    // r3's first port was among them, which is the one that a UMEM would die with.
+    assert!(["r2", "r3"].iter().all(|router| lab.log(router).matches("forwarding").count() == 1));
+}
+
+#[test]
+fn a_device_that_comes_back_larger_gets_a_fresh_start() {
+    let lab = Lab::up("line");
+    let pid = lab.status("r2").pid;
+    remake_link(&lab, "mtu 3400 numrxqueues 2 numtxqueues 2");
+    lab.assert_resumes();
+    let status = lab.status("r2");
+    assert_eq!((status.pid, status.ports[1].mtu, status.ports[1].receive_queues), (pid, 3400, 2));
+}
+
+#[test]
+fn each_router_restarts_at_once_with_a_new_cycle_origin() {
+    let lab = Lab::up("line");
+    for router in ["r1", "r2", "r4"] {
+        lab.edit_config(router, "origin =", "# origin =");
+        lab.restart(router, "");
+        lab.assert_resumes();
+    }
+}
+
+#[test]
+fn four_receive_queues_are_all_served() {
+    let lab = Lab::up(&line_with(&["h1-r1", "r1-r2", "r4-h2"], "queues = 4"));
+    assert_eq!(lab.status("r1").ports[0].receive_queues, 4);
+    // Each new socket's hash picks a queue.
+    assert!((0..40).all(|_| lab.stream(H2, 5000, 2) == [0, 1]));
+    let per_queue = lab.sh("r1", "ethtool -S to-h1 | grep 'rx_queue_._xdp_redirect'");
+    assert_eq!(per_queue.lines().filter(|line| !line.ends_with(" 0")).count(), 4, "{per_queue}");
+    lab.assert_resumes();
+}
+
+#[test]
+fn a_burst_beyond_one_system_calls_budget_leaves_in_its_cycle() {
+    let lab = Lab::up("line");
+    lab.sh("r1", "ldnctl flow add wide --dst 198.18.1.2 --protocol udp --dport 9 --rate 1Mbps --burst 20kB --max-packet 100B --path 2,2,2,2");
+    let (sender, receiver) = (lab.udp("h1", H1, 0), lab.udp("h2", H2, 9));
+    (0..200).for_each(|_| _ = sender.send_to(b"burst", (H2, 9)).unwrap());
+    assert_eq!(std::iter::from_fn(|| receiver.recv(&mut [0; 8]).ok()).count(), 200);
+}
+
+#[test]
+fn what_overflows_the_rings_of_a_frozen_router_shows_in_the_sockets_counters() {
+    let lab = Lab::up("line");
+    let sender = lab.udp("h1", H1, 0);
+    let pid = lab.signal("r1", Signal::SIGSTOP);
+    (0..5_000).for_each(|_| _ = sender.send_to(b"unread", (H2, 5000)).unwrap());
+    kill(pid, Signal::SIGCONT).unwrap();
+    eventually("all are accounted for", || {
+        let port = lab.port("r1", "to-h1");
+        port.packets.received == 2_048 && port.socket_drops.values().sum::<u64>() == 5_000 - 2_048
+    });
+    sleep_ms(100);
+    lab.assert_resumes();
+}
+
+#[test]
+fn a_frame_that_the_driver_refuses_is_counted_and_recycled() {
+    let lab = Lab::up("line");
+    // veth refuses a frame that is too large for its other end.
+    lab.sh("h2", "ip link set to-r4 mtu 1000");
+    let sender = lab.udp("h1", H1, 0);
+    for _ in 0..20 {
+        sender.send_to(&[0; 1_200], (H2, 5000)).unwrap();
+        sleep_ms(1);
+    }
+    eventually("they are counted", || lab.drops("r4", "tx_refused") == 20);
+    lab.assert_resumes();
+}
+
+#[test]
+fn a_driver_without_xdp_gets_the_generic_mode_and_a_warning() {
+    let lab = Lab::up("line");
+    lab.sh("r1", "ip link add edge up type bridge; ip link set to-h1 master edge; ip link set edge address 02:00:00:00:00:02");
+    lab.edit_config("r1", "to-h1", "edge");
+    lab.restart("r1", "");
+    assert!(!lab.status("r1").ports[0].native && lab.log("r1").contains("generic mode"));
+    lab.assert_resumes();
+}
+
+#[test]
+fn a_sender_with_checksum_offload_is_forwarded_as_it_sent() {
+    let lab = Lab::up("line");
+    lab.sh("h1", "ethtool -K to-r1 tx on");
+    assert_eq!(
+        lab.stream(H2, 5000, 10).len(),
+        0,
+        "veth leaves the UDP checksum unfinished, and the receiver drops it"
+    );
+    assert_eq!(lab.sent("r4", "to-h2"), 10);
+    lab.sh("h1", "ethtool -K to-r1 tx off");
+    lab.assert_resumes();
+}
+
+#[test]
+fn a_second_router_does_not_take_over_from_a_running_one() {
+    let lab = Lab::up("line");
+    assert!(
+        stderr(lab.try_sh("r2", "ldnd \"$LDN_NODE/ldnd.toml\"")).contains("another ldnd has it")
+    );
+    lab.assert_resumes();
+}

@@ -1,0 +1,16 @@
+//! Real `ldnd` processes on veth. These tests need root, and fail without it.
+//!
+//! They assert delivery, order and accounting, and never how fast the machine is.
+
+mod best_effort;
+mod clocks;
+mod control;
+mod delivery;
+mod faults;
+mod harness;
+mod hostile;
+mod housekeeping;
+mod packets;
+mod routing;
+mod untidy;
+mod workers;
