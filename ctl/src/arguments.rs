@@ -34,6 +34,8 @@ pub enum Command {
     Flow(FlowCommand),
     /// Show packets, drops by reason, and the gates' lateness
     Stats,
+    /// Check this host, measure its wake-up jitter, and recommend a cycle and a margin
+    Doctor(crate::doctor::Options),
 }
 
 #[derive(Subcommand)]

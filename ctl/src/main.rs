@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod arguments;
+mod doctor;
 mod tables;
 
 use std::io::{ErrorKind, Write};
@@ -28,9 +29,19 @@ fn one_flow(answer: serde_json::Value) -> Result<String> {
     rendered(answer, |flow: FlowStatus| tables::flows(Flows { flows: vec![flow] }))
 }
 
-fn run(arguments: Arguments) -> Result<String> {
+/// What to print, and whether all is well.
+fn run(arguments: Arguments) -> Result<(String, bool)> {
     let mappings: Render = |answer| rendered(answer, tables::mappings);
     let (request, render): (Request, Render) = match arguments.command {
+        Command::Doctor(options) => {
+            let diagnosis = doctor::examine(options)?;
+            let text = if arguments.json {
+                serde_json::to_string_pretty(&diagnosis)?
+            } else {
+                diagnosis.render()
+            };
+            return Ok((text, diagnosis.is_healthy()));
+        }
         Command::Status => (Request::Status, |answer| rendered(answer, tables::status)),
         Command::Stats => (Request::Stats, |answer| rendered(answer, tables::stats)),
         Command::Map(MapCommand::Show) => (Request::MapShow, mappings),
@@ -48,17 +59,21 @@ fn run(arguments: Arguments) -> Result<String> {
     };
     // As a plain value, so that a newer router's fields reach `--json` too.
     let answer: serde_json::Value = Client::connect(&arguments.socket)?.ask(&request)?;
-    if arguments.json { Ok(serde_json::to_string_pretty(&answer)?) } else { render(answer) }
+    Ok((
+        if arguments.json { serde_json::to_string_pretty(&answer)? } else { render(answer)? },
+        true,
+    ))
 }
 
 fn main() -> ExitCode {
-    let printed =
-        run(Arguments::parse()).and_then(|text| match writeln!(std::io::stdout(), "{text}") {
+    let printed = run(Arguments::parse()).and_then(|(text, is_well)| {
+        match writeln!(std::io::stdout(), "{text}") {
             Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
-            _ => Ok(()),
-        });
+            _ => Ok(is_well),
+        }
+    });
     match printed {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(is_well) => ExitCode::from(u8::from(!is_well)),
         Err(error) => {
             eprintln!("ldnctl: {error:#}");
             ExitCode::FAILURE

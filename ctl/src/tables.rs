@@ -7,7 +7,7 @@ use ldn_api::control::{Distribution, Flows, Mappings, Stats, Status};
 use ldn_api::flow::Match;
 use ldn_api::units::{Bytes, Nanos, grouped};
 
-fn table<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+pub fn table<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
     for column in table.column_iter_mut() {
@@ -16,7 +16,7 @@ fn table<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; 
     table.trim_fmt()
 }
 
-fn word(variant: impl Debug) -> String {
+pub fn word(variant: impl Debug) -> String {
     format!("{variant:?}").to_lowercase()
 }
 

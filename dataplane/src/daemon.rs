@@ -21,8 +21,8 @@ use crate::kernel::{Netlink, links};
 use crate::lock;
 use crate::log::EventLog;
 use crate::poll::Notices;
+use crate::poll::schedule;
 use crate::router::{Outgrown, Router};
-use crate::sys::schedule;
 
 /// How often we look for what nothing announces: new receive queues, and a step of CLOCK_TAI.
 const TICK: Duration = Duration::from_millis(250);
@@ -77,7 +77,7 @@ pub fn run(path: &Path) -> Result<()> {
             last_tick = Instant::now();
             if let Err(Outgrown(cause)) = lock(&router).follow_host(changed) {
                 tracing::warn!("starting afresh, because {cause}");
-                schedule::restore(&allowed_cpus)?;
+                ldn_host::thread::pin(&allowed_cpus)?;
                 let program = std::env::args_os().next().unwrap_or_default();
                 let mut again = std::process::Command::new("/proc/self/exe");
                 return Err(again.arg0(program).args(std::env::args_os().skip(1)).exec().into());

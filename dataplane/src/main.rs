@@ -6,7 +6,6 @@ mod kernel;
 mod log;
 mod poll;
 mod router;
-mod sys;
 mod xsk;
 
 use std::io::{IsTerminal, Write};

@@ -108,7 +108,10 @@ impl Rules {
                 "flows already match in {MAX_SHAPES} different ways; use the same fields and prefix lengths as another flow"
             ));
         }
-        let bucket = self.buckets.entry(Key { shape: slot as u8, ..rule.key }).or_default();
+        let bucket = self
+            .buckets
+            .entry(Key { shape: slot as u8, ..rule.key })
+            .or_insert_with(|| Vec::with_capacity(1));
         if bucket.iter().any(|other| packets(other) == packets(&rule.range)) {
             return Err("another flow matches the same packets; narrow one, or remove it".into());
         }

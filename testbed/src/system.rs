@@ -10,13 +10,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use ldn_api::units::Nanos;
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use ldn_host::clock::now;
+use ldn_host::thread;
 use nix::sys::prctl;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
-use nix::time::ClockId;
 use nix::unistd::Pid;
-
-const THIS_THREAD: Pid = Pid::from_raw(0);
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
@@ -38,12 +36,6 @@ pub fn check_interrupt() -> Result<()> {
     Ok(())
 }
 
-/// CLOCK_MONOTONIC.
-#[inline]
-pub fn now() -> Nanos {
-    Nanos(ClockId::CLOCK_MONOTONIC.now().map_or(0, |time| Duration::from(time).as_nanos() as u64))
-}
-
 pub fn pause_until(time: Nanos) -> Result<()> {
     while let left @ 1.. = time.0.saturating_sub(now().0) {
         check_interrupt()?;
@@ -61,21 +53,14 @@ pub fn join<T>(thread: ScopedJoinHandle<T>) -> T {
     thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
-/// The CPUs that this process may use.
-pub fn cpus() -> Result<Vec<usize>> {
-    let allowed = sched_getaffinity(Pid::this())?;
-    Ok((0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect())
-}
-
-pub fn pin(cpu: usize) -> Result<()> {
-    let mut only = CpuSet::new();
-    only.set(cpu)?;
-    Ok(sched_setaffinity(THIS_THREAD, &only)?)
-}
-
 /// Runs `work` on a thread that is pinned to `cpu`.
 pub fn on_cpu<T: Send>(cpu: usize, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
-    std::thread::scope(|scope| join(scope.spawn(|| pin(cpu).and_then(|()| work()))))
+    std::thread::scope(|scope| {
+        join(scope.spawn(|| {
+            thread::pin(&[cpu])?;
+            work()
+        }))
+    })
 }
 
 /// The memory that a process has in use.
@@ -85,27 +70,19 @@ pub fn resident_bytes(pid: Pid) -> Result<u64> {
     Ok(size.context("the process has no memory")?.trim().parse::<u64>()? << 10)
 }
 
-fn set_policy(policy: libc::c_int, priority: libc::c_int) -> bool {
-    // SAFETY: the call only reads the parameters, which outlive it.
-    unsafe {
-        libc::sched_setscheduler(0, policy, &libc::sched_param { sched_priority: priority }) == 0
-    }
-}
-
 pub fn may_use_real_time() -> bool {
-    std::thread::scope(|scope| join(scope.spawn(|| set_policy(libc::SCHED_FIFO, 1))))
+    std::thread::scope(|scope| join(scope.spawn(|| thread::run_first(1).is_ok())))
 }
 
 /// Makes this thread's sleeps exact, and keeps it off the routers' CPU, as far as it may.
 pub fn become_punctual() {
-    let _ = prctl::set_timerslack(1);
-    let _ = cpus().and_then(|cpus| pin(cpus[0]));
+    let _ = thread::sleep_exactly().and_then(|()| thread::pin(&thread::cpus()?[..1]));
 }
 
 /// Spins at the lowest priority. A CPU that never idles wakes its sleepers on time.
 pub fn keep_awake(cpu: usize) -> Result<()> {
-    pin(cpu)?;
-    ensure!(set_policy(libc::SCHED_IDLE, 0), "cannot take the idle priority");
+    thread::pin(&[cpu])?;
+    thread::run_last()?;
     loop {
         std::hint::spin_loop();
     }

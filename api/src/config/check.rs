@@ -158,7 +158,7 @@ fn port(keys: file::Port, config: &Config) -> Result<Port, Invalid> {
             keys.worker
         )
     })?;
-    let share = given(keys.share).unwrap_or(Share(600_000));
+    let share = given(keys.share).unwrap_or(super::DEFAULT_SHARE);
     let share = within("share", share, Share(0)..=Share::ALL)?;
     let routed_share = given(keys.routed_share).unwrap_or(Share(share.0 / 3));
     let queue =

@@ -21,6 +21,9 @@ pub const VERSION: i64 = 1;
 /// Where `ldnd` listens unless it is told otherwise.
 pub const DEFAULT_SOCKET: &str = "/run/ldn/ldnd.sock";
 
+/// The part of each cycle that cyclic traffic may take, unless a port is told otherwise.
+pub const DEFAULT_SHARE: Share = Share(600_000);
+
 /// Everything that one router is told. `docs/configuration.md` describes each key.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]

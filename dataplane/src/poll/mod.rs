@@ -3,6 +3,8 @@
 mod mailbox;
 mod notices;
 mod ports;
+pub mod schedule;
+mod waiter;
 mod workers;
 
 use std::sync::Arc;
@@ -18,9 +20,9 @@ pub use notices::Notices;
 pub use ports::{PortIo, Ports};
 pub use workers::Workers;
 
-use crate::sys::clock;
-use crate::sys::waiter::Waiter;
 use crate::xsk::{BATCH, UmemFrame};
+use ldn_host::clock;
+use waiter::Waiter;
 
 /// How often a busy worker asks whether the kernel has traffic to send.
 const TAP_INTERVAL: Nanos = Nanos(10_000);

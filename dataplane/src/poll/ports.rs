@@ -9,8 +9,8 @@ use ldn_engine::{Event, Frame, Handover, Io, Trouble};
 
 use super::mailbox::Mailbox;
 use super::notices::Notices;
-use crate::sys::tap::Tap;
 use crate::xsk::{Pool, Socket, UmemFrame};
+use ldn_host::tap::Tap;
 
 /// What a worker polls for one port. It is empty if the device is gone or another worker's.
 #[derive(Default)]

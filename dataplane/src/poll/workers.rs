@@ -9,10 +9,11 @@ use ldn_api::config::Config;
 use ldn_engine::Engine;
 
 use super::mailbox::{Job, Mailbox};
+use super::schedule;
 use super::{Notices, Ports, Worker};
 use crate::lock;
-use crate::sys::{clock, schedule};
 use crate::xsk::{Memory, Pool};
+use ldn_host::clock;
 
 struct Call<F, R> {
     work: Option<F>,

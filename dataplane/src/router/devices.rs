@@ -16,11 +16,11 @@ use tracing::{info, warn};
 
 use crate::kernel::Netlink;
 use crate::kernel::links::{self, Link};
-use crate::poll::{PortIo, Workers};
+use crate::poll::{PortIo, Worker, Workers};
 use crate::retry_while_busy;
-use crate::sys::ethtool;
-use crate::sys::tap::Tap;
 use crate::xsk::{Memory, Socket, SocketDrops};
+use ldn_host::interface;
+use ldn_host::tap::Tap;
 
 /// The id of the socket that holds the UMEM. No port's queue has it.
 const ANCHOR: u16 = u16::MAX - 1;
@@ -43,6 +43,14 @@ pub struct Device {
     pub queues: u32,
     pub xdp: XdpAttachment,
     pub diversion: Option<Diversion>,
+}
+
+impl Device {
+    /// If someone deletes one or takes it down, the kernel's traffic on the port goes nowhere.
+    fn has_its_taps(&self, links: &[Link]) -> bool {
+        let mut taps = self.diversion.iter().flat_map(|diversion| diversion.taps);
+        taps.all(|tap| links.iter().any(|link| link.index == tap && link.is_up))
+    }
 }
 
 #[derive(Default)]
@@ -79,7 +87,7 @@ fn inspect(config: &Config, port: &config::Port, link: &Link) -> Result<u32> {
         limits::PACKET_BYTES
     );
     port.check_remainder(config.cycle, Bytes((*mtu).into())).map_err(anyhow::Error::msg)?;
-    let queues = ethtool::receive_queues(name)
+    let queues = interface::receive_queues(name)
         .with_context(|| format!("cannot count the queues of {name}"))?;
     ensure!(
         queues <= limits::QUEUES_PER_PORT,
@@ -197,7 +205,7 @@ impl Devices {
         let is_amiss = |slot: &Slot| {
             slot.device
                 .as_ref()
-                .is_none_or(|it| ethtool::receive_queues(&it.link.name).ok() != Some(it.queues))
+                .is_none_or(|it| interface::receive_queues(&it.link.name).ok() != Some(it.queues))
         };
         if !changed && !self.slots.iter().any(is_amiss) {
             return Ok(());
@@ -210,8 +218,7 @@ impl Devices {
         };
         for port in config.port_ids() {
             let name = &config.port(port).name;
-            let link = links.iter().find(|link| link.name == *name);
-            let complaint = match self.follow_port(config, port, link, workers, classifier) {
+            let complaint = match self.follow_port(config, port, &links, workers, classifier) {
                 Ok(()) => None,
                 Err(error) => {
                     self.detach(config, port, workers, classifier);
@@ -232,40 +239,44 @@ impl Devices {
         &mut self,
         config: &Config,
         port: PortId,
-        link: Option<&Link>,
+        links: &[Link],
         workers: &Workers,
         classifier: &mut Classifier,
     ) -> Result<()> {
+        let link = links.iter().find(|link| link.name == config.port(port).name);
         let link = link.context("the interface is gone")?;
         let queues = inspect(config, config.port(port), link)?;
         let slot = &mut self.slots[port.index()];
         if queues > slot.most_queues || link.mtu > self.memory.mtu() {
             bail!(Outgrown(format!("{} needs more or larger buffers", link.name)));
         }
-        match &mut slot.device {
-            Some(device) if (device.link.index, device.queues) == (link.index, queues) => {
-                let old = std::mem::replace(&mut device.link, link.clone());
-                if (old.is_up, old.mac, old.mtu) != (link.is_up, link.mac, link.mtu) {
-                    announce(config, port, link, workers, classifier)?;
-                }
-                Ok(())
+        let is_same = |device: &&mut Device| {
+            (device.link.index, device.queues) == (link.index, queues) && device.has_its_taps(links)
+        };
+        if let Some(device) = slot.device.as_mut().filter(is_same) {
+            let old = std::mem::replace(&mut device.link, link.clone());
+            if (old.is_up, old.mac, old.mtu) != (link.is_up, link.mac, link.mtu) {
+                announce(config, port, link, workers, classifier)?;
             }
-            _ => {
-                self.detach(config, port, workers, classifier);
-                let sockets = bind(self.memory, port, &link.name, queues, self.zero_copy).map_err(
-                    |error| match error
-                        .downcast_ref::<io::Error>()
-                        .and_then(io::Error::raw_os_error)
-                    {
-                        Some(libc::EBADF) => {
-                            anyhow!(Outgrown("the interface that held the buffers is gone".into()))
-                        }
-                        _ => error,
-                    },
-                )?;
-                self.attach(config, port, link.clone(), sockets, workers, classifier)
+            // Frames that a link left in the ring as it went down would leave when it came back,
+            // long after their cycle. Only a new socket gets rid of them.
+            let has_unsent = move |worker: &mut Worker| {
+                worker.io.ports[port.index()].sockets.iter().any(|it| it.unsent() > 0)
+            };
+            if link.is_up || !old.is_up || !workers.call(config.port(port).worker, has_unsent) {
+                return Ok(());
             }
         }
+        self.detach(config, port, workers, classifier);
+        let sockets = bind(self.memory, port, &link.name, queues, self.zero_copy).map_err(
+            |error| match error.downcast_ref::<io::Error>().and_then(io::Error::raw_os_error) {
+                Some(libc::EBADF) => {
+                    anyhow!(Outgrown("the interface that held the buffers is gone".into()))
+                }
+                _ => error,
+            },
+        )?;
+        self.attach(config, port, link.clone(), sockets, workers, classifier)
     }
 
     fn attach(
@@ -336,6 +347,7 @@ impl Devices {
         let worker = config.port(port).worker;
         for socket in workers.call(worker, move |worker| worker.detach(port)).sockets {
             slot.past_drops += socket.drops();
+            slot.past_drops.refused += u64::from(socket.unsent());
             let closed = socket.close();
             workers.call(worker, move |worker| worker.io.pool.reclaim(closed));
         }

@@ -18,7 +18,7 @@ use ldn_ebpf::{Classifier, Rule, Rules};
 use ldn_engine::{FlowId, Shaper};
 
 use crate::poll::Workers;
-use crate::sys::clock;
+use ldn_host::clock;
 
 /// The flows that one job in a poll loop deals with. It takes a few microseconds.
 const CHUNK: usize = 64;
@@ -99,7 +99,8 @@ impl Plan {
 
 pub struct Flows {
     ledger: Ledger,
-    installed: BTreeMap<String, (FlowId, Admitted)>,
+    /// Boxed, because a tree's nodes are often half empty.
+    installed: BTreeMap<String, (FlowId, Box<Admitted>)>,
     /// The ids that are free again, and how many there have ever been.
     free_ids: Vec<FlowId>,
     ids_made: u32,
@@ -204,7 +205,7 @@ impl Flows {
         let mut new = Vec::new();
         for (name, planned) in plan.flows {
             match self.installed.get_mut(&name) {
-                Some((_, installed)) => *installed = planned,
+                Some((_, installed)) => **installed = planned,
                 None => new.push(planned),
             }
         }
@@ -235,7 +236,7 @@ impl Flows {
         let mut outcome = Ok(());
         for (id, flow) in flows {
             match classifier.add_rule(&flow.rule, id.0) {
-                Ok(()) => _ = self.installed.insert(flow.flow.name.clone(), (id, flow)),
+                Ok(()) => _ = self.installed.insert(flow.flow.name.clone(), (id, Box::new(flow))),
                 Err(error) => {
                     self.retire(id, flow.worker, workers);
                     outcome = Err(error.context(format!("flow {:?}", flow.flow.name)));
@@ -255,7 +256,7 @@ impl Flows {
         let unsteered = classifier.remove_rule(&admitted.rule);
         let packets = self.retire(id, admitted.worker, workers);
         self.ledger.release(&admitted.grant);
-        unsteered.map(|()| (admitted, packets))
+        unsteered.map(|()| (*admitted, packets))
     }
 
     fn take_id(&mut self) -> FlowId {

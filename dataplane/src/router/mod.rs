@@ -26,7 +26,7 @@ use state::State;
 
 use crate::kernel::{Follower, Routing};
 use crate::poll::{self, Notices, Workers};
-use crate::sys::clock;
+use ldn_host::clock;
 
 /// CLOCK_TAI has been stepped if it moved this far, in nanoseconds. Less is an error of reading.
 const LEAST_STEP: u64 = 2_000;

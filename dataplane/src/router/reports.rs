@@ -14,8 +14,8 @@ use ldn_engine::LinkReport;
 use super::Router;
 use crate::kernel::links;
 use crate::poll::{self, Worker};
-use crate::sys::clock;
 use crate::xsk::SocketDrops;
+use ldn_host::clock;
 
 /// The workers' counters, summed. It goes from one poll loop to the next, so none allocates.
 #[derive(Default)]

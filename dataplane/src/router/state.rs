@@ -81,6 +81,12 @@ impl State {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             read => read.with_context(|| format!("cannot read {}", path.display()))?,
         };
+        let mut state = Self::parse(path, &bytes)?;
+        state.replace(state.rebased(config))?;
+        Ok(state)
+    }
+
+    pub fn parse(path: PathBuf, bytes: &[u8]) -> Result<Self> {
         let mut state =
             Self { path, changes: BTreeMap::new(), configured: HashMap::new(), journal: None };
         for (number, line) in (1..).zip(bytes.split_inclusive(|&byte| byte == b'\n')) {
@@ -91,7 +97,6 @@ impl State {
                 })?;
             }
         }
-        state.replace(state.rebased(config))?;
         Ok(state)
     }
 

@@ -118,6 +118,11 @@ impl Socket {
         })
     }
 
+    /// The frames that the kernel has not taken from the transmit ring.
+    pub fn unsent(&self) -> u32 {
+        self.ring.backlog()
+    }
+
     pub fn close(self) -> Closed {
         Closed(self.id)
     }

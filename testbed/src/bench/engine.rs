@@ -13,6 +13,7 @@ use ldn_api::net::{LinkLabel, Mac, PortId};
 use ldn_api::source::Source;
 use ldn_api::units::{Nanos, Rate};
 use ldn_engine::{Class, Engine, FlowId, Frame, Handover, HeapFrame, Interface, Io, Shaper};
+use ldn_host::thread;
 
 use super::figures::Figures;
 use super::rig::{self, Stack};
@@ -159,7 +160,7 @@ fn two_workers(cpus: [usize; 2]) -> Result<f64> {
     let (time, done) = (std::sync::atomic::AtomicU64::new(0), AtomicBool::new(false));
     let rate = std::thread::scope(|scope| {
         let gating = scope.spawn(|| {
-            let (pinned, mut card) = (system::pin(cpus[0]), Card::default());
+            let (pinned, mut card) = (thread::pin(&cpus[..1]), Card::default());
             while !(done.load(Ordering::Acquire) && handovers.is_empty()) {
                 second.advance(Nanos(time.load(Ordering::Relaxed)));
                 std::iter::from_fn(|| handovers.pop())
@@ -197,7 +198,7 @@ fn idle_cycle(flows: u32) -> Result<f64> {
 }
 
 pub fn round(figures: &mut Figures) -> Result<()> {
-    let cpus = system::cpus()?;
+    let cpus = thread::cpus()?;
     let (first, last) = (cpus[0], cpus[cpus.len() - 1]);
     system::on_cpu(last, || {
         for (name, stack, flows) in [

@@ -8,6 +8,7 @@ use std::fmt::Write;
 use anyhow::Result;
 use ldn_api::control::{Client, Request, Stats};
 use ldn_api::units::Nanos;
+use ldn_host::{clock, thread};
 use serde_json::Value;
 
 use super::figures::Figures;
@@ -45,11 +46,11 @@ fn quantile(histogram: &Histogram, permille: i64) -> f64 {
 /// The lateness of each boundary, for a loop that only reads the clock.
 fn spin(cycle: Nanos) -> Vec<Nanos> {
     let mut samples = vec![Nanos(0); (SLICE.0 / cycle.0) as usize];
-    let (mut boundary, mut now) = (system::now(), Nanos(0));
+    let (mut boundary, mut now) = (clock::now(), Nanos(0));
     for sample in &mut samples {
         boundary = boundary + cycle;
         while now < boundary {
-            now = system::now();
+            now = clock::now();
         }
         *sample = Nanos(now.0 - boundary.0);
     }
@@ -66,7 +67,7 @@ fn add_lateness(site: &Site, sign: i64, histogram: &mut Histogram) -> Result<()>
 /// Loads the router's slow side from `start` for one slice. Returns the changes that it made.
 fn disturb(site: &Site, load: Load, start: Nanos, made: u32) -> Result<u32> {
     let (mut client, mut count) = (Client::connect(&site.socket("r"))?, 0);
-    while load != Load::Quiet && system::now() < start + SLICE {
+    while load != Load::Quiet && clock::now() < start + SLICE {
         if load == Load::Routes {
             let mut script = String::new();
             for (verb, n) in
@@ -104,7 +105,7 @@ fn at_cycle(cycle: Nanos, figures: &mut Figures) -> Result<()> {
         Nanos::SECOND.0 / cycle.0 / 3
     );
     let scenario = super::scenario(&text, None, Some(SLICE))?;
-    let cpus = system::cpus()?;
+    let cpus = thread::cpus()?;
     let mut lab = Lab::start(&scenario, Site::temporary()?, Contestant::Ldn, 1)?;
     let loads = [("quiet", Load::Quiet), ("control", Load::Control), ("routes", Load::Routes)];
     let (mut empty, mut measured) = (Histogram::new(), loads.map(|_| (Histogram::new(), 0)));

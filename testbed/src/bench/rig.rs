@@ -10,6 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use ldn_api::units::Nanos;
 use ldn_ebpf::Multiplier;
+use ldn_host::{clock, thread};
 use nix::net::if_::if_nametoindex;
 use socket2::{Domain, Socket, Type};
 
@@ -96,7 +97,7 @@ pub struct Rig {
 
 impl Rig {
     pub fn new(forwarder: Forwarder) -> Result<Self> {
-        let cpus = match system::cpus()?[..] {
+        let cpus = match thread::cpus()?[..] {
             [first, .., last] => [first, last],
             _ => bail!("this benchmark needs two CPUs"),
         };
@@ -150,10 +151,10 @@ impl Rig {
         let spacing =
             Nanos(rate.map_or(0, |rate| (f64::from(Multiplier::COPIES) * 1e9 / rate) as u64));
         let (before, idle_before) = (self.arrivals()?, idle_time(self.cpus[1])?);
-        let (start, mut offered) = (system::now(), 0);
+        let (start, mut offered) = (clock::now(), 0);
         system::on_cpu(self.cpus[0], || {
             let mut due = start;
-            while let now = system::now()
+            while let now = clock::now()
                 && now < start + time
             {
                 if now >= due {
@@ -166,7 +167,7 @@ impl Rig {
             }
             Ok(())
         })?;
-        let time = Nanos(system::now().0 - start.0);
+        let time = Nanos(clock::now().0 - start.0);
         let busy = Nanos(time.0.saturating_sub(idle_time(self.cpus[1])?.0 - idle_before.0));
         system::pause(Duration::from_millis(50))?;
         let after = self.arrivals()?;

@@ -10,6 +10,7 @@ use std::process::Child;
 
 use anyhow::{Result, bail, ensure};
 use ldn_api::config::PollMode;
+use ldn_host::thread;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
@@ -29,7 +30,7 @@ impl Routers {
         let mut placement = Placement {
             seed,
             folder: None,
-            cpus: system::cpus()?,
+            cpus: thread::cpus()?,
             real_time: system::may_use_real_time(),
         };
         placement.cpus.reverse();

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use ldn_api::units::Nanos;
+use ldn_host::clock;
 use nix::sys::socket::{
     ControlMessageOwned, MsgFlags, TimestampingFlag, recvmsg, setsockopt, sockopt,
 };
@@ -84,7 +85,7 @@ impl Sender {
             if self.socket.send_to(&payload, self.to).is_ok() {
                 self.departures.push(None);
             }
-            pacer.sent(system::now(), size);
+            pacer.sent(clock::now(), size);
             self.collect_times();
         }
         Ok(())
@@ -169,7 +170,7 @@ impl Sockets {
         drain: Nanos,
         meanwhile: impl FnOnce(Nanos) -> Result<()>,
     ) -> Result<Vec<Tally>> {
-        let (start, stop) = (system::now() + LEAD_TIME, &AtomicBool::new(false));
+        let (start, stop) = (clock::now() + LEAD_TIME, &AtomicBool::new(false));
         let arrivals = std::thread::scope(|scope| {
             let (mut senders, mut receivers) = (Vec::new(), Vec::new());
             for (flow, (sender, receiver)) in scenario.flows.iter().zip(&mut self.0) {

@@ -18,12 +18,17 @@ fn contention_runs_through_ldn_and_both_baselines() {
             assert_whole(&flows[0]);
             assert!((1..4).all(|bursty| flows[bursty]["received"].as_u64() > Some(0)), "{flows}");
         }
-        // A burst takes 5 ms on the bottleneck, however fast the machine is.
-        assert!(
-            report["baselines"]["fifo"][1]["latency_ns"]["max"].as_u64() > Some(3_000_000),
-            "{report}"
-        );
     }
+}
+
+#[test]
+fn a_bottleneck_holds_traffic_to_its_rate_whatever_the_routers_do() {
+    let lab =
+        Lab::up(&line_with(&["r2-r3"], "rate = '100Mbps', bottleneck = true, best_effort = false"));
+    let (sender, receiver, start) = (lab.udp("h1", H1, 0), lab.udp("h2", H2, 9), Instant::now());
+    (0..500).for_each(|_| _ = sender.send_to(&[0; 1_400], (H2, 9)).unwrap());
+    (0..500).for_each(|_| _ = receiver.recv(&mut [0; 8]).unwrap());
+    assert!(start.elapsed().as_millis() >= 58, "that is 58.6 ms of line time");
 }
 
 #[test]

@@ -140,3 +140,32 @@ fn a_second_router_does_not_take_over_from_a_running_one() {
     );
     lab.assert_resumes();
 }
+
+#[test]
+fn a_tap_device_that_is_deleted_or_taken_down_is_replaced() {
+    let lab = Lab::up("line");
+    for damage in ["delete ldn1", "set ldn4 down"] {
+        lab.sh("r2", &format!("ip link {damage}"));
+        eventually("four are up again", || {
+            lab.sh("r2", "ip -oneline link show up").matches(": ldn").count() == 4
+        });
+        eventually("the kernel's traffic passes", || {
+            lab.try_sh("h1", "ping -c 1 -W 1 198.18.1.2").status.success()
+        });
+        lab.assert_resumes();
+    }
+}
+
+#[test]
+fn deferred_interrupts_lose_nothing_and_the_doctor_warns_of_them() {
+    let lab = Lab::up("line");
+    lab.sh(
+        "r2",
+        "cd /sys/class/net/to-r1; echo 2 >napi_defer_hard_irqs; echo 1000000 >gro_flush_timeout",
+    );
+    lab.assert_cyclic("r4", H2, 5000);
+    assert!(
+        lab.sh("r2", "ldnctl doctor --duration 10ms to-r1")
+            .contains("set napi_defer_hard_irqs to 0")
+    );
+}

@@ -6,6 +6,7 @@ mod best_effort;
 mod clocks;
 mod control;
 mod delivery;
+mod doctor;
 mod faults;
 mod harness;
 mod hostile;

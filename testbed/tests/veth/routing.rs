@@ -181,8 +181,9 @@ fn a_flow_follows_ospf_round_a_cut_link() {
         .iter()
         .flat_map(|it| it["drops"].as_object().unwrap().values().map(count))
         .sum();
+    // One burst can be on the link as it is cut.
     assert!(
-        count(&hp["sent"]) - count(&hp["received"]) <= dropped && hp["duplicates"] == 0,
+        count(&hp["sent"]) - count(&hp["received"]) <= dropped + 4 && hp["duplicates"] == 0,
         "{report}"
     );
 }

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::net::UnixDatagram;
 
-use super::interface_ioctl;
+use crate::interface::ioctl;
 
 /// It claims no offloads, so the kernel segments packets and finishes their checksums for us.
 #[derive(Debug)]
@@ -27,12 +27,13 @@ impl Tap {
         let flags =
             libc::__c_anonymous_ifr_ifru { ifru_flags: (libc::IFF_TAP | libc::IFF_NO_PI) as i16 };
         // SAFETY: TUNSETIFF takes an `ifreq` with flags, and no pointer.
-        let made = unsafe { interface_ioctl(file.as_raw_fd(), libc::TUNSETIFF, "ldn%d", flags) }?;
+        let made = unsafe { ioctl(file.as_raw_fd(), libc::TUNSETIFF, "ldn%d", flags) }?;
         let name: String =
             made.ifr_name.iter().take_while(|&&c| c != 0).map(|&c| char::from(c as u8)).collect();
         Ok(Self { file, index: nix::net::if_::if_nametoindex(name.as_str())?, name })
     }
 
+    /// Lets it take packets.
     pub fn bring_up(&self) -> io::Result<()> {
         let socket = UnixDatagram::unbound()?;
         // An MTU below IPv6's least keeps addresses and routes off the device. Diverted packets
@@ -42,7 +43,7 @@ impl Tap {
             libc::__c_anonymous_ifr_ifru { ifru_flags: (libc::IFF_UP | libc::IFF_NOARP) as i16 };
         for (request, data) in [(libc::SIOCSIFMTU, mtu), (libc::SIOCSIFFLAGS, flags)] {
             // SAFETY: both requests take an `ifreq` with a number, and no pointer.
-            unsafe { interface_ioctl(socket.as_raw_fd(), request as _, &self.name, data) }?;
+            unsafe { ioctl(socket.as_raw_fd(), request as _, &self.name, data) }?;
         }
         Ok(())
     }

@@ -7,6 +7,8 @@ use ldn_api::units::Nanos;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::time::TimeSpec;
 
+const ERROR_PAUSE: Nanos = Nanos(50_000);
+
 pub struct Waiter {
     epoll: Epoll,
     events: [EpollEvent; 32],
@@ -32,21 +34,27 @@ impl Waiter {
 
     /// Waits for input or for `timeout`, and returns the tokens of the files that have input.
     pub fn wait(&mut self, timeout: Nanos) -> impl Iterator<Item = u64> {
-        let timeout = TimeSpec::from_duration(timeout.into());
+        let limit = TimeSpec::from_duration(timeout.into());
         // SAFETY: `EpollEvent` is a transparent `epoll_event`, the kernel writes at most the given
-        // number of them, and `timeout` outlives the call. There is no signal mask.
+        // number of them, and `limit` outlives the call. There is no signal mask.
         let count = unsafe {
             libc::syscall(
                 libc::SYS_epoll_pwait2,
                 self.epoll.0.as_raw_fd(),
                 self.events.as_mut_ptr(),
                 self.events.len(),
-                std::ptr::from_ref::<libc::timespec>(timeout.as_ref()),
+                std::ptr::from_ref::<libc::timespec>(limit.as_ref()),
                 0usize,
                 0usize,
             )
         };
         // After SIGSTOP the call is interrupted, which is as good as a timeout.
-        self.events.iter().take(count.max(0) as usize).map(EpollEvent::data)
+        let events = &self.events[..count.max(0) as usize];
+        // A TAP device that was deleted reports an error without end. Until the main thread has
+        // replaced it, a worker with real-time priority must leave that thread some CPU.
+        if !events.is_empty() && events.iter().all(|event| event.events() == EpollFlags::EPOLLERR) {
+            std::thread::sleep(timeout.min(ERROR_PAUSE).into());
+        }
+        events.iter().map(EpollEvent::data)
     }
 }

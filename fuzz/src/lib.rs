@@ -1,0 +1,76 @@
+//! What each fuzz target does with its input. None may panic, and whatever a parser accepts must
+//! be usable. `scripts/fuzz` runs them.
+
+mod frames;
+#[allow(dead_code)]
+#[path = "../../testbed/src/report.rs"]
+mod report;
+#[allow(dead_code, unused_imports)]
+#[path = "../../testbed/src/scenario/mod.rs"]
+mod scenario;
+#[allow(dead_code)]
+#[path = "../../dataplane/src/router/state.rs"]
+mod state;
+
+use std::sync::LazyLock;
+
+pub use frames::frames;
+use ldn_api::admission::Ledger;
+use ldn_api::config::Config;
+use ldn_api::control::Request;
+use ldn_api::flow::Flow;
+use ldn_api::source::Source;
+use ldn_api::units::Nanos;
+use ldn_ebpf::{Rule, Rules};
+use ldn_engine::{Engine, FlowId, HeapFrame, Shaper};
+
+static EXAMPLE: LazyLock<Config> = LazyLock::new(|| {
+    Config::parse(&Source::new("example", include_str!("../../docs/examples/router.toml")))
+        .expect("the example is valid")
+});
+
+/// Takes flows as far as a router would.
+fn admit<'a>(config: &Config, flows: impl IntoIterator<Item = &'a Flow>) {
+    let (mut ledger, mut rules) = (Ledger::new(config), Rules::default());
+    for flow in flows {
+        if let Ok(grant) = ledger.admit(config, flow, None) {
+            let _ = Shaper::new(FlowId(0), flow, &grant);
+            let _ = rules
+                .insert(&Rule::new(config, &flow.matches).expect("an admitted flow has a rule"), 0);
+        }
+    }
+}
+
+/// A router's configuration file.
+pub fn config(data: &[u8]) {
+    if let Ok(mut config) = Source::decode("fuzz", data).and_then(|source| Config::parse(&source)) {
+        admit(&config, &config.flows);
+        config.poll.queue_frames = 64;
+        let _ = Engine::<HeapFrame>::new(&config, 1, Nanos(1)).next_wake();
+    }
+}
+
+/// One line of the control protocol.
+pub fn request(data: &[u8]) {
+    if let Ok(request) = Request::decode(data) {
+        assert_eq!(Request::decode(request.encode().as_bytes()).as_ref(), Ok(&request));
+        if let Request::FlowAdd { flow } = request {
+            admit(&EXAMPLE, [&*flow]);
+        }
+    }
+}
+
+/// A router's stored changes.
+pub fn state(data: &[u8]) {
+    if let Ok(state) = state::State::parse("fuzz".into(), data) {
+        admit(&EXAMPLE, &state.rebased(&EXAMPLE).flows(&EXAMPLE));
+    }
+}
+
+/// A lab's scenario file.
+pub fn scenario(data: &[u8]) {
+    let Ok(source) = Source::decode("fuzz", data) else { return };
+    if let Ok(scenario) = scenario::Scenario::parse(&source, Default::default()) {
+        scenario.bounds(|_, _| (Nanos(0), 0)).expect("a valid scenario has valid routers");
+    }
+}

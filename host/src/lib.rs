@@ -1,0 +1,6 @@
+//! Safe forms of the system calls that no library wraps for us, and that several programs need.
+
+pub mod clock;
+pub mod interface;
+pub mod tap;
+pub mod thread;
