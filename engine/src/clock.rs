@@ -49,13 +49,16 @@ impl Sub for Cycle {
 pub struct Now {
     pub time: Time,
     pub cycle: Cycle,
+    /// When that cycle began.
+    pub start: Time,
     /// T.
     pub length: i64,
 }
 
 impl Now {
     pub fn new(time: Time, length: i64) -> Self {
-        Self { time, cycle: Cycle(time.div_euclid(length)), length }
+        let cycle = time.div_euclid(length);
+        Self { time, cycle: Cycle(cycle), start: cycle * length, length }
     }
 
     #[inline]
@@ -66,7 +69,7 @@ impl Now {
     /// The cycle that holds `time`. It divides only for a time outside the present cycle.
     #[inline]
     pub fn cycle_at(&self, time: Time) -> Cycle {
-        if (0..self.length).contains(&(time - self.start_of(self.cycle))) {
+        if ((time - self.start) as u64) < self.length as u64 {
             self.cycle
         } else {
             Cycle(time.div_euclid(self.length))
@@ -98,6 +101,13 @@ impl CycleClock {
         let elapsed = host.0 as i64 - self.anchor_host;
         let gained = (i128::from(elapsed) * i128::from(self.skew)) >> SKEW_BITS;
         self.anchor_time + elapsed + gained as i64
+    }
+
+    /// How far the clock moved in the last `host` nanoseconds of the host's. It is cheaper than
+    /// [`Self::read`], and corrects for the skew of at most the last second.
+    #[inline]
+    pub fn span(&self, host: u64) -> i64 {
+        host as i64 + ((host.min(1 << 30) as i64 * self.skew) >> SKEW_BITS)
     }
 
     /// The first host time at which the clock shows `time` or more.

@@ -7,7 +7,7 @@ use ldn_api::config::{Config, Role};
 use ldn_api::counters::{DropReason, Drops, FlowTraffic, Traffic};
 use ldn_api::net::{LinkLabel, Mac, PortId};
 use ldn_api::units::Nanos;
-use rustc_hash::{FxBuildHasher, FxHashMap};
+use rustc_hash::FxBuildHasher;
 
 use crate::clock::{Cycle, CycleClock, Now};
 use crate::egress::{Egress, Store};
@@ -57,7 +57,8 @@ pub struct Engine<F> {
     /// The next cycle in which this worker has a probe to make or to send.
     pub(crate) next_probe: Option<Cycle>,
     pub(crate) ports: Vec<Port<F>>,
-    pub(crate) by_label: FxHashMap<LinkLabel, PortId>,
+    /// Indexed by link label.
+    pub(crate) by_label: Vec<Option<PortId>>,
     /// One bit for each port on which packets may be waiting.
     pub(crate) busy: u64,
     pub(crate) store: Store<F>,
@@ -92,6 +93,8 @@ impl<F: Frame> Engine<F> {
         let now = Now::new(clock.read(host), config.cycle.0 as i64);
         let timing = Timing::new(config, seed, &now);
         clock.steer(host, timing.skew());
+        let with_label =
+            |label| config.port_ids().find(|&id| config.port(id).label == LinkLabel(label));
         let port = |id: PortId| Port {
             role: config.port(id).role,
             worker: config.port(id).worker,
@@ -114,7 +117,9 @@ impl<F: Frame> Engine<F> {
             shaping_worker: config.shaping_worker(None),
             next_probe: timing.next_probe().filter(|_| worker == TIMEKEEPER),
             ports: config.port_ids().map(port).collect(),
-            by_label: config.port_ids().map(|id| (config.port(id).label, id)).collect(),
+            by_label: (0..=config.ports.iter().map(|port| port.label.0).max().unwrap_or(0))
+                .map(with_label)
+                .collect(),
             busy: 0,
             store: Store::new(config.poll.queue_frames),
             flows: FlowTable::new(),
@@ -130,6 +135,7 @@ impl<F: Frame> Engine<F> {
         self.host = self.host.max(host);
         let time = self.clock.read(self.host).max(self.now.time);
         self.now.cycle = self.now.cycle_at(time);
+        self.now.start = self.now.start_of(self.now.cycle);
         self.now.time = time;
     }
 

@@ -1,4 +1,7 @@
 //! A packet's way from its in-port to the FIFO of its cycle.
+//!
+//! The steps are forced inline, so that the frame and its booking stay in registers. Passing them
+//! through memory took most of a packet's time.
 
 use ldn_api::config::Role;
 use ldn_api::counters::DropReason;
@@ -17,9 +20,16 @@ use crate::wire::{ethernet, ip};
 type Outcome<T> = Result<T, DropReason>;
 
 impl<F: Frame> Engine<F> {
+    /// Starts to fetch a flow's state from memory. Calling it for a whole batch before
+    /// [`Self::receive`] lets the fetches overlap.
+    #[inline(always)]
+    pub fn expect(&self, flow: FlowId) {
+        self.flows.touch(flow);
+    }
+
     /// Takes a frame that `arrived` on `port`, by the host's monotonic clock. For the kernel's
     /// classes, `port` is the one by which the frame is to leave.
-    #[inline]
+    #[inline(always)]
     pub fn receive(
         &mut self,
         io: &mut impl Io<Frame = F>,
@@ -28,11 +38,11 @@ impl<F: Frame> Engine<F> {
         arrived: Nanos,
         frame: F,
     ) {
-        let arrived = self.clock.read(arrived.min(self.host)).min(self.now.time);
+        let arrived = self.now.time - self.clock.span(self.host.0.saturating_sub(arrived.0));
         self.forward(io, port, class, arrived, frame);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn forward(
         &mut self,
         io: &mut impl Io<Frame = F>,
@@ -66,12 +76,12 @@ impl<F: Frame> Engine<F> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn is_shaped_elsewhere(&self, flow: FlowId) -> bool {
         self.worker != self.shaping_worker && self.flows.get(flow).is_none()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn join_cycle(
         &mut self,
         io: &mut impl Io<Frame = F>,
@@ -88,7 +98,7 @@ impl<F: Frame> Engine<F> {
     }
 
     /// The ingress gateway: police, shape, label.
-    #[inline]
+    #[inline(always)]
     fn admit(
         &mut self,
         io: &mut impl Io,
@@ -125,7 +135,7 @@ impl<F: Frame> Engine<F> {
     }
 
     /// The core and the egress gateway: map, then swap or strip.
-    #[inline]
+    #[inline(always)]
     fn relay(
         &mut self,
         io: &mut impl Io,
@@ -133,7 +143,10 @@ impl<F: Frame> Engine<F> {
         arrived: Time,
         frame: &mut F,
     ) -> Outcome<(PortId, Booking)> {
-        let stack = frame.bytes().get(ethernet::HEADER..).unwrap_or_default();
+        // Something must follow the cycle label. Checking for it here spares the later checks.
+        let stack =
+            frame.bytes().get(ethernet::HEADER..).filter(|stack| stack.len() >= 2 * label::SIZE);
+        let stack = stack.ok_or(DropReason::Malformed)?;
         let carried = CycleLabel::parse(stack).ok_or(DropReason::Malformed)?;
         let (cycle, late) = self.map(port, carried, arrived)?;
         let ttl = next_ttl(io, carried.ttl, || label::payload(stack))?;
@@ -143,7 +156,8 @@ impl<F: Frame> Engine<F> {
             (tables.routed(&ip::Header::parse(below).ok_or(DropReason::Malformed)?)?, true)
         } else {
             let (link, bottom) = label::parse_link(below).ok_or(DropReason::Malformed)?;
-            let way = tables.planned(*self.by_label.get(&link).ok_or(DropReason::UnknownLink)?)?;
+            let out = self.by_label.get(usize::from(link.0)).copied().flatten();
+            let way = tables.planned(out.ok_or(DropReason::UnknownLink)?)?;
             frame.trim_front(label::SIZE);
             (way, bottom)
         };
@@ -159,7 +173,7 @@ impl<F: Frame> Engine<F> {
     }
 
     /// Turns a neighbour's cycle into ours, and says whether the packet counts as late.
-    #[inline]
+    #[inline(always)]
     fn map(&mut self, port: PortId, carried: CycleLabel, arrived: Time) -> Outcome<(Cycle, bool)> {
         let port = &mut self.ports[port.index()];
         let offset = port.peer.offset.ok_or(DropReason::Unmapped)?;
@@ -168,12 +182,16 @@ impl<F: Frame> Engine<F> {
         if mapped - arrival > self.furthest {
             return Err(DropReason::TooEarly);
         }
+        if mapped > port.latest {
+            port.latest = mapped;
+        }
         // A mapping that has just moved back leads into cycles that the old one already filled.
         // Such a packet goes behind those, as late traffic.
-        let doubled = mapped <= port.remapped_at;
-        let cycle = mapped.max(port.remapped_at);
-        port.latest = port.latest.max(cycle);
-        Ok((cycle, carried.late || port.peer.unsettled || doubled))
+        if mapped <= port.remapped_at {
+            std::hint::cold_path();
+            return Ok((port.remapped_at, true));
+        }
+        Ok((mapped, carried.late | port.peer.unsettled))
     }
 
     fn queue_best_effort(
@@ -206,13 +224,14 @@ impl<F: Frame> Engine<F> {
     }
 }
 
-/// An out-port that is up.
+/// An out-port that is up. It refers to the addresses, because copies of their six bytes on the
+/// stack stall the processor's loads.
 struct Way<'a> {
     port: PortId,
     role: Role,
-    interface: Interface,
+    interface: &'a Interface,
     /// The router at the other end of a core port.
-    peer: Option<Mac>,
+    peer: Option<&'a Mac>,
     /// The route that chose it, unless a planned path did.
     hop: Option<&'a NextHop>,
 }
@@ -225,16 +244,16 @@ struct Tables<'a, F> {
 }
 
 impl<'a, F> Tables<'a, F> {
-    #[inline]
+    #[inline(always)]
     fn planned(&self, id: PortId) -> Outcome<Way<'a>> {
         let port = self.ports.get(id.index()).ok_or(DropReason::NoRoute)?;
-        let interface = port.interface.ok_or(DropReason::LinkDown)?;
-        Ok(Way { port: id, role: port.role, interface, peer: port.peer.mac, hop: None })
+        let interface = port.interface.as_ref().ok_or(DropReason::LinkDown)?;
+        Ok(Way { port: id, role: port.role, interface, peer: port.peer.mac.as_ref(), hop: None })
     }
 
     /// Only the addresses choose among equal routes, so a flow between two hosts keeps to one
     /// path whatever its ports, and even if it is fragmented.
-    #[inline]
+    #[inline(always)]
     fn routed(&self, header: &ip::Header) -> Outcome<Way<'a>> {
         let destination = header.destination();
         let key = (self.salt, header.source(), destination);
@@ -245,7 +264,7 @@ impl<'a, F> Tables<'a, F> {
 
     /// Readies a frame that holds a bare IP packet for a host. `top` is the label that it would
     /// have had.
-    #[inline]
+    #[inline(always)]
     fn deliver(
         &self,
         io: &mut impl Io,
@@ -268,14 +287,14 @@ impl<'a, F> Tables<'a, F> {
             DropReason::NoNeighbour
         })?;
         frame.truncate(ethernet::HEADER + length);
-        let packet = ethernet::emit(frame.bytes_mut(), mac, way.interface.mac, ether_type);
+        let packet = ethernet::emit(frame.bytes_mut(), &mac, &way.interface.mac, ether_type);
         ip::lower_ttl(packet.ok_or(DropReason::Malformed)?, top.ttl);
         Ok(())
     }
 }
 
 /// The TTL for the next link. Labels carry it between the gateways (RFC 3443's uniform model).
-#[inline]
+#[inline(always)]
 fn next_ttl<'a>(
     io: &mut impl Io,
     ttl: u8,
@@ -292,7 +311,7 @@ fn next_ttl<'a>(
 
 /// Checks that `length` bytes fit the out-port. If not, `parts` gives the bytes of labels and the
 /// IP packet, so that the sender can be told what does fit.
-#[inline]
+#[inline(always)]
 fn check_mtu<'a>(
     io: &mut impl Io,
     way: &Way,
@@ -312,7 +331,7 @@ fn check_mtu<'a>(
 }
 
 /// Puts a label stack in front of a bare IP packet.
-#[inline]
+#[inline(always)]
 fn push(
     io: &mut impl Io,
     frame: &mut impl Frame,
@@ -331,10 +350,10 @@ fn push(
 }
 
 /// Writes the Ethernet header and the top label for the next router.
-#[inline]
+#[inline(always)]
 fn swap(io: &mut impl Io, frame: &mut impl Frame, way: &Way, top: CycleLabel) -> Outcome<()> {
     let peer = way.peer.ok_or(DropReason::NoNeighbour)?;
-    let stack = ethernet::emit(frame.bytes_mut(), peer, way.interface.mac, ethernet::MPLS);
+    let stack = ethernet::emit(frame.bytes_mut(), peer, &way.interface.mac, ethernet::MPLS);
     let stack = stack.ok_or(DropReason::Malformed)?;
     *stack.first_chunk_mut().ok_or(DropReason::Malformed)? = top.emit();
     let stack = &*stack;

@@ -50,6 +50,7 @@ impl<F: Frame> Engine<F> {
         }
     }
 
+    #[inline]
     pub(crate) fn pass_booked(
         &mut self,
         io: &mut impl Io<Frame = F>,

@@ -45,7 +45,8 @@ impl<F: Frame> Engine<F> {
         let Some(interface) = port.interface else { return };
         let Some(mut frame) = io.allocate(ethernet::HEADER + probe.length()) else { return };
         let bytes = frame.bytes_mut();
-        if let Some(body) = ethernet::emit(bytes, Mac::BROADCAST, interface.mac, ethernet::PROBE) {
+        if let Some(body) = ethernet::emit(bytes, &Mac::BROADCAST, &interface.mac, ethernet::PROBE)
+        {
             probe.emit(body);
         }
         match port.worker {

@@ -38,8 +38,8 @@ impl FlowId {
 
 /// One admitted flow, ready to be given to an engine.
 #[derive(Clone, Debug)]
-// The fields that every packet touches fill the first cache line.
-#[repr(C)]
+// A packet touches only the first two cache lines, unless its path is very long.
+#[repr(C, align(64))]
 pub struct Shaper {
     tokens: u64,
     refilled: Time,
@@ -167,6 +167,15 @@ impl FlowTable {
     #[inline]
     pub fn get_mut(&mut self, id: FlowId) -> Option<&mut Shaper> {
         self.slots.get_mut(id.slot())?.as_mut().filter(|shaper| shaper.id == id)
+    }
+
+    /// Reads from both of a flow's hot cache lines. Safe Rust has no prefetch instruction.
+    #[inline]
+    pub fn touch(&self, id: FlowId) {
+        // Whether a slot is in use is on the second line. Nothing waits for either load.
+        std::hint::black_box(
+            self.slots.get(id.slot()).map(|slot| slot.as_ref().map_or(0, |it| it.tokens)),
+        );
     }
 
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Shaper> {

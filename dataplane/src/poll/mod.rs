@@ -110,9 +110,14 @@ impl Worker {
                     continue;
                 }
                 more |= self.batch.len() == BATCH;
+                self.batch.iter().for_each(UmemFrame::prefetch);
                 // After the ring is read, so that no frame arrived later than the present.
                 self.engine.advance(clock::now());
                 let is_edge = self.io.ports[index].is_edge;
+                if is_edge {
+                    let stamps = self.batch.iter().filter_map(|frame| Stamp::parse(frame.bytes()));
+                    stamps.for_each(|stamp| self.engine.expect(FlowId(stamp.flow)));
+                }
                 for mut frame in self.batch.drain(..) {
                     let stamp =
                         Stamp::parse(frame.bytes()).unwrap_or(Stamp { arrived: Nanos(0), flow: 0 });

@@ -8,10 +8,15 @@ use ldn_engine::Frame;
 use xsk_rs::config::UmemConfig;
 use xsk_rs::{FrameDesc, Umem};
 
-/// What the kernel leaves in front of a received packet.
-const HEADROOM: usize = 256;
-/// The stamp and an Ethernet header with two VLAN tags.
-const FRAMING: usize = ldn_ebpf::Stamp::SIZE + 22;
+use super::frame::{ALIGNMENT, UmemFrame};
+
+/// What we ask the kernel to leave in front of a received packet, besides its own 256 bytes. It
+/// puts the Ethernet header behind the stamp on a cache line's start, as it was in the driver's
+/// buffer. The kernel's copy is much slower between places that are not aligned alike.
+const SHIFT: usize = 64 - ldn_ebpf::Stamp::SIZE;
+const HEADROOM: usize = 256 + SHIFT;
+/// The stamp, an Ethernet header with two VLAN tags, and a buffer's last byte, which stays unused.
+const FRAMING: usize = ldn_ebpf::Stamp::SIZE + 22 + 1;
 /// A worker keeps about this many free frames to itself.
 const CACHE: usize = 256;
 /// In [`Pool::holders`], a frame that no socket has.
@@ -35,9 +40,10 @@ impl Memory {
     pub const FRAMES_PER_WORKER: usize = 4 * CACHE;
 
     pub fn new(frames: usize, mtu: u32, ring_frames: u32) -> Result<Self> {
-        let size = (HEADROOM + FRAMING + mtu as usize).next_power_of_two().clamp(2_048, 4_096);
+        let size = (HEADROOM + FRAMING + mtu as usize).next_power_of_two().clamp(ALIGNMENT, 4_096);
         let config = UmemConfig::builder()
             .frame_size((size as u32).try_into()?)
+            .frame_headroom(SHIFT as u32)
             .fill_queue_size(ring_frames.try_into()?)
             .comp_queue_size(ring_frames.try_into()?)
             .build()?;
@@ -70,61 +76,12 @@ impl Memory {
     }
 }
 
-/// The sole handle to one buffer.
-#[derive(Debug)]
-pub struct UmemFrame {
-    start: NonNull<u8>,
-    length: u32,
-    /// The bytes of the buffer before `start`.
-    room: u32,
-}
-
-// SAFETY: a frame is the only way to its buffer, and the buffer lives as long as the process.
-unsafe impl Send for UmemFrame {}
-
-impl Frame for UmemFrame {
-    #[inline]
-    fn bytes(&self) -> &[u8] {
-        // SAFETY: the range lies within the buffer, which only this frame refers to.
-        unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.length as usize) }
-    }
-
-    #[inline]
-    fn bytes_mut(&mut self) -> &mut [u8] {
-        // SAFETY: as in `bytes`.
-        unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.length as usize) }
-    }
-
-    #[inline]
-    fn grow_front(&mut self, count: usize) -> bool {
-        if count > self.room as usize {
-            return false;
-        }
-        // SAFETY: `room` bytes of the buffer lie before `start`.
-        self.start = unsafe { self.start.sub(count) };
-        (self.room, self.length) = (self.room - count as u32, self.length + count as u32);
-        true
-    }
-
-    #[inline]
-    fn trim_front(&mut self, count: usize) {
-        let count = count.min(self.length as usize);
-        // SAFETY: `length` bytes of the buffer lie after `start`.
-        self.start = unsafe { self.start.add(count) };
-        (self.room, self.length) = (self.room + count as u32, self.length - count as u32);
-    }
-
-    #[inline]
-    fn truncate(&mut self, length: usize) {
-        self.length = length.min(self.length as usize) as u32;
-    }
-}
-
 /// One worker's free frames, and its record of which socket has which frame.
 pub struct Pool {
     memory: &'static Memory,
-    /// Last in, first out, so that a frame is reused while it is in the cache.
-    free: Vec<u32>,
+    /// Last in, first out, so that a frame is reused while it is in the cache. A descriptor
+    /// may point anywhere in its buffer.
+    free: Vec<FrameDesc>,
     /// A closed socket returns nothing, so this is the only way to get its frames back.
     holders: Vec<u16>,
 }
@@ -132,7 +89,7 @@ pub struct Pool {
 impl Pool {
     pub fn new(memory: &'static Memory) -> Self {
         let frames = memory.frames();
-        Self { memory, free: Vec::with_capacity(frames), holders: vec![NOBODY; frames] }
+        Self { memory, free: Vec::with_capacity(2 * CACHE), holders: vec![NOBODY; frames] }
     }
 
     pub fn len(&self) -> usize {
@@ -140,43 +97,51 @@ impl Pool {
     }
 
     #[inline]
-    fn take(&mut self) -> Option<u32> {
-        self.free.pop().or_else(|| self.memory.spare.pop())
+    fn index(&self, descriptor: &FrameDesc) -> usize {
+        descriptor.addr() >> self.memory.shift
     }
 
     #[inline]
-    fn give(&mut self, index: u32) {
-        // Frames drift towards the workers that send, so those must share them out again.
-        if self.free.len() < 2 * CACHE || self.memory.spare.push(index).is_err() {
-            self.free.push(index);
+    fn take(&mut self) -> Option<FrameDesc> {
+        self.free.pop().or_else(|| Some(self.memory.descriptors[self.memory.spare.pop()? as usize]))
+    }
+
+    #[inline]
+    fn give(&mut self, descriptor: FrameDesc) {
+        if self.free.len() < 2 * CACHE {
+            self.free.push(descriptor);
+        } else {
+            // Frames drift towards the workers that send, so those must share them out again. The
+            // queue has room for every frame.
+            let _ = self.memory.spare.push(self.index(&descriptor) as u32);
         }
     }
 
-    /// The frame at `offset` in the UMEM, cut to the end of its buffer.
+    /// The frame at `offset` in the UMEM, cut to fit its buffer. The caller has just taken that
+    /// buffer from a free list or from a socket.
     #[inline]
     fn frame_at(&self, offset: usize, length: usize) -> Option<UmemFrame> {
         let size = 1 << self.memory.shift;
-        let room = offset % size;
         let start = NonNull::new(std::ptr::with_exposed_provenance_mut(self.memory.base + offset))?;
-        Some(UmemFrame { start, length: length.min(size - room) as u32, room: room as u32 })
+        // SAFETY: the UMEM is page-aligned and lives for ever, and nothing else has the buffer.
+        Some(unsafe { UmemFrame::new(start, length.min(size - 1 - offset % size)) })
     }
 
     /// A frame of `length` bytes, or of as many as a buffer holds.
     #[inline]
     pub fn allocate(&mut self, length: usize) -> Option<UmemFrame> {
-        let index = self.take()?;
-        self.frame_at(((index as usize) << self.memory.shift) + HEADROOM, length)
+        let descriptor = self.take()?;
+        self.frame_at((self.index(&descriptor) << self.memory.shift) + HEADROOM, length)
     }
 
     #[inline]
     fn offset(&self, frame: &UmemFrame) -> usize {
-        frame.start.addr().get() - self.memory.base
+        frame.start().addr().get() - self.memory.base
     }
 
     #[inline]
     pub fn release(&mut self, frame: UmemFrame) {
-        // A frame that was trimmed to nothing can start at the very end of its buffer.
-        self.give(((self.offset(&frame) - frame.room as usize) >> self.memory.shift) as u32);
+        self.give(self.memory.descriptors[self.offset(&frame) >> self.memory.shift]);
     }
 
     /// Takes back the frames of a socket that has been closed.
@@ -184,7 +149,7 @@ impl Pool {
         for index in 0..self.holders.len() {
             if self.holders[index] == socket.0 {
                 self.holders[index] = NOBODY;
-                self.give(index as u32);
+                self.give(self.memory.descriptors[index]);
             }
         }
     }
@@ -192,28 +157,43 @@ impl Pool {
     /// A free frame for a socket's fill ring.
     #[inline]
     pub(super) fn lend_free(&mut self, socket: u16) -> Option<FrameDesc> {
-        let index = self.take()? as usize;
+        let descriptor = self.take()?;
+        let index = self.index(&descriptor);
         self.holders[index] = socket;
-        Some(self.memory.descriptors[index])
+        Some(descriptor)
     }
 
     /// Gives a frame up to a socket's transmit ring, as its offset and length.
     #[inline]
     pub(super) fn lend(&mut self, socket: u16, frame: UmemFrame) -> (u64, u32) {
         let offset = self.offset(&frame);
-        self.holders[(offset - frame.room as usize) >> self.memory.shift] = socket;
-        (offset as u64, frame.length)
+        self.holders[offset >> self.memory.shift] = socket;
+        (offset as u64, frame.bytes().len() as u32)
     }
 
-    /// The frame that a socket's receive or completion ring has returned.
+    /// Notes that a socket has returned a frame. A driver that returned one twice must not get us
+    /// two handles to it.
     #[inline]
-    pub(super) fn take_back(&mut self, socket: u16, descriptor: &FrameDesc) -> Option<UmemFrame> {
-        let holder = self.holders.get_mut(descriptor.addr() >> self.memory.shift)?;
-        // A driver that returned a frame twice must not get us two handles to it.
-        if *holder != socket {
-            return None;
-        }
-        *holder = NOBODY;
+    fn sign_for(&mut self, socket: u16, descriptor: &FrameDesc) -> Option<()> {
+        let index = self.index(descriptor);
+        self.holders
+            .get_mut(index)
+            .filter(|holder| **holder == socket)
+            .map(|holder| *holder = NOBODY)
+    }
+
+    /// The frame from a socket's receive ring.
+    #[inline]
+    pub(super) fn receive(&mut self, socket: u16, descriptor: &FrameDesc) -> Option<UmemFrame> {
+        self.sign_for(socket, descriptor)?;
         self.frame_at(descriptor.addr(), descriptor.lengths().data())
+    }
+
+    /// Frees the frame from a socket's completion ring.
+    #[inline]
+    pub(super) fn complete(&mut self, socket: u16, descriptor: &FrameDesc) {
+        if self.sign_for(socket, descriptor).is_some() {
+            self.give(*descriptor);
+        }
     }
 }

@@ -4,9 +4,11 @@
 //! [`UmemFrame`]. Only this module turns an index into a frame, and only as it takes the index
 //! from one of the first two.
 
+mod frame;
 mod memory;
 mod socket;
 mod tx_ring;
 
-pub use memory::{Memory, Pool, UmemFrame};
+pub use frame::UmemFrame;
+pub use memory::{Memory, Pool};
 pub use socket::{BATCH, Socket, SocketDrops};

@@ -10,7 +10,8 @@ use nix::sys::socket::{MsgFlags, recv, send, setsockopt, sockopt};
 use xsk_rs::config::{BindFlags, LibxdpFlags, SocketConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue};
 
-use super::memory::{Memory, Pool, UmemFrame};
+use super::frame::UmemFrame;
+use super::memory::{Memory, Pool};
 use super::tx_ring::TxRing;
 
 /// The most frames that one call takes from a ring.
@@ -133,7 +134,7 @@ impl Socket {
         // SAFETY: the descriptors are only written, with frames of this socket's UMEM.
         let count = unsafe { self.rx.consume(&mut self.scratch) };
         self.receiving -= count;
-        frames.extend(self.scratch[..count].iter().filter_map(|it| pool.take_back(self.id, it)));
+        frames.extend(self.scratch[..count].iter().filter_map(|it| pool.receive(self.id, it)));
     }
 
     /// Tops up the fill ring.
@@ -203,11 +204,7 @@ impl Socket {
         // SAFETY: the descriptors are only written, with frames of this socket's UMEM.
         while let count @ 1.. = unsafe { self.completions.consume(&mut self.scratch) } {
             self.sending -= count;
-            for descriptor in &self.scratch[..count] {
-                if let Some(frame) = pool.take_back(self.id, descriptor) {
-                    pool.release(frame);
-                }
-            }
+            self.scratch[..count].iter().for_each(|descriptor| pool.complete(self.id, descriptor));
         }
     }
 

@@ -61,7 +61,7 @@ impl BestEffort {
         if !first && self.bytes + u64::from(wire) > self.byte_limit {
             return out.drop(frame, DropReason::BestEffortFull);
         }
-        let ticket = Ticket { wire, since: now.cycle.0 as u32, ..Ticket::default() };
+        let ticket = Ticket::best_effort(wire, now.cycle.0 as u32);
         store.push(&mut self.fifos[usize::from(!first)], frame, ticket);
         self.packets += 1;
         self.bytes += u64::from(wire);
@@ -81,14 +81,14 @@ impl BestEffort {
     #[inline]
     pub fn serve<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
         while let Some(ticket) = self.fifos.iter().find_map(|fifo| store.front(fifo)) {
-            let stale = (now.cycle.0 as u32).wrapping_sub(ticket.since) > self.cycle_limit;
-            if !stale && !out.line.fits(ticket.wire) {
+            let stale = (now.cycle.0 as u32).wrapping_sub(ticket.since()) > self.cycle_limit;
+            if !stale && !out.line.fits(ticket.wire().into()) {
                 return;
             }
             let Some(frame) = self.take(store) else { return };
             if stale {
                 out.drop(frame, DropReason::BestEffortFull);
-            } else if out.send(frame, ticket.wire) {
+            } else if out.send(frame, ticket.wire()) {
                 out.traffic.best_effort_sent += 1;
             }
         }
@@ -98,7 +98,7 @@ impl BestEffort {
     pub fn take<F>(&mut self, store: &mut Store<F>) -> Option<F> {
         let (frame, ticket) = self.fifos.iter_mut().find_map(|fifo| store.pop(fifo))?;
         self.packets -= 1;
-        self.bytes -= u64::from(ticket.wire);
+        self.bytes -= u64::from(ticket.wire());
         Some(frame)
     }
 

@@ -16,11 +16,13 @@ pub struct Slot {
     pub charged: [u32; 2],
     /// Bytes of owed packets that still wait.
     pub owed: u32,
+    /// Whether every packet that has joined was owed and unmarked.
+    pub is_ordinary: bool,
 }
 
 impl Slot {
     const fn new(cycle: Cycle) -> Self {
-        Self { cycle, fifo: Fifo::EMPTY, charged: [0; 2], owed: 0 }
+        Self { cycle, fifo: Fifo::EMPTY, charged: [0; 2], owed: 0, is_ordinary: true }
     }
 }
 
@@ -45,17 +47,17 @@ impl Calendar {
     }
 
     /// The earliest cycle that holds a packet.
-    #[inline]
+    #[inline(always)]
     pub fn oldest(&self) -> Option<Cycle> {
         self.oldest
     }
 
-    #[inline]
+    #[inline(always)]
     fn index(&self, cycle: Cycle) -> usize {
         cycle.0 as usize & (self.slots.len() - 1)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn slot(&mut self, cycle: Cycle) -> &mut Slot {
         let index = self.index(cycle);
         let slot = &mut self.slots[index];
@@ -66,11 +68,23 @@ impl Calendar {
         slot
     }
 
-    #[inline]
-    pub fn push<F>(&mut self, store: &mut Store<F>, cycle: Cycle, frame: F, ticket: Ticket) {
+    /// Appends a packet to a cycle's FIFO if `admit` gives it a ticket, or else hands it back.
+    #[inline(always)]
+    pub fn push<F, E>(
+        &mut self,
+        store: &mut Store<F>,
+        cycle: Cycle,
+        frame: F,
+        admit: impl FnOnce(&mut Slot) -> Result<Ticket, E>,
+    ) -> Result<Ticket, (F, E)> {
         let slot = self.slot(cycle);
+        let ticket = match admit(slot) {
+            Ok(ticket) => ticket,
+            Err(refusal) => return Err((frame, refusal)),
+        };
         let was_empty = slot.fifo.is_empty();
-        slot.owed += u32::from(ticket.owed) * u32::from(ticket.wire);
+        slot.owed += u32::from(ticket.is_owed()) * u32::from(ticket.wire());
+        slot.is_ordinary &= ticket.is_ordinary();
         store.push(&mut slot.fifo, frame, ticket);
         self.packets += 1;
         if was_empty {
@@ -78,23 +92,40 @@ impl Calendar {
             self.occupied[index / 64] |= 1 << (index % 64);
             self.oldest = Some(self.oldest.map_or(cycle, |oldest| oldest.min(cycle)));
         }
+        Ok(ticket)
     }
 
     /// Takes the first packet of the oldest cycle.
-    #[inline]
+    #[inline(always)]
     pub fn pop<F>(&mut self, store: &mut Store<F>) -> Option<(F, Ticket)> {
         let cycle = self.oldest?;
-        let index = self.index(cycle);
-        let slot = &mut self.slots[index];
+        let slot = self.slot(cycle);
         let (frame, ticket) = store.pop(&mut slot.fifo)?;
-        slot.owed -= u32::from(ticket.owed) * u32::from(ticket.wire);
+        slot.owed -= u32::from(ticket.is_owed()) * u32::from(ticket.wire());
+        let is_empty = slot.fifo.is_empty();
         self.packets -= 1;
-        if slot.fifo.is_empty() {
-            self.occupied[index / 64] &= !(1 << (index % 64));
-            let end = cycle + if self.packets == 0 { 0 } else { self.slots.len() as i64 };
-            self.oldest = self.first_occupied(cycle, end);
+        if is_empty {
+            self.vacate(cycle);
         }
         Some((frame, ticket))
+    }
+
+    /// Takes all packets of the oldest cycle.
+    #[inline(always)]
+    pub fn drain<F>(&mut self, store: &mut Store<F>, each: impl FnMut(F, Ticket)) {
+        let Some(cycle) = self.oldest else { return };
+        let slot = self.slot(cycle);
+        slot.owed = 0;
+        let count = store.drain(&mut slot.fifo, each);
+        self.packets -= count;
+        self.vacate(cycle);
+    }
+
+    fn vacate(&mut self, oldest: Cycle) {
+        let index = self.index(oldest);
+        self.occupied[index / 64] &= !(1 << (index % 64));
+        let end = oldest + if self.packets == 0 { 0 } else { self.slots.len() as i64 };
+        self.oldest = self.first_occupied(oldest, end);
     }
 
     /// The bytes of owed packets in the cycles from `from` up to, but not including, `end`.

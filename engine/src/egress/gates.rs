@@ -9,7 +9,7 @@ use ldn_api::counters::DropReason;
 use ldn_api::limits;
 use ldn_api::units::Nanos;
 
-use super::calendar::Calendar;
+use super::calendar::{Calendar, Slot};
 use super::store::{Store, Ticket};
 use super::{Outlet, wire_length};
 use crate::clock::{Cycle, Now, Time};
@@ -53,6 +53,7 @@ pub struct Gates {
     present_opened: bool,
 }
 
+#[derive(Clone, Copy)]
 enum Verdict {
     Send,
     Wait,
@@ -94,13 +95,14 @@ impl Gates {
     }
 
     /// Moves to the present. It must precede [`Self::join`] and [`Self::serve`].
-    #[inline]
+    #[inline(always)]
     pub fn advance<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
         if now.cycle != self.cycle {
             self.begin_cycle(now.cycle, store, out);
         }
     }
 
+    #[cold]
     fn begin_cycle<I: Io>(
         &mut self,
         cycle: Cycle,
@@ -118,7 +120,7 @@ impl Gates {
     }
 
     /// Puts a packet in the FIFO of its cycle, or drops it.
-    #[inline]
+    #[inline(always)]
     pub fn join<I: Io>(
         &mut self,
         now: &Now,
@@ -127,69 +129,69 @@ impl Gates {
         store: &mut Store<I::Frame>,
         out: &mut Outlet<I>,
     ) {
-        match self.ticket(now, wire_length(&frame), booking, store) {
-            Ok(ticket) => {
-                if ticket.owed && booking.cycle < self.cycle {
-                    self.overdue += u64::from(ticket.wire);
-                }
-                self.calendar.push(store, booking.cycle, frame, ticket);
-            }
-            Err(reason) => out.drop(frame, reason),
-        }
-    }
-
-    #[inline]
-    fn ticket<F>(
-        &mut self,
-        now: &Now,
-        wire: u16,
-        Booking { cycle, arrived, late, routed }: Booking,
-        store: &Store<F>,
-    ) -> Result<Ticket, DropReason> {
-        match cycle - now.cycle {
-            ahead if ahead < -self.backlog => return Err(DropReason::Expired),
-            ahead if ahead > HORIZON => return Err(DropReason::TooEarly),
-            _ => {}
-        }
+        let Booking { cycle, arrived, late, routed } = booking;
         // A marked packet is never charged: it could use up the budget of a punctual one.
         let punctual = !late && arrived <= now.start_of(cycle);
-        let owed = punctual || now.time - arrived > STALL_CYCLES * now.length;
-        if !store.is_below(if punctual { 8 } else { 6 }) {
-            return Err(DropReason::QueueFull);
+        match cycle - now.cycle {
+            ahead if ahead < -self.backlog => return out.drop(frame, DropReason::Expired),
+            ahead if ahead > HORIZON => return out.drop(frame, DropReason::TooEarly),
+            _ if !(store.is_below(6) || punctual && store.is_below(8)) => {
+                return out.drop(frame, DropReason::QueueFull);
+            }
+            _ => {}
         }
-        let charged = &mut self.calendar.slot(cycle).charged[usize::from(routed)];
-        let total = u32::from(wire) + if punctual { *charged } else { 0 };
-        if total > self.budgets[usize::from(routed)] {
-            return Err(DropReason::OverCapacity);
+        let (wire, budget) = (wire_length(&frame), self.budgets[usize::from(routed)]);
+        let admit = |slot: &mut Slot| {
+            let charged = &mut slot.charged[usize::from(routed)];
+            if punctual && *charged + u32::from(wire) <= budget {
+                *charged += u32::from(wire);
+                Ok(Ticket::cyclic(wire, true, false))
+            } else if !punctual && u32::from(wire) <= budget {
+                Ok(Ticket::cyclic(wire, now.time - arrived > STALL_CYCLES * now.length, late))
+            } else {
+                Err(DropReason::OverCapacity)
+            }
+        };
+        match self.calendar.push(store, cycle, frame, admit) {
+            Ok(ticket) if cycle < self.cycle && ticket.is_owed() => self.overdue += u64::from(wire),
+            Ok(_) => {}
+            Err((frame, reason)) => out.drop(frame, reason),
         }
-        if punctual {
-            *charged = total;
-        }
-        Ok(Ticket { wire, owed, late, since: 0 })
     }
 
     /// Sends what is due, up to the port's capacity for this cycle.
-    #[inline]
+    #[inline(always)]
     pub fn serve<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
         while let Some(due) = self.calendar.oldest().filter(|&oldest| oldest <= now.cycle)
-            && let Some(ticket) = store.front(&self.calendar.slot(due).fifo)
+            && let slot = *self.calendar.slot(due)
+            && let Some(ticket) = store.front(&slot.fifo)
         {
-            let verdict = match ticket.owed {
+            let verdict = match ticket.is_owed() {
                 true => self.judge_owed(now, due, ticket, out),
                 false => self.judge_spare(ticket, out),
             };
-            if let Verdict::Wait = verdict {
-                return;
-            }
-            let Some((frame, _)) = self.take(store) else { return };
+            let is_on_time = || due == now.cycle && out.line.fits(slot.owed);
             match verdict {
-                Verdict::Send => self.send(frame, ticket, due, out),
-                _ => out.drop(frame, DropReason::LateNoRoom),
+                Verdict::Wait => return,
+                // The usual case: the whole cycle can go, with nothing to decide for each packet.
+                Verdict::Send
+                    if slot.is_ordinary
+                        && self.spent + slot.owed <= self.capacity
+                        && is_on_time() =>
+                {
+                    self.spent += slot.owed;
+                    out.send_all(&mut self.calendar, store);
+                }
+                _ => match (self.take(store), verdict) {
+                    (Some((frame, _)), Verdict::Send) => self.send(frame, ticket, due, out),
+                    (Some((frame, _)), _) => out.drop(frame, DropReason::LateNoRoom),
+                    (None, _) => return,
+                },
             }
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn judge_owed<I: Io>(
         &mut self,
         now: &Now,
@@ -197,7 +199,7 @@ impl Gates {
         ticket: Ticket,
         out: &mut Outlet<I>,
     ) -> Verdict {
-        if self.spent + u32::from(ticket.wire) > self.capacity {
+        if self.spent + u32::from(ticket.wire()) > self.capacity {
             return Verdict::Wait;
         }
         if due != self.serving && !(due == now.cycle && self.present_opened) {
@@ -212,13 +214,14 @@ impl Gates {
         Verdict::Send
     }
 
+    #[inline(always)]
     fn judge_spare<I: Io>(&mut self, ticket: Ticket, out: &Outlet<I>) -> Verdict {
         // While the port works through its own backlog, nothing behind this packet is punctual.
         let promised = if self.overdue > 0 { 0 } else { self.calendar.slot(self.cycle).owed };
-        let has_room = self.spent + promised + u32::from(ticket.wire) <= self.capacity;
+        let has_room = self.spent + promised + u32::from(ticket.wire()) <= self.capacity;
         let holds_up_owed = promised > 0 || self.overdue > 0;
         match has_room {
-            true if holds_up_owed || out.line.fits(ticket.wire) => Verdict::Send,
+            true if holds_up_owed || out.line.fits(ticket.wire().into()) => Verdict::Send,
             false if promised > 0 => Verdict::Drop,
             _ => Verdict::Wait,
         }
@@ -226,7 +229,7 @@ impl Gates {
 
     /// The packet keeps the label of the cycle that it was due in, so that the next router's
     /// slack can absorb a short delay.
-    #[inline]
+    #[inline(always)]
     fn send<I: Io>(
         &mut self,
         mut frame: I::Frame,
@@ -234,25 +237,26 @@ impl Gates {
         due: Cycle,
         out: &mut Outlet<I>,
     ) {
-        let missed = !ticket.late && (due < self.cycle || !out.line.fits(ticket.wire));
+        let missed =
+            !ticket.is_late() && (due < self.cycle || !out.line.fits(ticket.wire().into()));
         if missed && self.labelled {
             label::mark_late(frame.bytes_mut());
         }
-        self.spent += u32::from(ticket.wire);
-        if out.send(frame, ticket.wire) {
+        self.spent += u32::from(ticket.wire());
+        if out.send(frame, ticket.wire()) {
             out.traffic.sent += 1;
-            out.traffic.late += u64::from(ticket.late || missed);
+            out.traffic.late += u64::from(ticket.is_late() || missed);
             out.traffic.missed += u64::from(missed);
         }
     }
 
     /// Takes the packet that is next in order.
-    #[inline]
+    #[inline(always)]
     pub fn take<F>(&mut self, store: &mut Store<F>) -> Option<(F, Ticket)> {
         let due = self.calendar.oldest()?;
         let (frame, ticket) = self.calendar.pop(store)?;
-        if ticket.owed && due < self.cycle {
-            self.overdue -= u64::from(ticket.wire);
+        if ticket.is_owed() && due < self.cycle {
+            self.overdue -= u64::from(ticket.wire());
         }
         Some((frame, ticket))
     }

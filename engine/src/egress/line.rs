@@ -29,19 +29,19 @@ impl Line {
     #[inline]
     pub fn advance(&mut self, now: &Now) {
         let passed = (now.cycle - self.cycle).unsigned_abs().saturating_mul(self.cycle_length);
-        let elapsed = ((now.time - now.start_of(now.cycle)) as u64) << FRACTION_BITS;
+        let elapsed = ((now.time - now.start) as u64) << FRACTION_BITS;
         self.busy_until = self.busy_until.saturating_sub(passed).max(elapsed);
         self.cycle = now.cycle;
     }
 
-    /// Whether a frame sent now would be off the wire when the next cycle opens.
+    /// Whether `wire` bytes, sent now, would be off the wire when the next cycle opens.
     #[inline]
-    pub fn fits(&self, wire: u16) -> bool {
+    pub fn fits(&self, wire: u32) -> bool {
         self.busy_until + u64::from(wire) * self.per_byte <= self.cycle_length
     }
 
     #[inline]
-    pub fn occupy(&mut self, wire: u16) {
+    pub fn occupy(&mut self, wire: u32) {
         self.busy_until += u64::from(wire) * self.per_byte;
     }
 }

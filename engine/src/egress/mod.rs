@@ -7,6 +7,7 @@ mod line;
 mod store;
 
 use best_effort::BestEffort;
+use calendar::Calendar;
 pub use gates::Booking;
 use gates::Gates;
 use ldn_api::bounds;
@@ -19,12 +20,13 @@ pub use store::Store;
 use crate::clock::{Cycle, Now};
 use crate::io::{Frame, Io};
 
-#[inline]
+#[inline(always)]
 fn wire_length(frame: &impl Frame) -> u16 {
-    bounds::wire_bytes(frame.bytes().len() as u64).min(u16::MAX.into()) as u16
+    // No port's MTU comes near the limit of 16 bits.
+    bounds::wire_bytes((frame.bytes().len() as u16).into()) as u16
 }
 
-/// The only two ways in which a packet leaves a port's care. Both are counted.
+/// A packet leaves a port's care only through this, sent or dropped, and is counted.
 struct Outlet<'a, I> {
     io: &'a mut I,
     port: PortId,
@@ -35,11 +37,11 @@ struct Outlet<'a, I> {
 
 impl<I: Io> Outlet<'_, I> {
     /// Returns false if the frame had to be dropped.
-    #[inline]
+    #[inline(always)]
     fn send(&mut self, frame: I::Frame, wire: u16) -> bool {
         match self.io.send(self.port, frame) {
             Ok(()) => {
-                self.line.occupy(wire);
+                self.line.occupy(wire.into());
                 true
             }
             Err(frame) => {
@@ -47,6 +49,18 @@ impl<I: Io> Outlet<'_, I> {
                 false
             }
         }
+    }
+
+    /// Sends the oldest cycle's packets, none of which is late.
+    #[inline(always)]
+    fn send_all(&mut self, calendar: &mut Calendar, store: &mut Store<I::Frame>) {
+        let (mut packets, mut bytes) = (0, 0);
+        calendar.drain(store, |frame, ticket| match self.io.send(self.port, frame) {
+            Ok(()) => (packets, bytes) = (packets + 1, bytes + u32::from(ticket.wire())),
+            Err(frame) => self.drop(frame, DropReason::RingFull),
+        });
+        self.traffic.sent += packets;
+        self.line.occupy(bytes);
     }
 
     #[cold]
@@ -78,7 +92,7 @@ impl Egress {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn split<'a, I>(
         &'a mut self,
         io: &'a mut I,
@@ -101,7 +115,7 @@ impl Egress {
         if self.best_effort.len() > 0 { Some(now.cycle + 1) } else { self.gates.next_cycle(now) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn join_cycle<I: Io>(
         &mut self,
         now: &Now,
@@ -134,7 +148,7 @@ impl Egress {
         self.line.advance(now);
         match io.send(self.port, frame) {
             Ok(()) => {
-                self.line.occupy(wire);
+                self.line.occupy(wire.into());
                 self.traffic.probes_sent += 1;
             }
             // The next probe makes up for it.
@@ -142,7 +156,7 @@ impl Egress {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn serve<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, io: &mut I) {
         let (gates, best_effort, mut out) = self.split(io);
         out.line.advance(now);

@@ -2,17 +2,52 @@
 
 const NONE: u32 = u32::MAX;
 
-/// What the scheduler knows of a waiting packet without touching its bytes.
+/// What the scheduler knows of a waiting packet without touching its bytes. It is one word,
+/// because a structure that is written in parts and copied whole stalls the processor.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Ticket {
+pub struct Ticket(u64);
+
+impl Ticket {
+    const OWED: u64 = 1 << 16;
+    const LATE: u64 = 1 << 17;
+
+    #[inline(always)]
+    pub fn cyclic(wire: u16, owed: bool, late: bool) -> Self {
+        Self(u64::from(wire) + u64::from(owed) * Self::OWED + u64::from(late) * Self::LATE)
+    }
+
+    pub fn best_effort(wire: u16, since: u32) -> Self {
+        Self(u64::from(wire) | u64::from(since) << 32)
+    }
+
     /// Line time, in bytes.
-    pub wire: u16,
+    #[inline(always)]
+    pub fn wire(self) -> u16 {
+        self.0 as u16
+    }
+
     /// The port must send it. Otherwise it gets only the room that such packets leave.
-    pub owed: bool,
+    #[inline(always)]
+    pub fn is_owed(self) -> bool {
+        self.0 & Self::OWED != 0
+    }
+
     /// It carries the late mark.
-    pub late: bool,
-    /// For the lower classes, the low bits of the cycle in which it was queued.
-    pub since: u32,
+    #[inline(always)]
+    pub fn is_late(self) -> bool {
+        self.0 & Self::LATE != 0
+    }
+
+    /// Owed, and not marked.
+    #[inline(always)]
+    pub fn is_ordinary(self) -> bool {
+        self.0 & (Self::OWED | Self::LATE) == Self::OWED
+    }
+
+    /// The low bits of the cycle in which a best-effort packet was queued.
+    pub fn since(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
 }
 
 struct Node<F> {
@@ -31,7 +66,7 @@ pub struct Fifo {
 impl Fifo {
     pub const EMPTY: Self = Self { head: NONE, tail: NONE };
 
-    #[inline]
+    #[inline(always)]
     pub fn is_empty(&self) -> bool {
         self.head == NONE
     }
@@ -42,12 +77,15 @@ pub struct Store<F> {
     nodes: Vec<Node<F>>,
     free: u32,
     used: usize,
+    /// Each number of eighths of the places.
+    marks: [usize; 9],
 }
 
 impl<F> Store<F> {
     pub fn new(capacity: usize) -> Self {
         let node = |next| Node { frame: None, ticket: Ticket::default(), next };
-        Self { nodes: (1..=capacity as u32).map(node).collect(), free: 0, used: 0 }
+        let marks = std::array::from_fn(|eighths| capacity * eighths / 8);
+        Self { nodes: (1..=capacity as u32).map(node).collect(), free: 0, used: 0, marks }
     }
 
     pub fn len(&self) -> usize {
@@ -56,13 +94,13 @@ impl<F> Store<F> {
 
     /// Whether fewer than `eighths` of the places are taken. Each class stops at a mark of its
     /// own, so that a lower class never takes the last place from a higher one.
-    #[inline]
+    #[inline(always)]
     pub fn is_below(&self, eighths: usize) -> bool {
-        self.used * 8 < self.nodes.len() * eighths
+        self.used < self.marks[eighths]
     }
 
     /// Appends a packet. The caller has checked [`Self::is_below`].
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, fifo: &mut Fifo, frame: F, ticket: Ticket) {
         let index = self.free;
         let node = &mut self.nodes[index as usize];
@@ -76,12 +114,30 @@ impl<F> Store<F> {
         self.used += 1;
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn front(&self, fifo: &Fifo) -> Option<Ticket> {
         self.nodes.get(fifo.head as usize).map(|node| node.ticket)
     }
 
-    #[inline]
+    /// Empties a FIFO in order, and returns how many packets it had.
+    #[inline(always)]
+    pub fn drain(&mut self, fifo: &mut Fifo, mut each: impl FnMut(F, Ticket)) -> usize {
+        let (mut index, mut count) = (fifo.head, 0);
+        while let Some(node) = self.nodes.get_mut(index as usize) {
+            (index, count) = (node.next, count + 1);
+            if let Some(frame) = node.frame.take() {
+                each(frame, node.ticket);
+            }
+        }
+        // The whole list joins the free list as it is.
+        if let Some(tail) = self.nodes.get_mut(fifo.tail as usize) {
+            tail.next = std::mem::replace(&mut self.free, fifo.head);
+        }
+        (*fifo, self.used) = (Fifo::EMPTY, self.used - count);
+        count
+    }
+
+    #[inline(always)]
     pub fn pop(&mut self, fifo: &mut Fifo) -> Option<(F, Ticket)> {
         let index = fifo.head;
         let node = self.nodes.get_mut(index as usize)?;

@@ -23,7 +23,12 @@ pub fn source(frame: &[u8]) -> Option<Mac> {
 
 /// Overwrites the header, and returns what follows it.
 #[inline]
-pub fn emit(frame: &mut [u8], to: Mac, from: Mac, ether_type: u16) -> Option<&mut [u8]> {
+pub fn emit<'a>(
+    frame: &'a mut [u8],
+    to: &Mac,
+    from: &Mac,
+    ether_type: u16,
+) -> Option<&'a mut [u8]> {
     let (header, payload) = frame.split_first_chunk_mut::<HEADER>()?;
     header[..6].copy_from_slice(&to.0);
     header[6..12].copy_from_slice(&from.0);

@@ -14,7 +14,7 @@ pub enum Header<'a> {
 }
 
 impl<'a> Header<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn parse(packet: &'a [u8]) -> Option<Self> {
         let header = match packet.first()? >> 4 {
             4 => Self::V4(Ipv4HeaderSlice::from_slice(packet).ok()?),
@@ -22,8 +22,12 @@ impl<'a> Header<'a> {
         };
         let sound = match &header {
             Self::V4(v4) => {
-                header.length() >= v4.slice().len()
-                    && Sum16BitWords::new().add_slice(v4.slice()).ones_complement() == 0
+                let (fixed, options) = v4.slice().split_first_chunk::<20>()?;
+                let sum = Sum16BitWords::new()
+                    .add_16bytes(*fixed.first_chunk()?)
+                    .add_4bytes(*fixed.last_chunk()?);
+                let sum = if options.is_empty() { sum } else { sum.add_slice(options) };
+                header.length() >= v4.slice().len() && sum.ones_complement() == 0
             }
             Self::V6(_) => true,
         };
@@ -31,7 +35,7 @@ impl<'a> Header<'a> {
     }
 
     /// The packet's length, header included. Ethernet padding may follow.
-    #[inline]
+    #[inline(always)]
     pub fn length(&self) -> usize {
         match self {
             Self::V4(v4) => v4.total_len().into(),
@@ -39,7 +43,7 @@ impl<'a> Header<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn ttl(&self) -> u8 {
         match self {
             Self::V4(v4) => v4.ttl(),
@@ -47,7 +51,7 @@ impl<'a> Header<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn ether_type(&self) -> u16 {
         match self {
             Self::V4(_) => ethernet::IPV4,
@@ -55,7 +59,7 @@ impl<'a> Header<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn source(&self) -> IpAddr {
         match self {
             Self::V4(v4) => v4.source_addr().into(),
@@ -63,7 +67,7 @@ impl<'a> Header<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn destination(&self) -> IpAddr {
         match self {
             Self::V4(v4) => v4.destination_addr().into(),
@@ -73,7 +77,7 @@ impl<'a> Header<'a> {
 }
 
 /// Lowers the TTL of a packet that [`Header::parse`] accepted to at most `ttl`.
-#[inline]
+#[inline(always)]
 pub fn lower_ttl(packet: &mut [u8], ttl: u8) {
     let Some(header) = packet.first_chunk_mut::<20>() else { return };
     if header[0] >> 4 == 6 {

@@ -2,17 +2,23 @@
 //!
 //! The time includes writing each frame's 60 bytes afresh, as a network card would.
 
+#[allow(dead_code)]
+#[path = "../../../dataplane/src/xsk/frame.rs"]
+mod frame;
+
+use std::ptr::NonNull;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use anyhow::{Result, anyhow, ensure};
 use crossbeam_queue::ArrayQueue;
+use frame::{ALIGNMENT, UmemFrame};
 use ldn_api::admission::Ledger;
 use ldn_api::config::Config;
 use ldn_api::net::{LinkLabel, Mac, PortId};
 use ldn_api::source::Source;
 use ldn_api::units::{Nanos, Rate};
-use ldn_engine::{Class, Engine, FlowId, Frame, Handover, HeapFrame, Interface, Io, Shaper};
+use ldn_engine::{Class, Engine, FlowId, Frame, Handover, Interface, Io, Shaper};
 use ldn_host::thread;
 
 use super::figures::Figures;
@@ -27,27 +33,53 @@ const EDGE: PortId = PortId(0);
 const OUT: PortId = PortId(1);
 const CORE: PortId = PortId(2);
 
+const LENGTH: usize = 60;
+/// More than are ever on their way.
+const FRAMES: usize = 2_048;
+
+#[derive(Clone)]
+#[repr(align(2048))]
+struct Buffer([u8; ALIGNMENT]);
+
+/// `ldnd`'s own kind of frame, in buffers that are never freed.
+fn frames() -> Vec<UmemFrame> {
+    let buffers = vec![Buffer([0; ALIGNMENT]); FRAMES].leak().iter_mut();
+    // SAFETY: each buffer is aligned, lives for ever, and goes to one frame.
+    buffers
+        .map(|buffer| unsafe { UmemFrame::new(NonNull::from(&mut buffer.0).cast(), 0) })
+        .collect()
+}
+
+/// The same buffer, holding a new frame. Frames start on different lines of their buffers, or
+/// they would all compete for a few sets of the cache and we would measure that.
+fn renewed(frame: UmemFrame) -> UmemFrame {
+    let address = frame.start().addr().get();
+    let start = 256 + address / ALIGNMENT % 16 * 64;
+    // SAFETY: the old frame is gone, and the new one lies within the same buffer.
+    unsafe { UmemFrame::new(frame.start().sub(address % ALIGNMENT).add(start), LENGTH) }
+}
+
 /// A card that takes every frame at once.
 #[derive(Default)]
-struct Card<'a> {
-    free: Vec<HeapFrame>,
-    to_other_worker: Option<&'a ArrayQueue<Handover<HeapFrame>>>,
+struct Card<'r> {
+    free: Vec<UmemFrame>,
+    to_other_worker: Option<&'r ArrayQueue<Handover<UmemFrame>>>,
 }
 
 impl Io for Card<'_> {
-    type Frame = HeapFrame;
+    type Frame = UmemFrame;
 
-    fn allocate(&mut self, _: usize) -> Option<HeapFrame> {
+    fn allocate(&mut self, _: usize) -> Option<UmemFrame> {
         None
     }
 
     #[inline]
-    fn release(&mut self, frame: HeapFrame) {
+    fn release(&mut self, frame: UmemFrame) {
         self.free.push(frame);
     }
 
     #[inline]
-    fn send(&mut self, _: PortId, frame: HeapFrame) -> Result<(), HeapFrame> {
+    fn send(&mut self, _: PortId, frame: UmemFrame) -> Result<(), UmemFrame> {
         self.free.push(frame);
         Ok(())
     }
@@ -56,8 +88,8 @@ impl Io for Card<'_> {
     fn hand_over(
         &mut self,
         _: usize,
-        handover: Handover<HeapFrame>,
-    ) -> Result<(), Handover<HeapFrame>> {
+        handover: Handover<UmemFrame>,
+    ) -> Result<(), Handover<UmemFrame>> {
         match self.to_other_worker {
             Some(ring) => ring.push(handover),
             None => Err(handover),
@@ -80,7 +112,7 @@ fn config(out_worker: usize) -> Result<Config> {
 }
 
 /// A router with `flows` flows, each of which may send `per_cycle` packets in every cycle.
-fn router(config: &Config, worker: usize, flows: u32, per_cycle: u64) -> Result<Engine<HeapFrame>> {
+fn router(config: &Config, worker: usize, flows: u32, per_cycle: u64) -> Result<Engine<UmemFrame>> {
     let mut engine = Engine::for_worker(config, 1, Nanos(0), worker);
     for port in config.port_ids() {
         engine.set_interface(
@@ -103,26 +135,34 @@ fn router(config: &Config, worker: usize, flows: u32, per_cycle: u64) -> Result<
 
 /// Millions of packets a second. `after_batch` does what the poll loop does between batches.
 fn drive(
-    engine: &mut Engine<HeapFrame>,
+    engine: &mut Engine<UmemFrame>,
     card: &mut Card,
     stack: Stack,
     flows: u32,
     mut after_batch: impl FnMut(&mut Card, Nanos),
 ) -> f64 {
-    let mut template = rig::frame([2; 6], stack, 60);
+    let mut template = rig::frame([2; 6], stack, LENGTH);
     // Flows take turns in an order that no prefetcher can guess.
     let mut order: Vec<u32> = (0..flows).collect();
     fastrand::Rng::with_seed(1).shuffle(&mut order);
-    let mut turns = order.iter().copied().cycle();
+    let order = order.repeat(BATCH as usize / order.len() + 1);
+    let mut turns = order.chunks_exact(BATCH as usize).cycle();
+    let (mut ring, transport) = (Vec::with_capacity(BATCH as usize), stack.transport());
     let start = Instant::now();
     for batch in 0..CYCLES * PER_CYCLE / BATCH {
         let now = Nanos(batch * BATCH * CYCLE / PER_CYCLE);
         rig::set_cycle(&mut template, stack, now.0 / CYCLE);
+        let flows = turns.next().unwrap_or_default();
+        ring.extend(card.free.drain(card.free.len().saturating_sub(flows.len())..).map(renewed));
+        for (frame, flow) in ring.iter_mut().zip(flows) {
+            frame.bytes_mut()[..LENGTH].copy_from_slice(&template[..LENGTH]);
+            frame.bytes_mut()[transport..][..4].copy_from_slice(&flow.to_be_bytes());
+        }
         engine.advance(now);
-        for flow in turns.by_ref().take(BATCH as usize) {
-            let mut frame = card.free.pop().unwrap_or_else(|| HeapFrame::new(&[]));
-            frame.refill(&template);
-            frame.bytes_mut()[stack.transport()..][..4].copy_from_slice(&flow.to_be_bytes());
+        if stack == Stack::None {
+            flows.iter().for_each(|&flow| engine.expect(FlowId(flow)));
+        }
+        for (frame, &flow) in ring.drain(..).zip(flows) {
             let (port, class) = if stack == Stack::None {
                 (EDGE, Class::Flow(FlowId(flow)))
             } else {
@@ -136,7 +176,7 @@ fn drive(
     (CYCLES * PER_CYCLE) as f64 / start.elapsed().as_secs_f64() / 1e6
 }
 
-fn check_all_forwarded(engine: &Engine<HeapFrame>) -> Result<()> {
+fn check_all_forwarded(engine: &Engine<UmemFrame>) -> Result<()> {
     let (traffic, drops) = engine.port_traffic(OUT);
     ensure!(
         traffic.sent + traffic.queued == CYCLES * PER_CYCLE,
@@ -147,8 +187,9 @@ fn check_all_forwarded(engine: &Engine<HeapFrame>) -> Result<()> {
 
 fn one_worker(stack: Stack, flows: u32) -> Result<f64> {
     let admitted = if stack == Stack::None { flows } else { 0 };
+    let mut card = Card { free: frames(), to_other_worker: None };
     let mut engine = router(&config(0)?, 0, admitted, PER_CYCLE.div_ceil(flows.into()))?;
-    let rate = drive(&mut engine, &mut Card::default(), stack, flows, |_, _| {});
+    let rate = drive(&mut engine, &mut card, stack, flows, |_, _| {});
     check_all_forwarded(&engine).map(|()| rate)
 }
 
@@ -156,7 +197,7 @@ fn one_worker(stack: Stack, flows: u32) -> Result<f64> {
 fn two_workers(cpus: [usize; 2]) -> Result<f64> {
     let config = config(1)?;
     let (mut first, mut second) = (router(&config, 0, 0, 0)?, router(&config, 1, 0, 0)?);
-    let (handovers, returns) = (ArrayQueue::new(2_048), ArrayQueue::new(4_096));
+    let (handovers, returns) = (ArrayQueue::new(2_048), ArrayQueue::new(FRAMES));
     let (time, done) = (std::sync::atomic::AtomicU64::new(0), AtomicBool::new(false));
     let rate = std::thread::scope(|scope| {
         let gating = scope.spawn(|| {
@@ -171,7 +212,7 @@ fn two_workers(cpus: [usize; 2]) -> Result<f64> {
             }
             pinned
         });
-        let mut card = Card { free: Vec::new(), to_other_worker: Some(&handovers) };
+        let mut card = Card { free: frames(), to_other_worker: Some(&handovers) };
         let rate = drive(&mut first, &mut card, Stack::Planned, 1, |card, now| {
             time.store(now.0, Ordering::Relaxed);
             while handovers.len() > PER_CYCLE as usize {

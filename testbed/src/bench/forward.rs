@@ -8,45 +8,59 @@ use super::rig::{Forwarder, Rig, Trial};
 
 /// Frame sizes. They include the four bytes of checksum, which veth does not carry.
 const SIZES: [usize; 2] = [64, 1_500];
-const TRIAL: Nanos = Nanos(1_500_000_000);
-const SEARCH_STEPS: usize = 7;
+/// A shared machine's speed wanders, so the forwarders take short turns.
+const TURN: Nanos = Nanos(200_000_000);
+const TURNS: usize = 8;
+const SEARCH_STEPS: usize = 6;
 
 fn mpps(packets: u64, trial: &Trial) -> f64 {
     packets as f64 * 1e3 / trial.time.0 as f64
 }
 
-/// testpmd with whichever of its settings forwards most on this machine.
-fn best_testpmd() -> Result<Forwarder> {
-    let mut best = (0, Forwarder::Kernel);
-    for (burst, busy_budget) in [(32, 0), (64, 0), (128, 0), (512, 0), (64, 64)] {
-        let forwarder = Forwarder::Testpmd { burst, busy_budget };
-        let forwarded = Rig::new(forwarder)?.trial(SIZES[0] - 4, None, TRIAL)?.forwarded;
-        best = std::cmp::max_by_key(best, (forwarded, forwarder), |(forwarded, _)| *forwarded);
+/// Each rig's total at full load, over turns in rotation.
+fn flood(rigs: &[Rig], length: usize) -> Result<Vec<Trial>> {
+    let mut totals = vec![Trial::default(); rigs.len()];
+    for _ in 0..TURNS {
+        for (rig, total) in rigs.iter().zip(&mut totals) {
+            *total += rig.trial(length, None, TURN)?;
+        }
     }
-    Ok(best.1)
+    Ok(totals)
 }
 
-/// Has `measure` find each forwarder's rate at each size, and adds the ratios within each run.
+/// testpmd with whichever of its settings forwards most on this machine.
+fn best_testpmd() -> Result<Forwarder> {
+    let settings = [(32, 0), (64, 0), (128, 0), (512, 0), (64, 64)];
+    let settings = settings.map(|(burst, busy_budget)| Forwarder::Testpmd { burst, busy_budget });
+    let rigs = settings.into_iter().map(Rig::new).collect::<Result<Vec<_>>>()?;
+    let totals = flood(&rigs, SIZES[0] - 4)?;
+    Ok(settings
+        .into_iter()
+        .zip(totals)
+        .max_by_key(|(_, total)| total.forwarded)
+        .map_or(settings[0], |(best, _)| best))
+}
+
+/// Floods the three forwarders, and has `rate` give each one's figure. Ratios are taken within a run.
 fn compare(
     runs: u32,
-    measure: impl Fn(&Rig, usize, &str, &mut Figures) -> Result<f64>,
+    rate: impl Fn(&Rig, usize, Trial, &str, &mut Figures) -> Result<f64>,
 ) -> Result<Figures> {
     let testpmd = best_testpmd()?;
     let mut figures = Figures::measure(runs, |figures| {
-        let mut rates = Vec::new();
-        for (name, forwarder) in
-            [("ldn", Forwarder::Ldn), ("testpmd", testpmd), ("kernel", Forwarder::Kernel)]
-        {
-            let rig = Rig::new(forwarder)?;
-            for size in SIZES {
+        let rigs = [Rig::new(Forwarder::Ldn)?, Rig::new(testpmd)?, Rig::new(Forwarder::Kernel)?];
+        for (size, ratio) in SIZES.into_iter().zip(["ratio_to_testpmd", "ratio_to_testpmd_1500"]) {
+            let mut rates = Vec::new();
+            for ((name, rig), flooded) in
+                ["ldn", "testpmd", "kernel"].iter().zip(&rigs).zip(flood(&rigs, size - 4)?)
+            {
                 let name = format!("{name}_{size}");
-                let rate = measure(&rig, size - 4, &name, figures)?;
+                let rate = rate(rig, size - 4, flooded, &name, figures)?;
                 figures.add(format!("{name}_mpps"), rate);
                 rates.push(rate);
             }
+            figures.add(ratio, rates[0] / rates[1]);
         }
-        figures.add("ratio_to_testpmd", rates[0] / rates[2]);
-        figures.add("ratio_to_testpmd_1500", rates[1] / rates[3]);
         Ok(())
     })?;
     figures.note("testpmd_settings", format!("{testpmd:?}"));
@@ -54,8 +68,7 @@ fn compare(
 }
 
 pub fn saturated(runs: u32) -> Result<Figures> {
-    compare(runs, |rig, length, name, figures| {
-        let trial = rig.trial(length, None, TRIAL)?;
+    compare(runs, |_, _, trial, name, figures| {
         figures.add(format!("{name}_offered_mpps"), mpps(trial.offered, &trial));
         figures.add(
             format!("{name}_cpu_per_packet_ns"),
@@ -65,14 +78,13 @@ pub fn saturated(runs: u32) -> Result<Figures> {
     })
 }
 
-/// The binary search of RFC 2544, section 26.1, with trials of one second.
+/// The binary search of RFC 2544, section 26.1, with trials of half a second.
 pub fn lossless(runs: u32) -> Result<Figures> {
-    compare(runs, |rig, length, _, _| {
-        let flooded = rig.trial(length, None, Nanos::SECOND)?;
-        let (mut low, mut high, mut best) = (0.0, 1.1 * mpps(flooded.forwarded, &flooded), 0.0);
+    compare(runs, |rig, length, flooded, _, _| {
+        let (mut low, mut high, mut best) = (0.0, 1.2 * mpps(flooded.forwarded, &flooded), 0.0);
         for _ in 0..SEARCH_STEPS {
             let rate = f64::midpoint(low, high);
-            let trial = rig.trial(length, Some(rate * 1e6), Nanos::SECOND)?;
+            let trial = rig.trial(length, Some(rate * 1e6), Nanos(500_000_000))?;
             match trial.forwarded == trial.offered {
                 true => (low, best) = (rate, mpps(trial.offered, &trial)),
                 false => high = rate,

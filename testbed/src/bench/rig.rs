@@ -12,6 +12,8 @@ use ldn_api::units::Nanos;
 use ldn_ebpf::Multiplier;
 use ldn_host::{clock, thread};
 use nix::net::if_::if_nametoindex;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use socket2::{Domain, Socket, Type};
 
 use crate::lab::network;
@@ -20,6 +22,8 @@ use crate::sim::udp_frame;
 use crate::system;
 
 const CYCLE: u64 = 100_000;
+/// Long enough for a forwarder to wake, or to empty its rings.
+const SETTLING: Duration = Duration::from_millis(20);
 const ROUTER_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 /// The length of `ldnd`'s probes here, which the sink's counters include.
 const PROBE: i64 = 14 + 61 + "router".len() as i64;
@@ -80,6 +84,7 @@ pub enum Forwarder {
 }
 
 /// Packets, and what they cost the router's CPU.
+#[derive(Clone, Copy, Default)]
 pub struct Trial {
     pub offered: u64,
     pub forwarded: u64,
@@ -87,11 +92,21 @@ pub struct Trial {
     pub busy: Nanos,
 }
 
+impl std::ops::AddAssign for Trial {
+    fn add_assign(&mut self, other: Self) {
+        self.offered += other.offered;
+        self.forwarded += other.forwarded;
+        (self.time, self.busy) = (self.time + other.time, self.busy + other.busy);
+    }
+}
+
 pub struct Rig {
     forwarder: Forwarder,
     cpus: [usize; 2],
     socket: Socket,
     _multiplier: Multiplier,
+    /// Stopped between trials, so that several rigs can take turns on the CPU.
+    process: Option<Pid>,
     site: Site,
 }
 
@@ -122,7 +137,7 @@ impl Rig {
             "link add seed up type veth peer name copier\nlink set copier up\nlink set out up",
         )?;
         site.batch("sink", "ip", "link set in up")?;
-        start(forwarder, &mut site, cpus)?;
+        let process = start(forwarder, &mut site, cpus)?;
         let (socket, multiplier) = site.inside("source", || {
             let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
             let seed = nix::ifaddrs::getifaddrs()?.filter(|it| it.interface_name == "seed");
@@ -133,7 +148,7 @@ impl Rig {
             )?;
             Ok((socket, Multiplier::attach(if_nametoindex("copier")?, if_nametoindex("out")?)?))
         })?;
-        let rig = Self { forwarder, cpus, socket, _multiplier: multiplier, site };
+        let rig = Self { forwarder, cpus, socket, _multiplier: multiplier, process, site };
         for _ in 0..100 {
             if rig.trial(60, Some(10_000.0), Nanos(100_000_000))?.forwarded > 0 {
                 return Ok(rig);
@@ -150,6 +165,8 @@ impl Rig {
         let mut frame = frame(ROUTER_MAC, stack, length);
         let spacing =
             Nanos(rate.map_or(0, |rate| (f64::from(Multiplier::COPIES) * 1e9 / rate) as u64));
+        self.signal(Signal::SIGCONT)?;
+        system::pause(SETTLING)?;
         let (before, idle_before) = (self.arrivals()?, idle_time(self.cpus[1])?);
         let (start, mut offered) = (clock::now(), 0);
         system::on_cpu(self.cpus[0], || {
@@ -169,7 +186,8 @@ impl Rig {
         })?;
         let time = Nanos(clock::now().0 - start.0);
         let busy = Nanos(time.0.saturating_sub(idle_time(self.cpus[1])?.0 - idle_before.0));
-        system::pause(Duration::from_millis(50))?;
+        system::pause(SETTLING)?;
+        self.signal(Signal::SIGSTOP)?;
         let after = self.arrivals()?;
         let (bytes, packets) = (after[0] - before[0], after[1] - before[1]);
         // Two lengths of frame arrive, so bytes and packets give the count of each.
@@ -178,6 +196,10 @@ impl Rig {
             _ => packets,
         };
         Ok(Trial { offered, forwarded: forwarded as u64, time, busy })
+    }
+
+    fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(self.process.map_or(Ok(()), |pid| kill(pid, signal))?)
     }
 
     /// The bytes and packets that have reached the sink.
@@ -202,7 +224,7 @@ fn idle_time(cpu: usize) -> Result<Nanos> {
     Ok(Nanos(ticks * 10_000_000))
 }
 
-fn start(forwarder: Forwarder, site: &mut Site, [other, cpu]: [usize; 2]) -> Result<()> {
+fn start(forwarder: Forwarder, site: &mut Site, [other, cpu]: [usize; 2]) -> Result<Option<Pid>> {
     let folder = site.node_folder("router");
     let mut command = match forwarder {
         Forwarder::Ldn => {
@@ -246,8 +268,9 @@ fn start(forwarder: Forwarder, site: &mut Site, [other, cpu]: [usize; 2]) -> Res
             let script = format!(
                 "ethtool -K in gro on && echo {mask} >/sys/class/net/in/queues/rx-0/rps_cpus"
             );
-            return system::run(site.command("router", "sh").args(["-c", &script]), "").map(drop);
+            return system::run(site.command("router", "sh").args(["-c", &script]), "")
+                .map(|_| None);
         }
     };
-    site.spawn_helper("router", &mut command, "log")
+    site.spawn_helper("router", &mut command, "log").map(Some)
 }

@@ -78,7 +78,9 @@ impl Site {
     /// A lab that ends with this process.
     pub fn temporary() -> Result<Self> {
         let _turn = sweep()?;
-        Self::named(&format!("run{}", std::process::id()))?.create()
+        let (first, taken) = (format!("run{}", std::process::id()), entries(Path::new(ROOT)));
+        let name = if taken.contains(&first) { format!("{first}_{}", taken.len()) } else { first };
+        Self::named(&name)?.create()
     }
 
     /// A lab that can be kept.
@@ -195,10 +197,11 @@ impl Site {
     }
 
     /// Starts a process that runs for as long as the lab.
-    pub fn spawn_helper(&mut self, node: &str, command: &mut Command, log: &str) -> Result<()> {
+    pub fn spawn_helper(&mut self, node: &str, command: &mut Command, log: &str) -> Result<Pid> {
         let child = self.spawn(node, command, log)?;
+        let pid = Pid::from_raw(child.id() as i32);
         self.helpers.push(child);
-        Ok(())
+        Ok(pid)
     }
 
     pub fn ask<T: DeserializeOwned>(&self, router: &str, request: &Request) -> Result<T> {
