@@ -4,7 +4,8 @@
  * labelled packets and probes on a core port. Anything awkward goes to the kernel untouched.
  *
  * Flows that look at the same header bits have the same *shape*, and share one hash lookup. So a
- * packet costs one lookup for each shape in use, however many flows there are.
+ * packet costs one lookup for each shape in use, however many flows there are. A bit filter in
+ * front spares most packets that are not ours even that.
  *
  * src/layout.rs mirrors the structures here.
  */
@@ -15,6 +16,7 @@
 #define MAX_SHAPES 64
 #define MAX_RANGES 64
 #define MAX_EXTENSION_HEADERS 4
+#define FILTER_BITS 20
 
 #define ETH_P_PROBE 0x88b5
 #define PROBE_MAGIC 0x4c444e /* "LDN" */
@@ -23,9 +25,15 @@
 enum counter { NO_SOCKET, NO_HEADROOM, FORGED, COUNTERS };
 
 struct port {
+	__u32 ifindex; /* 0 while the port has no interface */
 	__u8 mac[ETH_ALEN];
 	__u8 index;
 	__u8 is_core;
+};
+
+struct ports {
+	__u64 count;
+	struct port port[MAX_PORTS];
 };
 
 /* Put in front of a steered frame. The kernel here offers no other way to pass it on. */
@@ -85,40 +93,24 @@ struct ranges {
 	} range[MAX_RANGES];
 };
 
-#define HASH_MAP(name, key_type, value_type, entries, flags) \
-	struct {                                             \
-		__uint(type, BPF_MAP_TYPE_HASH);             \
-		__type(key, key_type);                       \
-		__type(value, value_type);                   \
-		__uint(max_entries, entries);                \
-		__uint(map_flags, flags);                    \
+#define MAP(name, kind, key_type, value_type, entries, flags) \
+	struct {                                              \
+		__uint(type, BPF_MAP_TYPE_##kind);            \
+		__type(key, key_type);                        \
+		__type(value, value_type);                    \
+		__uint(max_entries, entries);                 \
+		__uint(map_flags, flags);                     \
 	} name SEC(".maps")
 
-HASH_MAP(ports, __u32, struct port, 2 * MAX_PORTS, 0);
-HASH_MAP(exact, union key, struct rule, MAX_FLOWS, BPF_F_NO_PREALLOC);
-HASH_MAP(ranged, union key, struct ranges, MAX_FLOWS, BPF_F_NO_PREALLOC);
-HASH_MAP(own_addresses, struct address, __u8, 65536, BPF_F_NO_PREALLOC);
-
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__type(key, __u32);
-	__type(value, struct shapes);
-	__uint(max_entries, 1);
-} shapes SEC(".maps");
-
-struct {
-	__uint(type, BPF_MAP_TYPE_XSKMAP);
-	__type(key, __u32);
-	__type(value, __u32);
-	__uint(max_entries, MAX_PORTS *MAX_QUEUES);
-} sockets SEC(".maps");
-
-struct {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__type(key, __u32);
-	__type(value, __u64);
-	__uint(max_entries, MAX_PORTS *COUNTERS);
-} counters SEC(".maps");
+/* The kernel inlines lookups in arrays, so every packet's way has only those. */
+MAP(ports, ARRAY, __u32, struct ports, 1, 0);
+MAP(shapes, ARRAY, __u32, struct shapes, 1, 0);
+MAP(filter, ARRAY, __u32, __u64, (1 << FILTER_BITS) / 64, 0);
+MAP(exact, HASH, union key, struct rule, MAX_FLOWS, BPF_F_NO_PREALLOC);
+MAP(ranged, HASH, union key, struct ranges, MAX_FLOWS, BPF_F_NO_PREALLOC);
+MAP(own_addresses, HASH, struct address, __u8, 65536, BPF_F_NO_PREALLOC);
+MAP(sockets, XSKMAP, __u32, __u32, (MAX_PORTS * MAX_QUEUES), 0);
+MAP(counters, PERCPU_ARRAY, __u32, __u64, (MAX_PORTS * COUNTERS), 0);
 
 static __always_inline int count(const struct port *port, enum counter counter, int action)
 {
@@ -242,6 +234,21 @@ __noinline int try_shape(const struct shape *shape, __u32 index, const union key
 	return 0;
 }
 
+/* False if no key has the masked packet's bit. `Key::filter_bit` must agree with this. */
+static __always_inline bool may_match(const struct shape *shape, const union key *key)
+{
+	const __u64 *word;
+	__u64 hash = 0;
+	__u32 index;
+
+	for (int i = 0; i < 5; i++)
+		hash = ((hash ^ hash >> 32) + (key->words[i] & shape->mask.words[i])) * 0x9e3779b97f4a7c15;
+	hash >>= 64 - FILTER_BITS;
+	index = hash / 64;
+	word = bpf_map_lookup_elem(&filter, &index);
+	return word && *word >> hash % 64 & 1;
+}
+
 static __always_inline bool find_flow(const union key *key, __u32 has, __u32 *flow)
 {
 	__u32 zero = 0;
@@ -253,7 +260,7 @@ static __always_inline bool find_flow(const union key *key, __u32 has, __u32 *fl
 	for (__u32 i = 0; i < MAX_SHAPES && i < table->count; i++) {
 		const struct shape *shape = &table->shape[i];
 
-		if (shape->needs && !(shape->needs & ~has))
+		if (shape->needs && !(shape->needs & ~has) && may_match(shape, key))
 			try_shape(shape, i, key, &best);
 	}
 	*flow = best.flow;
@@ -296,18 +303,32 @@ static __always_inline int steer(struct xdp_md *ctx, const struct port *port, __
 	return XDP_REDIRECT;
 }
 
+/* Not static, so that the verifier need not follow the rest of the program for each port. */
+__noinline __u64 find_port(const struct ports *table, __u32 ifindex)
+{
+	for (__u32 i = 0; table && i < MAX_PORTS && i < table->count; i++)
+		if (table->port[i].ifindex == ifindex)
+			return i;
+	return MAX_PORTS;
+}
+
 SEC("xdp")
 int ldn_classify(struct xdp_md *ctx)
 {
 	struct cursor cursor = { (void *)(long)ctx->data, (void *)(long)ctx->data_end };
 	const struct ethhdr *eth = take(&cursor, sizeof(*eth));
-	__u32 ifindex = ctx->ingress_ifindex;
-	const struct port *port = bpf_map_lookup_elem(&ports, &ifindex);
+	__u32 zero = 0, has, flow;
+	const struct ports *table = bpf_map_lookup_elem(&ports, &zero);
+	const struct port *port;
 	union key key = {};
-	__u32 has, flow;
+	__u64 index;
 
-	if (!eth || !port)
+	if (!eth || !table)
 		return XDP_PASS;
+	index = find_port(table, ctx->ingress_ifindex);
+	if (index >= MAX_PORTS)
+		return XDP_PASS;
+	port = &table->port[index];
 	if (eth->h_proto != bpf_htons(ETH_P_IP) && eth->h_proto != bpf_htons(ETH_P_IPV6)) {
 		if (!is_label_or_probe(eth, &cursor))
 			return XDP_PASS;

@@ -8,9 +8,6 @@
 
 #include <linux/pkt_cls.h>
 
-/* Tells a diverted packet from one that the kernel sends to a TAP device of its own accord. */
-#define DIVERTED_MARK 0x4c444e00
-
 #define ETH_P_LLDP_FRAME 0x88cc
 #define PROTOCOL_OSPF 89
 #define PROTOCOL_VRRP 112
@@ -97,13 +94,5 @@ int ldn_divert(struct __sk_buff *skb)
 
 	if (!to)
 		return TC_ACT_UNSPEC;
-	skb->mark = DIVERTED_MARK;
 	return bpf_redirect(is_network_control(skb) ? to->control : to->bulk, 0);
-}
-
-/* On the TAP devices: their own IPv6 chatter must not appear on the port. */
-SEC("classifier")
-int ldn_guard(struct __sk_buff *skb)
-{
-	return skb->mark == DIVERTED_MARK ? TC_ACT_UNSPEC : TC_ACT_SHOT;
 }

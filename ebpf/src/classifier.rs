@@ -1,5 +1,6 @@
 //! The loaded XDP classifier and its maps.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
 use std::os::fd::RawFd;
@@ -14,7 +15,7 @@ use ldn_api::config::Role;
 use ldn_api::limits;
 use ldn_api::net::{Mac, PortId};
 
-use crate::layout::{self, Key, Ranges, Shape, Shapes, Stamp, Target};
+use crate::layout::{self, Key, Ports, Ranges, Shape, Shapes, Stamp, Target};
 use crate::rules::{Rule, Rules};
 
 const XDP_PASS: u32 = 2;
@@ -52,7 +53,8 @@ pub struct XdpAttachment {
 /// The classifier of one router.
 pub struct Classifier {
     object: Ebpf,
-    ports: HashMap<MapData, u32, layout::Port>,
+    ports: Array<MapData, Ports>,
+    filter: Array<MapData, u64>,
     exact: HashMap<MapData, Key, Target>,
     ranged: HashMap<MapData, Key, Ranges>,
     own_addresses: HashMap<MapData, [u8; 16], u8>,
@@ -61,6 +63,9 @@ pub struct Classifier {
     counters: PerCpuArray<MapData, u64>,
     rules: Rules,
     written_shapes: Vec<Shape>,
+    written_ports: Vec<layout::Port>,
+    /// The rules that have each bit of the filter that is set.
+    filter_users: BTreeMap<u32, u32>,
 }
 
 pub(crate) fn take_map<T: TryFrom<Map, Error = aya::maps::MapError>>(
@@ -86,6 +91,7 @@ impl Classifier {
         program(&mut object)?.load()?;
         Ok(Self {
             ports: take_map(&mut object, "ports")?,
+            filter: take_map(&mut object, "filter")?,
             exact: take_map(&mut object, "exact")?,
             ranged: take_map(&mut object, "ranged")?,
             own_addresses: take_map(&mut object, "own_addresses")?,
@@ -95,6 +101,8 @@ impl Classifier {
             object,
             rules: Rules::default(),
             written_shapes: Vec::new(),
+            written_ports: Vec::new(),
+            filter_users: BTreeMap::new(),
         })
     }
 
@@ -116,14 +124,21 @@ impl Classifier {
 
     /// Says which port an interface is. Until then, all that arrives on it goes to the kernel.
     pub fn set_port(&mut self, ifindex: u32, port: PortId, role: Role, mac: Mac) -> Result<()> {
-        let entry =
-            layout::Port { mac: mac.0, index: port.0, is_core: (role == Role::Core).into() };
-        Ok(self.ports.insert(ifindex, entry, 0)?)
+        let is_core = (role == Role::Core).into();
+        self.write_port(port, layout::Port { ifindex, mac: mac.0, index: port.0, is_core })
     }
 
-    /// Forgets an interface.
-    pub fn remove_port(&mut self, ifindex: u32) -> Result<()> {
-        Ok(self.ports.remove(&ifindex)?)
+    /// Forgets a port's interface.
+    pub fn remove_port(&mut self, port: PortId) -> Result<()> {
+        self.write_port(port, layout::Port::default())
+    }
+
+    /// The other ports keep their places and their bytes, so their packets notice nothing.
+    fn write_port(&mut self, port: PortId, entry: layout::Port) -> Result<()> {
+        self.written_ports
+            .resize(self.written_ports.len().max(port.index() + 1), Default::default());
+        self.written_ports[port.index()] = entry;
+        Ok(self.ports.set(0, self.written_ports.iter().copied().collect::<Ports>(), 0)?)
     }
 
     /// Steers a receive queue to an AF_XDP socket. The entry goes when the socket is closed.
@@ -145,7 +160,10 @@ impl Classifier {
     pub fn add_rule(&mut self, rule: &Rule, flow: u32) -> Result<()> {
         self.rules.insert(rule, flow).map_err(anyhow::Error::msg)?;
         let key = self.rules.key(rule).context("the rule was just inserted")?;
-        let written = self.write_shapes().and_then(|()| self.write_bucket(rule, key));
+        let written = self
+            .count_in_filter(key, 1)
+            .and_then(|()| self.write_shapes())
+            .and_then(|()| self.write_bucket(rule, key));
         written.inspect_err(|_| self.rules.remove(rule))
     }
 
@@ -154,7 +172,21 @@ impl Classifier {
         let key = self.rules.key(rule).context("no such rule is in force")?;
         self.rules.remove(rule);
         self.write_bucket(rule, key)?;
+        self.count_in_filter(key, -1)?;
         self.write_shapes()
+    }
+
+    /// A bit that stays set after a failure costs only a lookup.
+    fn count_in_filter(&mut self, key: Key, change: i32) -> Result<()> {
+        let bit = key.filter_bit();
+        let users = self.filter_users.remove(&bit).unwrap_or(0).saturating_add_signed(change);
+        self.filter_users.extend((users > 0).then_some((bit, users)));
+        let word = self
+            .filter_users
+            .range(bit & !63..=bit | 63)
+            .map(|(bit, _)| 1 << (bit % 64))
+            .sum::<u64>();
+        Ok(self.filter.set(bit / 64, word, 0)?)
     }
 
     /// A shape is written while no key refers to it, so a packet that sees it torn finds nothing.

@@ -2,10 +2,13 @@
 
 use std::net::IpAddr;
 
+use ldn_api::limits;
 use ldn_api::units::Nanos;
 
 pub const MAX_SHAPES: usize = 64;
 pub const MAX_RANGES: usize = 64;
+
+const FILTER_BITS: u32 = 20;
 
 pub const IS_IPV4: u32 = 1;
 pub const IS_IPV6: u32 = 2;
@@ -41,8 +44,9 @@ pub fn address(address: IpAddr) -> [u8; 16] {
 }
 
 #[repr(C)]
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Port {
+    pub ifindex: u32,
     pub mac: [u8; 6],
     pub index: u8,
     pub is_core: u8,
@@ -59,6 +63,22 @@ pub struct Key {
     pub dscp: u8,
     pub in_port: u8,
     pub shape: u8,
+}
+
+impl Key {
+    /// Its bit in the filter, as `may_match` finds it. That has not filled in the shape yet.
+    pub fn filter_bit(&self) -> u32 {
+        let rest = [self.protocol, self.dscp, self.in_port, 0];
+        let bytes =
+            [&self.source[..], &self.destination, &self.source_port, &self.destination_port, &rest]
+                .concat();
+        let mix = |hash: u64, word: &[u8; 8]| {
+            (hash ^ hash >> 32)
+                .wrapping_add(u64::from_ne_bytes(*word))
+                .wrapping_mul(0x9e37_79b9_7f4a_7c15)
+        };
+        (bytes.as_chunks().0.iter().fold(0, mix) >> (64 - FILTER_BITS)) as u32
+    }
 }
 
 #[repr(C)]
@@ -86,7 +106,7 @@ pub struct Range {
     pub destination: [u16; 2],
 }
 
-/// `struct shapes` and `struct ranges`.
+/// `struct ports`, `struct shapes` and `struct ranges`.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct List<T, const N: usize> {
@@ -102,6 +122,7 @@ impl<T: Copy + Default, const N: usize> FromIterator<T> for List<T, N> {
     }
 }
 
+pub type Ports = List<Port, { limits::PORTS }>;
 pub type Shapes = List<Shape, MAX_SHAPES>;
 pub type Ranges = List<Range, MAX_RANGES>;
 
@@ -114,7 +135,7 @@ macro_rules! plain_data {
     )*};
 }
 plain_data!(
-    Port = 8,
+    Ports = 8 + 12 * limits::PORTS,
     Key = 40,
     Target = 16,
     Shapes = 8 + 48 * MAX_SHAPES,

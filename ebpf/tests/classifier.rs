@@ -96,6 +96,7 @@ fn every_field_must_match() {
     {
         assert_eq!(steered(&mut classifier, &frame), None);
     }
+    classifier.remove_port(PortId(0)).unwrap();
     classifier.set_port(1, PortId(1), Role::Edge, Mac(OWN)).unwrap();
     assert_eq!(steered(&mut classifier, &udp4(5000)), None);
 }
@@ -211,4 +212,16 @@ fn rules_past_the_limits_are_refused_and_leave_the_rest_in_force() {
     assert!((1..64).all(|n| add(shape(n), n).is_ok()));
     assert!(add(shape(64), 99).unwrap_err().contains("64 different ways"));
     assert_eq!(steered(&mut classifier, &udp4(127)), Some(63));
+}
+
+#[test]
+fn thousands_of_flows_are_each_found_until_they_are_removed() {
+    let mut classifier = classifier(Role::Edge, &[]);
+    let rules: Vec<Rule> =
+        (0..4_000).map(|port| rule(&UDP_5000.replace("5000", &port.to_string()))).collect();
+    (0..).zip(&rules).for_each(|(flow, rule)| classifier.add_rule(rule, flow).unwrap());
+    rules.iter().step_by(2).for_each(|rule| classifier.remove_rule(rule).unwrap());
+    for port in 0..4_000 {
+        assert_eq!(steered(&mut classifier, &udp4(port)), (port % 2 == 1).then_some(port.into()));
+    }
 }

@@ -8,6 +8,9 @@ use std::os::unix::net::UnixDatagram;
 
 use crate::interface::ioctl;
 
+/// Every device's own address, by which we know what the host sends to it of its own accord.
+const OWN_ADDRESS: [u8; 6] = *b"\x02LDN\0\0";
+
 /// It claims no offloads, so the kernel segments packets and finishes their checksums for us.
 #[derive(Debug)]
 pub struct Tap {
@@ -41,16 +44,25 @@ impl Tap {
         let mtu = libc::__c_anonymous_ifr_ifru { ifru_mtu: 1_000 };
         let flags =
             libc::__c_anonymous_ifr_ifru { ifru_flags: (libc::IFF_UP | libc::IFF_NOARP) as i16 };
-        for (request, data) in [(libc::SIOCSIFMTU, mtu), (libc::SIOCSIFFLAGS, flags)] {
-            // SAFETY: both requests take an `ifreq` with a number, and no pointer.
+        let sa_data =
+            std::array::from_fn(|at| OWN_ADDRESS.get(at).map_or(0, |&byte| byte as libc::c_char));
+        let address = libc::__c_anonymous_ifr_ifru {
+            ifru_hwaddr: libc::sockaddr { sa_family: libc::ARPHRD_ETHER, sa_data },
+        };
+        for (request, data) in
+            [(libc::SIOCSIFHWADDR, address), (libc::SIOCSIFMTU, mtu), (libc::SIOCSIFFLAGS, flags)]
+        {
+            // SAFETY: each request takes an `ifreq` with no pointer.
             unsafe { ioctl(socket.as_raw_fd(), request as _, &self.name, data) }?;
         }
         Ok(())
     }
 
-    /// The length of the next frame, if there is one.
+    /// The length of the next frame, if there is one. A frame of the device's own, such as a DHCP
+    /// client might send, is not meant for any port and is skipped.
     pub fn read(&self, buffer: &mut [u8]) -> Option<usize> {
-        (&self.file).read(buffer).ok()
+        let length = (&self.file).read(buffer).ok()?;
+        (buffer.get(6..12) != Some(&OWN_ADDRESS)).then_some(length)
     }
 }
 

@@ -22,6 +22,7 @@ pub use workers::Workers;
 
 use crate::xsk::{BATCH, UmemFrame};
 use ldn_host::clock;
+use ldn_host::tap::Tap;
 use waiter::Waiter;
 
 /// How often a busy worker asks whether the kernel has traffic to send.
@@ -209,7 +210,7 @@ impl Worker {
 
     #[inline]
     fn check_taps(&mut self, now: Nanos) {
-        if self.io.taps > 0 && now >= self.next_tap_check {
+        if now >= self.next_tap_check && self.io.ports.iter().any(|port| !port.taps.is_empty()) {
             let near_gate = self.engine.next_boundary() < now + QUIET_TIME;
             // Under load every turn can end near a gate, and the kernel's traffic must not starve.
             if !near_gate || now >= self.next_tap_check + TAP_INTERVAL {
@@ -228,19 +229,24 @@ impl Worker {
         }
     }
 
-    /// Starts to poll a port's sockets and TAP devices. Returns the empty place that they took.
+    /// Starts to poll a port's sockets. Returns the empty place that they took.
     pub fn attach(&mut self, port: PortId, io: PortIo) -> (PortIo, nix::Result<()>) {
         // A spinning worker reads the rings anyway, and each watcher slows the kernel's delivery.
         let mut sockets = io.sockets.iter().filter(|_| self.mode == PollMode::Sleep);
-        let watched = sockets
-            .try_for_each(|socket| self.waiter.watch(socket, NO_PORT))
-            .and_then(|()| io.taps.iter().try_for_each(|tap| self.waiter.watch(tap, 1 << port.0)));
-        (self.io.replace(port, io), watched)
+        let watched = sockets.try_for_each(|socket| self.waiter.watch(socket, NO_PORT));
+        (std::mem::replace(&mut self.io.ports[port.index()], io), watched)
+    }
+
+    /// Starts to read the kernel's traffic for a port that has had no TAP devices.
+    pub fn attach_taps(&mut self, port: PortId, taps: Vec<Tap>) -> nix::Result<()> {
+        let watched = taps.iter().try_for_each(|tap| self.waiter.watch(tap, 1 << port.0));
+        self.io.ports[port.index()].taps = taps;
+        watched
     }
 
     /// Stops polling a port, and returns what the caller must close.
     pub fn detach(&mut self, port: PortId) -> PortIo {
-        let io = self.io.replace(port, PortIo::default());
+        let io = std::mem::take(&mut self.io.ports[port.index()]);
         io.sockets.iter().for_each(|socket| self.waiter.forget(socket));
         io.taps.iter().for_each(|tap| self.waiter.forget(tap));
         io

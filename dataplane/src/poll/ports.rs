@@ -28,7 +28,6 @@ pub struct Ports {
     pub lateness: Histogram<u64>,
     /// Frames given to other workers, less those taken from them.
     pub handed_over: isize,
-    pub(super) taps: usize,
     mailboxes: Vec<Arc<Mailbox>>,
     /// One bit for each worker that has been handed something since the last flush.
     to_wake: u64,
@@ -48,18 +47,11 @@ impl Ports {
             pool,
             lateness: super::lateness_histogram(),
             handed_over: 0,
-            taps: 0,
             mailboxes,
             to_wake: 0,
             notices,
             has_noticed: false,
         }
-    }
-
-    pub(super) fn replace(&mut self, port: PortId, io: PortIo) -> PortIo {
-        let old = std::mem::replace(&mut self.ports[port.index()], io);
-        self.taps = self.ports.iter().map(|port| port.taps.len()).sum();
-        old
     }
 
     pub(super) fn read_tap(&mut self, port: usize, tap: usize) -> Option<UmemFrame> {

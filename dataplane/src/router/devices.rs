@@ -191,7 +191,8 @@ impl Devices {
         for (port, (link, sockets)) in config.port_ids().zip(first.0) {
             self.attach(config, port, link, sockets, workers, classifier)?;
         }
-        Ok(())
+        // This is slow, so cyclic traffic does not wait for it.
+        config.port_ids().try_for_each(|port| self.take_kernel_traffic(config, port, workers))
     }
 
     /// Brings each port in line with its interface. A port that fails is tried again next time.
@@ -276,7 +277,8 @@ impl Devices {
                 _ => error,
             },
         )?;
-        self.attach(config, port, link.clone(), sockets, workers, classifier)
+        self.attach(config, port, link.clone(), sockets, workers, classifier)?;
+        self.take_kernel_traffic(config, port, workers)
     }
 
     fn attach(
@@ -300,33 +302,36 @@ impl Devices {
         for (queue, socket) in (0..).zip(&sockets) {
             classifier.set_socket(id, queue, socket.as_fd().as_raw_fd())?;
         }
-        let diverted = port.best_effort.then(|| self.divert(&link)).transpose().unwrap_or_else(|error| {
-            warn!(port = port.name, "the kernel's traffic will ignore the gates; scheduling it needs Linux 6.6 and /dev/net/tun: {error:#}");
-            None
-        });
-        let (diversion, taps) = diverted.unzip();
         let queues = sockets.len() as u32;
-        self.slots[id.index()].device = Some(Device { link: link.clone(), queues, xdp, diversion });
-        let io =
-            PortIo { is_edge: port.role == Role::Edge, sockets, taps: taps.unwrap_or_default() };
+        self.slots[id.index()].device =
+            Some(Device { link: link.clone(), queues, xdp, diversion: None });
+        let io = PortIo { is_edge: port.role == Role::Edge, sockets, taps: Vec::new() };
         workers.call(port.worker, move |worker| worker.attach(id, io)).1?;
         announce(config, id, &link, workers, classifier)
     }
 
-    fn divert(&mut self, link: &Link) -> Result<(Diversion, Vec<Tap>)> {
-        let diverter = match &mut self.diverter {
-            Some(diverter) => diverter,
-            absent => absent.insert(Diverter::load()?),
+    fn take_kernel_traffic(
+        &mut self,
+        config: &Config,
+        id: PortId,
+        workers: &Workers,
+    ) -> Result<()> {
+        let port = config.port(id);
+        let Some(device) = self.slots[id.index()].device.as_mut().filter(|_| port.best_effort)
+        else {
+            return Ok(());
         };
-        let [control, bulk] = [Tap::create()?, Tap::create()?];
-        control.bring_up()?;
-        bulk.bring_up()?;
-        let diversion = diverter.begin(
-            (&link.name, link.index),
-            (&control.name, control.index),
-            (&bulk.name, bulk.index),
-        )?;
-        Ok((diversion, vec![control, bulk]))
+        match divert(&mut self.diverter, &device.link) {
+            Ok((diversion, taps)) => {
+                device.diversion = Some(diversion);
+                workers.call(port.worker, move |worker| worker.attach_taps(id, taps))?;
+            }
+            Err(error) => warn!(
+                port = port.name,
+                "the kernel's traffic will ignore the gates; scheduling it needs Linux 6.6 and /dev/net/tun: {error:#}"
+            ),
+        }
+        Ok(())
     }
 
     fn detach(
@@ -339,7 +344,7 @@ impl Devices {
         let slot = &mut self.slots[port.index()];
         let Some(device) = slot.device.take() else { return };
         // These fail only if attaching never got that far.
-        let _ = classifier.remove_port(device.link.index);
+        let _ = classifier.remove_port(port);
         if let Some((diversion, diverter)) = device.diversion.zip(self.diverter.as_mut()) {
             let _ = diverter.end(diversion);
         }
@@ -366,6 +371,17 @@ impl Devices {
         }
         Ok(())
     }
+}
+
+/// Loads the tc program the first time that a port needs it.
+fn divert(diverter: &mut Option<Diverter>, link: &Link) -> Result<(Diversion, Vec<Tap>)> {
+    let diverter = match diverter {
+        Some(diverter) => diverter,
+        absent => absent.insert(Diverter::load()?),
+    };
+    let taps = [Tap::create()?, Tap::create()?];
+    taps.iter().try_for_each(Tap::bring_up)?;
+    Ok((diverter.begin(&link.name, link.index, taps.each_ref().map(|tap| tap.index))?, taps.into()))
 }
 
 /// Tells the workers, and then the classifier, how an interface stands.

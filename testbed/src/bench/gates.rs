@@ -4,6 +4,8 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
+use std::fs;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use ldn_api::control::{Client, Request, Stats};
@@ -17,11 +19,13 @@ use crate::lab::site::Site;
 use crate::scenario::Contestant;
 use crate::system;
 
-const SLICE: Nanos = Nanos(500_000_000);
-const SLICES: usize = 4;
+const SLICE: Nanos = Nanos(60_000_000);
+const SLICES: usize = 30;
+/// Time for the router to catch up after it was stopped.
+const RECOVERY: Nanos = Nanos(25_000_000);
 const MILLISECOND: Nanos = Nanos(1_000_000);
 /// The routes that are added and removed, over and over.
-const CHURN: u32 = 5_000;
+const CHURN: u32 = 500;
 
 /// Counts by lateness.
 type Histogram = BTreeMap<Nanos, i64>;
@@ -84,7 +88,6 @@ fn disturb(site: &Site, load: Load, start: Nanos, made: u32) -> Result<u32> {
             count += 2 * CHURN;
             continue;
         }
-        system::pause_until(start + MILLISECOND * count.into())?;
         client.ask::<Value>(&Request::FlowAdd {
             flow: Box::new(super::numbered_flow(made + count)),
         })?;
@@ -92,11 +95,23 @@ fn disturb(site: &Site, load: Load, start: Nanos, made: u32) -> Result<u32> {
             client.ask::<Value>(&Request::Stats)?;
         }
         count += 1;
+        system::pause_until(start + MILLISECOND * count.into())?;
     }
-    Ok(count)
+    system::pause_until(start + SLICE).map(|()| count)
 }
 
-fn at_cycle(cycle: Nanos, figures: &mut Figures) -> Result<()> {
+/// Restarts the router with its stored changes in `folder`, and returns the file.
+fn move_state(lab: &mut Lab, folder: &Path) -> Result<PathBuf> {
+    let (own, state) =
+        (lab.site.node_folder("r"), folder.join(format!("ldn-lab-{}.state", std::process::id())));
+    let mut config: toml::Table = fs::read_to_string(own.join("ldnd.toml"))?.parse()?;
+    config["control"]["state"] = state.to_string_lossy().as_ref().into();
+    fs::write(own.join("ldnd.toml"), config.to_string())?;
+    lab.routers.start("r", &mut lab.site)?;
+    lab.wait_until_ready().map(|()| state)
+}
+
+fn at_cycle(cycle: Nanos, state_folder: &Path, figures: &mut Figures) -> Result<()> {
     // A packet waits behind about one gate in four. The rate is high so that the added flows fit.
     let text = format!(
         "version = 1\ncycle = '{cycle}'\nhost = [{{ name = 'a' }}, {{ name = 'b' }}]\nrouter = [{{ name = 'r', poll = 'spin' }}]\n\
@@ -104,27 +119,34 @@ fn at_cycle(cycle: Nanos, figures: &mut Figures) -> Result<()> {
          flow = [{{ name = 'hp', from = 'a', to = 'b', port = 1, payload = '100B', burst = 2, packets_per_second = {} }}]",
         Nanos::SECOND.0 / cycle.0 / 3
     );
-    let scenario = super::scenario(&text, None, Some(SLICE))?;
+    let scenario = super::scenario(&text, None, Some((SLICE * 4 + RECOVERY * 2) * SLICES as u64))?;
     let cpus = thread::cpus()?;
     let mut lab = Lab::start(&scenario, Site::temporary()?, Contestant::Ldn, 1)?;
     let loads = [("quiet", Load::Quiet), ("control", Load::Control), ("routes", Load::Routes)];
     let (mut empty, mut measured) = (Histogram::new(), loads.map(|_| (Histogram::new(), 0)));
-    for _ in 0..SLICES {
-        for ((_, load), (histogram, changes)) in loads.iter().zip(&mut measured) {
-            add_lateness(&lab.site, -1, histogram)?;
-            lab.measure_during(&[None], |lab, start| {
-                system::pause_until(start)?;
-                system::on_cpu(cpus[0], || disturb(&lab.site, *load, start, *changes))
-                    .map(|made| *changes += made)
-            })?;
-            add_lateness(&lab.site, 1, histogram)?;
+    let state = move_state(&mut lab, state_folder)?;
+    let take_turns = |lab: &Lab| {
+        for _ in 0..SLICES {
+            for ((_, load), (histogram, changes)) in loads.iter().zip(&mut measured) {
+                add_lateness(&lab.site, -1, histogram)?;
+                *changes += disturb(&lab.site, *load, clock::now(), *changes)?;
+                add_lateness(&lab.site, 1, histogram)?;
+            }
+            lab.routers.freeze("r", true)?;
+            let samples = system::on_cpu(cpus[cpus.len() - 1], || Ok(spin(cycle)))?;
+            lab.routers.freeze("r", false)?;
+            samples.into_iter().for_each(|lateness| *empty.entry(lateness).or_default() += 1);
+            system::pause(RECOVERY.into())?;
         }
-        lab.routers.freeze("r", true)?;
-        for lateness in system::on_cpu(cpus[cpus.len() - 1], || Ok(spin(cycle)))? {
-            *empty.entry(lateness).or_default() += 1;
-        }
-        lab.routers.freeze("r", false)?;
-    }
+        Ok(())
+    };
+    let outcome = lab.measure_during(&[None], |lab, start| {
+        system::pause_until(start)?;
+        system::on_cpu(cpus[0], || { take_turns }(lab))
+    });
+    // It is absent if the run failed before the first change.
+    let _ = fs::remove_file(state);
+    outcome?;
     for (level, permille) in [("p50", 500), ("p99", 990), ("p999", 999)] {
         figures.add(format!("{cycle}_empty_loop_{level}_ns"), quantile(&empty, permille));
         for ((name, _), (histogram, _)) in loads.iter().zip(&measured) {
@@ -146,6 +168,8 @@ fn at_cycle(cycle: Nanos, figures: &mut Figures) -> Result<()> {
     Ok(())
 }
 
-pub fn round(figures: &mut Figures) -> Result<()> {
-    [20_000, 50_000, 100_000].into_iter().try_for_each(|cycle| at_cycle(Nanos(cycle), figures))
+pub fn round(state_folder: &Path, figures: &mut Figures) -> Result<()> {
+    [20_000, 50_000, 100_000]
+        .into_iter()
+        .try_for_each(|cycle| at_cycle(Nanos(cycle), state_folder, figures))
 }

@@ -37,7 +37,11 @@ enum Kind {
     /// What the classifier costs traffic that is not ours
     Classifier,
     /// How late a spinning router's gates open, beside an empty loop
-    Gates,
+    Gates {
+        /// Where the router stores the flows that are added. On a disk, each waits for a flush
+        #[arg(long, default_value = "/dev/shm", value_name = "FOLDER")]
+        state: std::path::PathBuf,
+    },
     /// The share of packets within the bound in `line`
     Line,
     /// LDN beside plain Linux on a bottleneck, and what best-effort TCP gets there
@@ -59,7 +63,7 @@ impl Benchmark {
             Kind::Forward => forward::saturated(runs),
             Kind::Lossless => forward::lossless(runs),
             Kind::Classifier => Figures::measure(runs, classifier::round),
-            Kind::Gates => Figures::measure(runs, gates::round),
+            Kind::Gates { state } => Figures::measure(runs, |round| gates::round(&state, round)),
             Kind::Line => Figures::measure(runs, scenarios::line),
             Kind::Contention => Figures::measure(runs, scenarios::contention),
             Kind::Footprint => Figures::measure(runs, scenarios::footprint),

@@ -6,6 +6,7 @@ use std::time::Instant;
 use nix::sys::signal::Signal;
 
 use crate::harness::*;
+use crate::packets::Wire;
 
 #[test]
 fn contention_runs_through_ldn_and_both_baselines() {
@@ -100,4 +101,18 @@ fn the_kernel_carries_all_traffic_again_when_ldnd_is_killed() {
     eventually("hp gets through", || !lab.stream(H2, 5000, 1).is_empty());
     assert_eq!(lab.stream(H2, 5000, 50), Vec::from_iter(0..50));
     lab.sh("h1", "ping -c 1 -W 20 2001:db8:1::2");
+}
+
+#[test]
+fn what_the_host_sends_to_a_tap_device_itself_reaches_no_port() {
+    let lab = Lab::up("line");
+    let (tap, host) = (Wire::open(&lab, "r1", "ldn2"), Wire::open(&lab, "h1", "to-r1"));
+    let other_source = [&[0xff; 6][..], &[2; 6], b"\x88\xb6diverted"].concat();
+    tap.send(&tap.frame(0x88b6, b"its own"));
+    tap.send(&other_source);
+    eventually("the second is sent", || lab.port("r1", "to-h1").packets.best_effort_sent > 0);
+    assert_eq!(
+        host.frames().filter(|frame| frame[12..14] == [0x88, 0xb6]).collect::<Vec<_>>(),
+        [other_source]
+    );
 }
