@@ -49,28 +49,45 @@ impl<F: Frame> Engine<F> {
         port: PortId,
         class: Class,
         arrived: Time,
-        mut frame: F,
+        frame: F,
     ) {
         let ether_type = ethernet::split(frame.bytes()).map(|(ether_type, _)| ether_type);
-        let outcome = match (class, self.ports[port.index()].role, ether_type) {
+        match (class, self.ports[port.index()].role, ether_type) {
             (Class::Core, Role::Core, Some(ethernet::MPLS)) => {
-                self.relay(io, port, arrived, &mut frame)
+                self.carry(io, port, frame, |engine, io, frame| {
+                    engine.relay(io, port, arrived, frame)
+                });
             }
             (Class::Core, Role::Core, Some(ethernet::PROBE)) => {
-                return self.receive_probe(io, port, arrived, frame);
+                self.receive_probe(io, port, arrived, frame)
             }
-            (Class::Core, Role::Core, _) => Err(DropReason::Malformed),
+            (Class::Core, Role::Core, _) => self.refuse(io, port, frame, DropReason::Malformed),
             (Class::Flow(flow), Role::Edge, _) if self.is_shaped_elsewhere(flow) => {
-                return self.pass_arrival(io, self.shaping_worker, port, class, arrived, frame);
+                self.pass_arrival(io, self.shaping_worker, port, class, arrived, frame);
             }
-            (Class::Flow(flow), Role::Edge, _) => self.admit(io, flow, arrived, &mut frame),
+            (Class::Flow(flow), Role::Edge, _) => {
+                self.carry(io, port, frame, |engine, io, frame| {
+                    engine.admit(io, flow, arrived, frame)
+                });
+            }
             (Class::NetworkControl | Class::BestEffort, ..) => {
-                return self.queue_best_effort(io, port, class, frame);
+                self.queue_best_effort(io, port, class, frame)
             }
-            _ => Err(DropReason::WrongPort),
-        };
+            _ => self.refuse(io, port, frame, DropReason::WrongPort),
+        }
+    }
+
+    /// Counts a packet in, has `prepare` ready it for an out-port, and queues it there.
+    #[inline(always)]
+    fn carry<I: Io<Frame = F>>(
+        &mut self,
+        io: &mut I,
+        port: PortId,
+        mut frame: F,
+        prepare: impl FnOnce(&mut Self, &mut I, &mut F) -> Outcome<(PortId, Booking)>,
+    ) {
         self.ports[port.index()].egress.traffic.received += 1;
-        match outcome {
+        match prepare(self, io, &mut frame) {
             Ok((out, booking)) => self.join_cycle(io, out, booking, frame),
             Err(reason) => self.discard(io, port, frame, reason),
         }
@@ -194,6 +211,7 @@ impl<F: Frame> Engine<F> {
         Ok((mapped, carried.late | port.peer.unsettled))
     }
 
+    #[inline(never)]
     fn queue_best_effort(
         &mut self,
         io: &mut impl Io<Frame = F>,
@@ -303,6 +321,7 @@ fn next_ttl<'a>(
     if ttl > 1 {
         return Ok(ttl - 1);
     }
+    std::hint::cold_path();
     if let Some(packet) = packet() {
         io.escalate(Trouble::TtlExpired, packet);
     }
@@ -321,6 +340,7 @@ fn check_mtu<'a>(
     if length <= way.interface.mtu.into() {
         return Ok(());
     }
+    std::hint::cold_path();
     if let Some((labels, packet)) = parts() {
         io.escalate(
             Trouble::TooBig { mtu: way.interface.mtu.saturating_sub(labels as u16) },

@@ -61,6 +61,7 @@ impl<F: Frame> Engine<F> {
         self.pass(io, self.ports[port.index()].worker, Message::Booked { port, booking, frame });
     }
 
+    #[cold]
     pub(crate) fn pass_arrival(
         &mut self,
         io: &mut impl Io<Frame = F>,
@@ -88,6 +89,7 @@ impl<F: Frame> Engine<F> {
     }
 
     /// Drops a frame that has not been counted as received yet.
+    #[cold]
     pub(crate) fn refuse(
         &mut self,
         io: &mut impl Io<Frame = F>,

@@ -25,8 +25,9 @@ use ldn_host::clock;
 use ldn_host::tap::Tap;
 use waiter::Waiter;
 
-/// How often a busy worker asks whether the kernel has traffic to send.
+/// How often a worker that is awake asks whether the kernel has traffic to send.
 const TAP_INTERVAL: Nanos = Nanos(10_000);
+const LONGEST_TAP_INTERVAL: Nanos = Nanos(500_000);
 /// A spinning worker makes no needless system call this close to a gate.
 const QUIET_TIME: Nanos = Nanos(3_000);
 /// The frames read from a TAP device in one turn. Each takes a system call.
@@ -55,7 +56,7 @@ pub struct Worker {
     batch: Vec<UmemFrame>,
     /// One bit for each port whose TAP devices have input.
     readable: u64,
-    next_tap_check: Nanos,
+    last_tap_check: Nanos,
     /// The boundary at which the waiting job runs.
     job_due: Option<Nanos>,
 }
@@ -79,7 +80,7 @@ impl Worker {
             stamp_offset: clock::namespace_offset(),
             batch: Vec::with_capacity(BATCH),
             readable: 0,
-            next_tap_check: Nanos(0),
+            last_tap_check: Nanos(0),
             job_due: None,
         })
     }
@@ -95,7 +96,7 @@ impl Worker {
             self.run_job(now);
             match self.mode {
                 PollMode::Sleep if !more => self.sleep(unfinished),
-                _ => self.check_taps(now),
+                _ => self.check_taps(now, more),
             }
         }
     }
@@ -200,7 +201,7 @@ impl Worker {
             [gate, self.job_due, unfinished.then(|| now + RETRY)].into_iter().flatten().min();
         let timeout = wake.map_or(Nanos::SECOND, |wake| Nanos(wake.0.saturating_sub(now.0)));
         if timeout == Nanos(0) {
-            return self.check_taps(now);
+            return self.check_taps(now, false);
         }
         if self.mailbox.fall_asleep(self.job_due.is_some()) {
             self.wait(timeout);
@@ -208,13 +209,16 @@ impl Worker {
         self.mailbox.wake_up();
     }
 
+    /// Asking takes a system call, so a gate that is near and input that waits go first. But not
+    /// for long: the kernel's traffic must not starve.
     #[inline]
-    fn check_taps(&mut self, now: Nanos) {
-        if now >= self.next_tap_check && self.io.ports.iter().any(|port| !port.taps.is_empty()) {
-            let near_gate = self.engine.next_boundary() < now + QUIET_TIME;
-            // Under load every turn can end near a gate, and the kernel's traffic must not starve.
-            if !near_gate || now >= self.next_tap_check + TAP_INTERVAL {
-                self.next_tap_check = now + TAP_INTERVAL;
+    fn check_taps(&mut self, now: Nanos, is_behind: bool) {
+        if now >= self.last_tap_check + TAP_INTERVAL
+            && self.io.ports.iter().any(|port| !port.taps.is_empty())
+        {
+            let is_busy = is_behind || self.engine.next_boundary() < now + QUIET_TIME;
+            if !is_busy || now >= self.last_tap_check + LONGEST_TAP_INTERVAL {
+                self.last_tap_check = now;
                 self.wait(Nanos(0));
             }
         }

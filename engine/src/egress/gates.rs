@@ -170,17 +170,16 @@ impl Gates {
                 true => self.judge_owed(now, due, ticket, out),
                 false => self.judge_spare(ticket, out),
             };
-            let is_on_time = || due == now.cycle && out.line.fits(slot.owed);
+            let is_alike = slot.is_ordinary && self.spent + slot.owed <= self.capacity;
             match verdict {
                 Verdict::Wait => return,
-                // The usual case: the whole cycle can go, with nothing to decide for each packet.
-                Verdict::Send
-                    if slot.is_ordinary
-                        && self.spent + slot.owed <= self.capacity
-                        && is_on_time() =>
-                {
+                // The usual cases: the whole cycle can go, all on time or all late.
+                Verdict::Send if is_alike && (due < now.cycle || out.line.fits(slot.owed)) => {
+                    let missed = due < now.cycle;
                     self.spent += slot.owed;
-                    out.send_all(&mut self.calendar, store);
+                    self.overdue -= u64::from(missed) * u64::from(slot.owed);
+                    let sent = out.send_all(&mut self.calendar, store, missed && self.labelled);
+                    out.count(sent, missed, missed);
                 }
                 _ => match (self.take(store), verdict) {
                     (Some((frame, _)), Verdict::Send) => self.send(frame, ticket, due, out),
@@ -243,11 +242,8 @@ impl Gates {
             label::mark_late(frame.bytes_mut());
         }
         self.spent += u32::from(ticket.wire());
-        if out.send(frame, ticket.wire()) {
-            out.traffic.sent += 1;
-            out.traffic.late += u64::from(ticket.is_late() || missed);
-            out.traffic.missed += u64::from(missed);
-        }
+        let sent = out.send(frame, ticket.wire());
+        out.count(sent.into(), ticket.is_late() || missed, missed);
     }
 
     /// Takes the packet that is next in order.

@@ -19,6 +19,7 @@ pub use store::Store;
 
 use crate::clock::{Cycle, Now};
 use crate::io::{Frame, Io};
+use crate::wire::label;
 
 #[inline(always)]
 fn wire_length(frame: &impl Frame) -> u16 {
@@ -51,16 +52,34 @@ impl<I: Io> Outlet<'_, I> {
         }
     }
 
-    /// Sends the oldest cycle's packets, none of which is late.
+    /// Sends the oldest cycle's packets, and returns how many the port took.
     #[inline(always)]
-    fn send_all(&mut self, calendar: &mut Calendar, store: &mut Store<I::Frame>) {
+    fn send_all(
+        &mut self,
+        calendar: &mut Calendar,
+        store: &mut Store<I::Frame>,
+        mark: bool,
+    ) -> u64 {
         let (mut packets, mut bytes) = (0, 0);
-        calendar.drain(store, |frame, ticket| match self.io.send(self.port, frame) {
-            Ok(()) => (packets, bytes) = (packets + 1, bytes + u32::from(ticket.wire())),
-            Err(frame) => self.drop(frame, DropReason::RingFull),
+        calendar.drain(store, |mut frame, ticket| {
+            if mark {
+                label::mark_late(frame.bytes_mut());
+            }
+            match self.io.send(self.port, frame) {
+                Ok(()) => (packets, bytes) = (packets + 1, bytes + u32::from(ticket.wire())),
+                Err(frame) => self.drop(frame, DropReason::RingFull),
+            }
         });
-        self.traffic.sent += packets;
         self.line.occupy(bytes);
+        packets
+    }
+
+    /// Counts cyclic packets that were sent.
+    #[inline(always)]
+    fn count(&mut self, packets: u64, late: bool, missed: bool) {
+        self.traffic.sent += packets;
+        self.traffic.late += packets * u64::from(late);
+        self.traffic.missed += packets * u64::from(missed);
     }
 
     #[cold]
