@@ -49,45 +49,28 @@ impl<F: Frame> Engine<F> {
         port: PortId,
         class: Class,
         arrived: Time,
-        frame: F,
+        mut frame: F,
     ) {
         let ether_type = ethernet::split(frame.bytes()).map(|(ether_type, _)| ether_type);
-        match (class, self.ports[port.index()].role, ether_type) {
+        let outcome = match (class, self.ports[port.index()].role, ether_type) {
             (Class::Core, Role::Core, Some(ethernet::MPLS)) => {
-                self.carry(io, port, frame, |engine, io, frame| {
-                    engine.relay(io, port, arrived, frame)
-                });
+                self.relay(io, port, arrived, &mut frame)
             }
             (Class::Core, Role::Core, Some(ethernet::PROBE)) => {
-                self.receive_probe(io, port, arrived, frame)
+                return self.receive_probe(io, port, arrived, frame);
             }
-            (Class::Core, Role::Core, _) => self.refuse(io, port, frame, DropReason::Malformed),
+            (Class::Core, Role::Core, _) => Err(DropReason::Malformed),
             (Class::Flow(flow), Role::Edge, _) if self.is_shaped_elsewhere(flow) => {
-                self.pass_arrival(io, self.shaping_worker, port, class, arrived, frame);
+                return self.pass_arrival(io, self.shaping_worker, port, class, arrived, frame);
             }
-            (Class::Flow(flow), Role::Edge, _) => {
-                self.carry(io, port, frame, |engine, io, frame| {
-                    engine.admit(io, flow, arrived, frame)
-                });
-            }
+            (Class::Flow(flow), Role::Edge, _) => self.admit(io, flow, arrived, &mut frame),
             (Class::NetworkControl | Class::BestEffort, ..) => {
-                self.queue_best_effort(io, port, class, frame)
+                return self.queue_best_effort(io, port, class, frame);
             }
-            _ => self.refuse(io, port, frame, DropReason::WrongPort),
-        }
-    }
-
-    /// Counts a packet in, has `prepare` ready it for an out-port, and queues it there.
-    #[inline(always)]
-    fn carry<I: Io<Frame = F>>(
-        &mut self,
-        io: &mut I,
-        port: PortId,
-        mut frame: F,
-        prepare: impl FnOnce(&mut Self, &mut I, &mut F) -> Outcome<(PortId, Booking)>,
-    ) {
+            _ => Err(DropReason::WrongPort),
+        };
         self.ports[port.index()].egress.traffic.received += 1;
-        match prepare(self, io, &mut frame) {
+        match outcome {
             Ok((out, booking)) => self.join_cycle(io, out, booking, frame),
             Err(reason) => self.discard(io, port, frame, reason),
         }

@@ -94,16 +94,13 @@ impl Gates {
         self.calendar.oldest().map(|oldest| oldest.max(now.cycle + 1))
     }
 
-    /// Moves to the present. It must precede [`Self::join`] and [`Self::serve`].
+    /// If not, [`Self::begin_cycle`] must precede [`Self::join`] and [`Self::serve`].
     #[inline(always)]
-    pub fn advance<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
-        if now.cycle != self.cycle {
-            self.begin_cycle(now.cycle, store, out);
-        }
+    pub fn is_current(&self, now: &Now) -> bool {
+        now.cycle == self.cycle
     }
 
-    #[cold]
-    fn begin_cycle<I: Io>(
+    pub fn begin_cycle<I: Io>(
         &mut self,
         cycle: Cycle,
         store: &mut Store<I::Frame>,
@@ -119,24 +116,23 @@ impl Gates {
         }
     }
 
-    /// Puts a packet in the FIFO of its cycle, or drops it.
+    /// Puts a packet in the FIFO of its cycle, or hands it back.
     #[inline(always)]
-    pub fn join<I: Io>(
+    pub fn join<F: Frame>(
         &mut self,
         now: &Now,
-        frame: I::Frame,
+        frame: F,
         booking: Booking,
-        store: &mut Store<I::Frame>,
-        out: &mut Outlet<I>,
-    ) {
+        store: &mut Store<F>,
+    ) -> Result<(), (F, DropReason)> {
         let Booking { cycle, arrived, late, routed } = booking;
         // A marked packet is never charged: it could use up the budget of a punctual one.
         let punctual = !late && arrived <= now.start_of(cycle);
         match cycle - now.cycle {
-            ahead if ahead < -self.backlog => return out.drop(frame, DropReason::Expired),
-            ahead if ahead > HORIZON => return out.drop(frame, DropReason::TooEarly),
+            ahead if ahead < -self.backlog => return Err((frame, DropReason::Expired)),
+            ahead if ahead > HORIZON => return Err((frame, DropReason::TooEarly)),
             _ if !(store.is_below(6) || punctual && store.is_below(8)) => {
-                return out.drop(frame, DropReason::QueueFull);
+                return Err((frame, DropReason::QueueFull));
             }
             _ => {}
         }
@@ -152,11 +148,11 @@ impl Gates {
                 Err(DropReason::OverCapacity)
             }
         };
-        match self.calendar.push(store, cycle, frame, admit) {
-            Ok(ticket) if cycle < self.cycle && ticket.is_owed() => self.overdue += u64::from(wire),
-            Ok(_) => {}
-            Err((frame, reason)) => out.drop(frame, reason),
+        let ticket = self.calendar.push(store, cycle, frame, admit)?;
+        if cycle < self.cycle && ticket.is_owed() {
+            self.overdue += u64::from(wire);
         }
+        Ok(())
     }
 
     /// Sends what is due, up to the port's capacity for this cycle.

@@ -143,9 +143,19 @@ impl Egress {
         store: &mut Store<I::Frame>,
         io: &mut I,
     ) {
+        if !self.gates.is_current(now) {
+            self.begin_cycle(now, store, io);
+        }
+        if let Err((frame, reason)) = self.gates.join(now, frame, booking, store) {
+            std::hint::cold_path();
+            self.split(io).2.drop(frame, reason);
+        }
+    }
+
+    #[cold]
+    fn begin_cycle<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, io: &mut I) {
         let (gates, _, mut out) = self.split(io);
-        gates.advance(now, store, &mut out);
-        gates.join(now, frame, booking, store, &mut out);
+        gates.begin_cycle(now.cycle, store, &mut out);
     }
 
     pub fn join_best_effort<I: Io>(
@@ -177,9 +187,11 @@ impl Egress {
 
     #[inline(always)]
     pub fn serve<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, io: &mut I) {
+        if !self.gates.is_current(now) {
+            self.begin_cycle(now, store, io);
+        }
         let (gates, best_effort, mut out) = self.split(io);
         out.line.advance(now);
-        gates.advance(now, store, &mut out);
         gates.serve(now, store, &mut out);
         best_effort.serve(now, store, &mut out);
     }
