@@ -144,6 +144,20 @@ impl Source {
         self.error(table.start, fault.message)
     }
 
+    /// Points out what a word processor or a web page leaves in a line, and an editor hides.
+    fn odd_character(&self, offset: usize) -> String {
+        let start =
+            self.text.get(..offset).and_then(|before| before.rfind('\n')).map_or(0, |at| at + 1);
+        let line = self.text[start..].lines().next().unwrap_or_default();
+        let is_odd =
+            |c: &char| !c.is_ascii() && (c.is_whitespace() || "\u{200b}\u{feff}‘’“”".contains(*c));
+        let odd = line.chars().find(is_odd).map(u32::from);
+        odd.map(|code| {
+            format!("; the line has the character U+{code:04X}, so retype its spaces and quotes")
+        })
+        .unwrap_or_default()
+    }
+
     /// Checks the keys of one TOML table, and places any mistake in them.
     pub fn resolve<K, T>(
         &self,
@@ -161,7 +175,8 @@ impl Source {
             version: Option<Spanned<i64>>,
         }
         let explain = |error: toml::de::Error| {
-            self.error(error.span().map_or(0, |span| span.start), with_cure(error.message()))
+            let offset = error.span().map_or(0, |span| span.start);
+            self.error(offset, with_cure(error.message()) + &self.odd_character(offset))
         };
         // The version comes first, because a newer file's keys would look like misspellings.
         match toml::from_str::<Versioned>(&self.text).map_err(explain)?.version {
@@ -184,6 +199,8 @@ impl Source {
 /// Rewords the parser's messages so that they end in something to do.
 fn with_cure(message: &str) -> String {
     let quoted: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
+    let wants_integer =
+        ["u8", "u16", "u32", "u64", "i64", "usize"].iter().any(|it| message.ends_with(it));
     let kinds = [("unknown field", "key"), ("unknown variant", "value")];
     let unknown = kinds.iter().find(|(start, _)| message.starts_with(start));
     match (unknown, quoted.split_first()) {
@@ -199,6 +216,12 @@ fn with_cure(message: &str) -> String {
             format!("the key {key:?} is missing from this table; add it")
         }
         _ if message.starts_with("duplicate key") => "this key is given twice; remove one".into(),
+        _ if message.ends_with("expected a sequence") => {
+            format!("{message}; put the values in [brackets], or the table's name in [[two]]")
+        }
+        _ if message.starts_with("invalid type: string") && wants_integer => {
+            format!("{message}; write a whole number, without quotes")
+        }
         _ => message.trim().replace('\n', "; "),
     }
 }

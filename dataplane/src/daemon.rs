@@ -75,12 +75,14 @@ pub fn run(path: &Path) -> Result<()> {
         changed |= !link_changes.changes(1_000, |_| changed = true)?;
         if changed || last_tick.elapsed() >= TICK {
             last_tick = Instant::now();
-            if let Err(Outgrown(cause)) = lock(&router).follow_host(changed) {
+            let followed = lock(&router).follow_host(changed);
+            // With a file that has gone bad since, the other ports are better off as they are.
+            if let Err(Outgrown(cause)) = followed
+                && crate::router::check(path).is_ok()
+            {
                 tracing::warn!("starting afresh, because {cause}");
                 ldn_host::thread::pin(&allowed_cpus)?;
-                let program = std::env::args_os().next().unwrap_or_default();
-                let mut again = std::process::Command::new("/proc/self/exe");
-                return Err(again.arg0(program).args(std::env::args_os().skip(1)).exec().into());
+                return Err(start_afresh().into());
             }
         }
 
@@ -100,4 +102,11 @@ pub fn run(path: &Path) -> Result<()> {
         }
         std::thread::sleep(PAUSE);
     }
+}
+
+/// Replaces this process with a new router. It returns only if that fails.
+fn start_afresh() -> std::io::Error {
+    let program = std::env::current_exe().ok().filter(|path| path.exists());
+    let mut again = std::process::Command::new(program.unwrap_or_else(|| "/proc/self/exe".into()));
+    again.args(std::env::args_os().skip(1)).exec()
 }

@@ -28,8 +28,10 @@ pub fn run_first(priority: u8) -> io::Result<()> {
     set_policy(libc::SCHED_FIFO, priority.into())
 }
 
-/// Takes SCHED_IDLE.
+/// Takes SCHED_IDLE, and lowers the priority of this process's whole session.
 pub fn run_last() -> io::Result<()> {
+    // A kernel that has this file shares the CPU between sessions first, whatever their policies.
+    let _ = std::fs::write("/proc/self/autogroup", "19");
     set_policy(libc::SCHED_IDLE, 0)
 }
 

@@ -103,6 +103,21 @@ fn a_legacy_code_page_is_refused_at_its_line() {
 }
 
 #[test]
+fn what_a_pasted_line_hides_is_pointed_out() {
+    assert!(
+        mistake("cycle = ", "cycle =\u{a0}").ends_with("U+00A0, so retype its spaces and quotes")
+    );
+    assert!(
+        mistake("\"200us\"", "“200us”").contains(":3:")
+            && mistake("\"r1\"", "“r1”").contains("U+201C")
+    );
+    assert!(
+        mistake("version = 1", "version = '1'").ends_with("write a whole number, without quotes")
+    );
+    assert!(mistake("[2, 1]", "2").contains("[brackets]"));
+}
+
+#[test]
 fn deep_nesting_is_refused() {
     assert!(parse(&format!("version = 1\nx = {}", "[".repeat(100_000))).is_err());
 }

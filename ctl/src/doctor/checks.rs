@@ -214,7 +214,7 @@ pub fn interface(name: &str) -> Vec<Check> {
                 (
                     features.is_some_and(|it| !it.zero_copy),
                     Warn,
-                    "a driver with zero-copy is several times faster",
+                    "the kernel copies each frame; a driver with zero-copy spares that",
                 ),
             ],
         ),

@@ -217,15 +217,16 @@ impl Devices {
         else {
             return Ok(());
         };
+        let mut outcome = Ok(());
         for port in config.port_ids() {
             let name = &config.port(port).name;
-            let complaint = match self.follow_port(config, port, &links, workers, classifier) {
-                Ok(()) => None,
-                Err(error) => {
-                    self.detach(config, port, workers, classifier);
-                    Some(error.downcast().map_or_else(|error| Ok(format!("{error:#}")), Err)?)
-                }
-            };
+            let fault = self.follow_port(config, port, &links, workers, classifier).err();
+            if fault.is_some() {
+                self.detach(config, port, workers, classifier);
+            }
+            let complaint = fault.as_ref().map(|error| format!("{error:#}"));
+            outcome =
+                outcome.and(fault.and_then(|error| error.downcast().ok()).map_or(Ok(()), Err));
             if let Some(cause) =
                 complaint.as_ref().filter(|_| complaint != self.slots[port.index()].complaint)
             {
@@ -233,7 +234,7 @@ impl Devices {
             }
             self.slots[port.index()].complaint = complaint;
         }
-        Ok(())
+        outcome
     }
 
     fn follow_port(
