@@ -203,6 +203,14 @@ impl Lab {
     pub fn signal(&self, router: &str, signal: Signal) -> Pid {
         let pid = Pid::from_raw(self.status(router).pid as i32);
         kill(pid, signal).unwrap();
+        // A signal is delivered some time after `kill` returns, and to one thread after another.
+        let is_stopped = |thread: fs::DirEntry| {
+            fs::read_to_string(thread.path().join("status")).map_or(true, |it| it.contains("State:\tT"))
+        };
+        eventually("every thread has stopped", || {
+            signal != Signal::SIGSTOP
+                || fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten().all(is_stopped)
+        });
         pid
     }
 
