@@ -1,5 +1,7 @@
 //! The latency and jitter that a flow is promised. `docs/how-it-works.md` derives the formulas.
 
+use crate::limits;
+use crate::source::{Invalid, require};
 use crate::units::{Bytes, Nanos, Rate, saturate};
 
 /// Bytes in one label.
@@ -31,6 +33,29 @@ pub struct Envelope {
 }
 
 impl Envelope {
+    /// Refuses sizes and rates that are out of range.
+    pub fn check(&self) -> Result<(), Invalid> {
+        let Self { rate, burst, max_packet, min_packet } = *self;
+        require((20..=limits::PACKET_BYTES).contains(&max_packet.0), "max_packet", || {
+            format!(
+                "max_packet is a whole IP packet or frame; give 20B to {}B",
+                limits::PACKET_BYTES
+            )
+        })?;
+        require((20..=max_packet.0).contains(&min_packet.0), "min_packet", || {
+            format!(
+                "min_packet is a whole IP packet or frame; give 20B to max_packet, {}B",
+                max_packet.0
+            )
+        })?;
+        require((8..=1_000_000_000_000).contains(&rate.0), "rate", || {
+            format!("a rate of {rate} is out of range; give 8bps to 1000Gbps")
+        })?;
+        require((max_packet.0..=1_000_000_000).contains(&burst.0), "burst", || {
+            format!("a burst of {burst} is out of range; give max_packet ({max_packet}) to 1000MB")
+        })
+    }
+
     /// The burst in largest packets: k.
     pub fn burst_packets(&self) -> u64 {
         self.burst.0.div_ceil(self.max_packet.0.max(1)).max(1)

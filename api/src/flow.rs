@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::bounds::Envelope;
 use crate::limits;
-use crate::net::{LinkLabel, PortRange, Prefix, Protocol};
-use crate::source::{Invalid, require};
+use crate::net::{EtherType, LinkLabel, Mac, PortRange, Prefix, Protocol};
+use crate::source::{Invalid, require, within};
 use crate::units::{Bytes, Nanos, Rate, Share};
 
 /// Which packets belong to a flow: the fields of RFC 8939. A field that is left out matches all.
@@ -18,7 +18,7 @@ pub struct Match {
     pub in_port: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<Prefix>,
-    /// Required. It settles the IP version.
+    /// Required for IP packets. It settles the IP version.
     pub destination: Option<Prefix>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub protocol: Option<Protocol>,
@@ -28,6 +28,17 @@ pub struct Match {
     pub destination_port: Option<PortRange>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub dscp: Vec<u8>,
+    /// With any of these four, the flow is one of whole Ethernet frames, and has no IP fields.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub source_mac: Option<Mac>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub destination_mac: Option<Mac>,
+    /// The id in the outer tag. 0 also matches frames with no tag.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub vlan: Option<u16>,
+    /// The one behind the tags.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ether_type: Option<EtherType>,
     /// Where flows overlap, the highest priority wins, and then the most specific match.
     pub priority: u8,
 }
@@ -94,7 +105,11 @@ impl Match {
         }
     }
 
-    fn check(&self) -> Result<(), Invalid> {
+    /// Refuses a match that contradicts itself, or that says too little.
+    pub fn check(&self) -> Result<(), Invalid> {
+        if self.is_ethernet() {
+            return self.check_ethernet();
+        }
         require(self.destination.is_some(), "destination", || {
             "it has no destination; give a prefix, or \"0.0.0.0/0\" or \"::/0\" for any".into()
         })?;
@@ -116,6 +131,24 @@ impl Match {
         require(self.dscp.iter().all(|&dscp| dscp < 64), "dscp", || {
             "a DSCP is a number from 0 to 63; divide a TOS byte by 4".into()
         })
+    }
+
+    /// Whether it takes whole Ethernet frames, and not IP packets.
+    pub fn is_ethernet(&self) -> bool {
+        self.source_mac.or(self.destination_mac).is_some()
+            || self.vlan.is_some()
+            || self.ether_type.is_some()
+    }
+
+    fn check_ethernet(&self) -> Result<(), Invalid> {
+        let has_ip = self.source.or(self.destination).is_some()
+            || self.source_port.or(self.destination_port).is_some()
+            || self.protocol.is_some()
+            || !self.dscp.is_empty();
+        require(!has_ip, "destination", || {
+            "it matches on both Ethernet and IP fields; keep one kind".into()
+        })?;
+        within("vlan", self.vlan.unwrap_or(0), 0..=4_094).map(drop)
     }
 }
 
@@ -160,18 +193,7 @@ impl Flow {
     fn envelope(&self, tolerance: Share) -> Result<Envelope, Invalid> {
         let Self { rate, burst, max_packet, .. } = *self;
         let min_packet = self.min_packet.unwrap_or(max_packet);
-        require((20..=limits::PACKET_BYTES).contains(&max_packet.0), "max_packet", || {
-            format!("max_packet is a whole IP packet; give 20B to {}B", limits::PACKET_BYTES)
-        })?;
-        require((20..=max_packet.0).contains(&min_packet.0), "min_packet", || {
-            format!("min_packet is a whole IP packet; give 20B to max_packet, {}B", max_packet.0)
-        })?;
-        require((8..=1_000_000_000_000).contains(&rate.0), "rate", || {
-            format!("a rate of {rate} is out of range; give 8bps to 1000Gbps")
-        })?;
-        require((max_packet.0..=1_000_000_000).contains(&burst.0), "burst", || {
-            format!("a burst of {burst} is out of range; give max_packet ({max_packet}) to 1000MB")
-        })?;
-        Ok(Envelope { rate: rate.with_tolerance(tolerance), burst, max_packet, min_packet })
+        let envelope = Envelope { rate, burst, max_packet, min_packet };
+        envelope.check().map(|()| Envelope { rate: rate.with_tolerance(tolerance), ..envelope })
     }
 }

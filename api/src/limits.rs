@@ -10,6 +10,8 @@ pub const QUEUES_PER_PORT: u32 = 64;
 pub const FLOWS: usize = 131_072;
 /// Links on a planned path.
 pub const PATH_LINKS: usize = 32;
+/// Paths that carry copies of one flow.
+pub const REPLICAS: usize = 4;
 /// Bytes in the name of a router or a flow.
 pub const NAME_BYTES: usize = 64;
 /// The largest IP packet. One frame must fit one 4 KiB page beside the kernel's headroom.

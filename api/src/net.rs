@@ -219,3 +219,28 @@ impl fmt::Display for Protocol {
         }
     }
 }
+
+/// What an Ethernet frame carries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct EtherType(pub u16);
+
+impl FromStr for EtherType {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        let lower = text.trim().to_ascii_lowercase();
+        let number = match lower.strip_prefix("0x") {
+            Some(digits) => u16::from_str_radix(digits, 16),
+            None => lower.parse(),
+        };
+        number.ok().filter(|&number| number >= 0x600).map(Self).ok_or_else(|| {
+            format!("{text:?} is not an EtherType; write one from 0x0600 to 0xffff, with its 0x")
+        })
+    }
+}
+
+impl fmt::Display for EtherType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:#06x}", self.0)
+    }
+}

@@ -118,6 +118,16 @@ impl Source {
         Self { name: name.to_owned(), text: text.to_owned() }
     }
 
+    /// The file's name, as messages give it.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The text, with every line ending in `\n`.
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
     /// A mistake at a byte offset.
     pub fn error(&self, offset: usize, message: impl Into<String>) -> Error {
         let newlines = self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count();

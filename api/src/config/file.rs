@@ -126,6 +126,7 @@ impl From<Flow> for flow::Flow {
                 destination_port: given(flow.destination_port),
                 dscp: flow.dscp,
                 priority: flow.priority,
+                ..Match::default()
             },
             rate: flow.rate.0,
             burst: flow.burst.unwrap_or(flow.max_packet).0,

@@ -205,7 +205,8 @@ impl Lab {
         kill(pid, signal).unwrap();
         // A signal is delivered some time after `kill` returns, and to one thread after another.
         let is_stopped = |thread: fs::DirEntry| {
-            fs::read_to_string(thread.path().join("status")).map_or(true, |it| it.contains("State:\tT"))
+            fs::read_to_string(thread.path().join("status"))
+                .map_or(true, |it| it.contains("State:\tT"))
         };
         eventually("every thread has stopped", || {
             signal != Signal::SIGSTOP

@@ -1,0 +1,1 @@
+//! Networks and flows, from the files that people have.
