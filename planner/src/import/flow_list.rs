@@ -1,0 +1,64 @@
+//! Collects flows. Both formats go through it, so both meet the same checks.
+
+use std::collections::HashSet;
+
+use ldn_api::flow::Match;
+use ldn_api::source::{Invalid, require};
+
+use super::limits;
+use super::names::{self, Names};
+use crate::{Demand, Network};
+
+pub struct FlowList<'a> {
+    network: &'a Network,
+    routers: Names,
+    edge_ports: HashSet<(usize, &'a str)>,
+    taken: HashSet<String>,
+    flows: Vec<Demand>,
+}
+
+impl<'a> FlowList<'a> {
+    pub fn new(network: &'a Network) -> Self {
+        let (mut routers, mut edge_ports) = (Names::default(), HashSet::new());
+        for (position, node) in network.nodes.iter().enumerate() {
+            routers.insert(&node.name, position);
+            let ports = node.edge_ports.iter().filter_map(|port| port.name.as_deref());
+            edge_ports.extend(ports.map(|name| (position, name)));
+        }
+        Self { network, routers, edge_ports, taken: HashSet::new(), flows: Vec::new() }
+    }
+
+    pub fn add(&mut self, flow: Demand) -> Result<(), Invalid> {
+        limits::FLOWS.check(self.flows.len() + 1)?;
+        flow.check()?;
+        let from = self.routers.find("from", &flow.from)?;
+        let to = self.routers.find("to", &flow.to)?;
+        let in_port = flow.matches.as_ref().and_then(|matches| matches.in_port.as_deref());
+        self.check_port("in_port", from, in_port)?;
+        self.check_port("out_port", to, flow.out_port.as_deref())?;
+        require(self.taken.insert(flow.name.clone()), "name", || {
+            format!("another flow is named {:?}; rename one", flow.name)
+        })?;
+        self.flows.push(flow);
+        Ok(())
+    }
+
+    pub fn finish(self) -> Vec<Demand> {
+        self.flows
+    }
+
+    fn check_port(&self, key: &'static str, at: usize, port: Option<&str>) -> Result<(), Invalid> {
+        let (Some(port), node) = (port, &self.network.nodes[at]) else { return Ok(()) };
+        names::check(key, port)?;
+        require(node.edge_ports.is_empty() || self.edge_ports.contains(&(at, port)), key, || {
+            let known: Vec<&str> =
+                node.edge_ports.iter().filter_map(|port| port.name.as_deref()).collect();
+            format!("{:?} has no edge port {port:?}; use {}", node.name, names::listed(&known))
+        })
+    }
+}
+
+/// A match that says nothing is no match.
+pub fn if_given(matches: Match) -> Option<Box<Match>> {
+    (matches != Match::default()).then(|| Box::new(matches))
+}

@@ -1,0 +1,86 @@
+//! Flows in our TOML: the keys of format version 1.
+
+use ldn_api::flow::Match;
+use ldn_api::net::{EtherType, Mac, PortRange, Prefix, Protocol};
+use ldn_api::source::{Error, Source, Text, given};
+use ldn_api::units::{Bytes, Nanos, Rate};
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use toml::Spanned;
+
+use super::flow_list::{FlowList, if_given};
+use super::limits;
+use crate::Demand;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    #[serde(rename = "version")]
+    _version: IgnoredAny,
+    #[serde(default)]
+    flow: Vec<Spanned<Flow>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Flow {
+    name: String,
+    from: String,
+    to: String,
+    out_port: Option<String>,
+    rate: Text<Rate>,
+    burst: Option<Text<Bytes>>,
+    max_packet: Text<Bytes>,
+    min_packet: Option<Text<Bytes>>,
+    deadline: Option<Text<Nanos>>,
+    replicas: Option<u8>,
+    constant_latency: Option<bool>,
+    in_port: Option<String>,
+    source: Option<Text<Prefix>>,
+    destination: Option<Text<Prefix>>,
+    protocol: Option<Text<Protocol>>,
+    source_port: Option<Text<PortRange>>,
+    destination_port: Option<Text<PortRange>>,
+    dscp: Option<Vec<u8>>,
+    source_mac: Option<Text<Mac>>,
+    destination_mac: Option<Text<Mac>>,
+    vlan: Option<u16>,
+    ether_type: Option<Text<EtherType>>,
+    priority: Option<u8>,
+}
+
+pub fn read(source: &Source, list: &mut FlowList) -> Result<(), Error> {
+    limits::FLOWS.check_tables(source, "[[flow]]")?;
+    let file: File = source.toml(1)?;
+    file.flow.into_iter().try_for_each(|keys| source.resolve(keys, |keys| list.add(demand(keys))))
+}
+
+fn demand(keys: Flow) -> Demand {
+    let mut matches = Match::default();
+    matches.in_port = keys.in_port;
+    matches.source = given(keys.source);
+    matches.destination = given(keys.destination);
+    matches.protocol = given(keys.protocol);
+    matches.source_port = given(keys.source_port);
+    matches.destination_port = given(keys.destination_port);
+    matches.dscp = keys.dscp.unwrap_or_default();
+    matches.source_mac = given(keys.source_mac);
+    matches.destination_mac = given(keys.destination_mac);
+    matches.vlan = keys.vlan;
+    matches.ether_type = given(keys.ether_type);
+    matches.priority = keys.priority.unwrap_or_default();
+    Demand {
+        name: keys.name,
+        from: keys.from,
+        to: keys.to,
+        out_port: keys.out_port,
+        matches: if_given(matches),
+        rate: keys.rate.0,
+        burst: keys.burst.unwrap_or(keys.max_packet).0,
+        max_packet: keys.max_packet.0,
+        min_packet: given(keys.min_packet),
+        deadline: given(keys.deadline),
+        replicas: keys.replicas,
+        constant_latency: keys.constant_latency.unwrap_or_default(),
+    }
+}

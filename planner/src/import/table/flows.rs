@@ -1,0 +1,88 @@
+//! A list of flows, one to a row.
+
+use ldn_api::flow::Match;
+use ldn_api::source::{Error, Invalid, Source};
+use ldn_api::units::{Bytes, Nanos, Rate};
+
+use super::header::{Column, FROM, TO, column};
+use super::row::{Row, invalid};
+use super::unit::Kind;
+use crate::Demand;
+use crate::import::flow_list::{FlowList, if_given};
+use crate::import::limits;
+
+const COLUMNS: &[Column] = &[
+    column("name", Kind::Text, &["flow", "flowname", "flowid", "id"]),
+    FROM,
+    TO,
+    column("out_port", Kind::Text, &["egressport"]),
+    column("rate", Kind::Rate, &["bandwidth", "bitrate", "bw"]),
+    column("burst", Kind::Size, &["burstsize"]),
+    column("max_packet", Kind::Size, &["maxpacketsize", "packetsize", "packet"]),
+    column("min_packet", Kind::Size, &["minpacketsize"]),
+    column("deadline", Kind::Time, &["maxlatency", "maxdelay", "latency"]),
+    column("replicas", Kind::Number, &[]),
+    column("constant_latency", Kind::Text, &[]),
+    column("in_port", Kind::Text, &["ingressport"]),
+    column("source", Kind::Text, &["sourceaddress", "sourceip", "srcaddress", "srcip"]),
+    column(
+        "destination",
+        Kind::Text,
+        &["destinationaddress", "destinationip", "dstaddress", "dstip"],
+    ),
+    column("protocol", Kind::Text, &["proto"]),
+    column("source_port", Kind::Text, &["srcport", "sport"]),
+    column("destination_port", Kind::Text, &["dstport", "dport"]),
+    column("dscp", Kind::Text, &[]),
+    column("source_mac", Kind::Text, &["srcmac"]),
+    column("destination_mac", Kind::Text, &["dstmac"]),
+    column("vlan", Kind::Number, &["vlanid"]),
+    column("ether_type", Kind::Text, &[]),
+    column("priority", Kind::Number, &[]),
+];
+
+pub fn read(source: &Source, list: &mut FlowList) -> Result<Vec<String>, Error> {
+    super::read(source, COLUMNS, limits::FLOWS, |row| list.add(demand(row)?))
+}
+
+fn demand(row: &Row) -> Result<Demand, Invalid> {
+    let max_packet = Bytes(row.required("max_packet", row.quantity("max_packet")?)?);
+    Ok(Demand {
+        name: row.name("name")?.into(),
+        from: row.name("from")?.into(),
+        to: row.name("to")?.into(),
+        out_port: row.text("out_port").map(String::from),
+        matches: if_given(matches(row)?),
+        rate: Rate(row.required("rate", row.quantity("rate")?)?),
+        burst: row.quantity("burst")?.map_or(max_packet, Bytes),
+        max_packet,
+        min_packet: row.quantity("min_packet")?.map(Bytes),
+        deadline: row.quantity("deadline")?.map(Nanos),
+        replicas: row.whole("replicas")?,
+        constant_latency: row.flag("constant_latency")?.unwrap_or_default(),
+    })
+}
+
+fn matches(row: &Row) -> Result<Match, Invalid> {
+    let mut matches = Match::default();
+    matches.in_port = row.text("in_port").map(String::from);
+    matches.source = row.parse("source")?;
+    matches.destination = row.parse("destination")?;
+    matches.protocol = row.parse("protocol")?;
+    matches.source_port = row.parse("source_port")?;
+    matches.destination_port = row.parse("destination_port")?;
+    matches.dscp = row.text("dscp").map(dscp).transpose()?.unwrap_or_default();
+    matches.source_mac = row.parse("source_mac")?;
+    matches.destination_mac = row.parse("destination_mac")?;
+    matches.vlan = row.whole("vlan")?;
+    matches.ether_type = row.parse("ether_type")?;
+    matches.priority = row.whole("priority")?.unwrap_or_default();
+    Ok(matches)
+}
+
+fn dscp(cell: &str) -> Result<Vec<u8>, Invalid> {
+    let values = cell.split([' ', ',', ';']).filter(|value| !value.is_empty());
+    values.map(str::parse).collect::<Result<_, _>>().map_err(|_| {
+        invalid("dscp", &format!("{cell:?} is not a list of numbers; write one like \"46 34\""))
+    })
+}
