@@ -48,6 +48,9 @@ pub fn network(source: &Source) -> Result<Imported<Network>, Error> {
     if imported.value.nodes.is_empty() {
         return Err(source.error(0, "the file has no routers; add some, or give another file"));
     }
+    if matches!(format, Format::Csv) {
+        imported.notes.extend(names::lookalike(&imported.value.nodes));
+    }
     imported.notes.extend(builder::derive_delays(&mut imported.value));
     Ok(imported)
 }

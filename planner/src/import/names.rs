@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use ldn_api::source::{Invalid, require};
 
 use super::limits;
+use crate::network::Node;
 
 /// The position of each router.
 #[derive(Default)]
@@ -49,6 +50,21 @@ pub fn check(key: &'static str, name: &str) -> Result<(), Invalid> {
     let most = limits::NODE_NAME_BYTES;
     require((1..=most).contains(&name.len()) && !name.contains(char::is_control), key, || {
         format!("the name of a router or port has 1 to {most} bytes and no control characters")
+    })
+}
+
+/// Where links bring routers into being, a slip in a name makes a new router. This points one out.
+pub fn lookalike(nodes: &[Node]) -> Option<String> {
+    let mut seen = HashMap::new();
+    nodes.iter().find_map(|Node { name, .. }| {
+        if name.contains(|c| matches!(c, '\u{300}'..='\u{36f}' | '\u{ff01}'..='\u{ff5e}')) {
+            return Some(format!(
+                "{name:?} has a separate accent or full-width letters, so its usual spelling is another router"
+            ));
+        }
+        let words: Vec<&str> = name.trim_end_matches('.').split_whitespace().collect();
+        let other = seen.insert(words.concat().to_lowercase(), name)?;
+        Some(format!("{other:?} and {name:?} are two routers; spell them alike if they are one"))
     })
 }
 

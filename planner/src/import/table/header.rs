@@ -120,7 +120,7 @@ impl<'a> Title<'a> {
         match &self.words[count..] {
             [] => Some(None),
             // This is title case, and not bytes a second.
-            ["Bps"] if self.text.ends_with("_Bps") && self.text.starts_with(char::is_uppercase) => {
+            ["Bps"] if self.text.ends_with("Bps") && self.text.starts_with(char::is_uppercase) => {
                 kind.scale("bps").map(Some)
             }
             [unit] | ["in" | "In" | "IN", unit] => kind.scale(unit).map(Some),

@@ -88,6 +88,9 @@ fn read(
     if source.text()[..start].contains(char::is_alphanumeric) {
         notes.push("ignored the rows above the header".into());
     }
+    if table.header.fields.iter().any(|field| titles[field.position].ends_with("Bps")) {
+        notes.push("read Bps in the header as bits a second".into());
+    }
     if skipped > 0 {
         notes.push(format!("ignored {} of comment or repeated header", counted(skipped, "row")));
     }
