@@ -42,6 +42,20 @@ impl<F: Frame> Engine<F> {
         self.forward(io, port, class, arrived, frame);
     }
 
+    /// Takes a batch from one port. A caller that gives all its frames one kind of class gets a
+    /// loop with the steps of that kind alone.
+    #[inline(never)]
+    pub fn receive_all(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        arrivals: impl Iterator<Item = (Class, Nanos, F)>,
+    ) {
+        for (class, arrived, frame) in arrivals {
+            self.receive(io, port, class, arrived, frame);
+        }
+    }
+
     #[inline(always)]
     pub(crate) fn forward(
         &mut self,

@@ -115,22 +115,27 @@ impl Worker {
                 self.batch.iter().for_each(UmemFrame::prefetch);
                 // After the ring is read, so that no frame arrived later than the present.
                 self.engine.advance(clock::now());
-                let is_edge = self.io.ports[index].is_edge;
-                if is_edge {
+                let port = PortId(index as u8);
+                if self.io.ports[index].is_edge {
                     let stamps = self.batch.iter().filter_map(|frame| Stamp::parse(frame.bytes()));
                     stamps.for_each(|stamp| self.engine.expect(FlowId(stamp.flow)));
-                }
-                for mut frame in self.batch.drain(..) {
-                    let stamp =
-                        Stamp::parse(frame.bytes()).unwrap_or(Stamp { arrived: Nanos(0), flow: 0 });
-                    frame.trim_front(Stamp::SIZE);
-                    let class = if is_edge { Class::Flow(FlowId(stamp.flow)) } else { Class::Core };
-                    let arrived = Nanos(stamp.arrived.0.saturating_add_signed(self.stamp_offset));
-                    self.engine.receive(&mut self.io, PortId(index as u8), class, arrived, frame);
+                    self.take_batch(port, |stamp| Class::Flow(FlowId(stamp.flow)));
+                } else {
+                    self.take_batch(port, |_| Class::Core);
                 }
             }
         }
         more
+    }
+
+    #[inline]
+    fn take_batch(&mut self, port: PortId, class: impl Fn(Stamp) -> Class) {
+        let arrivals = self.batch.drain(..).map(|mut frame| {
+            let stamp = Stamp::parse(frame.bytes()).unwrap_or(Stamp { arrived: Nanos(0), flow: 0 });
+            frame.trim_front(Stamp::SIZE);
+            (class(stamp), Nanos(stamp.arrived.0.saturating_add_signed(self.stamp_offset)), frame)
+        });
+        self.engine.receive_all(&mut self.io, port, arrivals);
     }
 
     #[inline]

@@ -36,11 +36,15 @@ impl UmemFrame {
     #[inline]
     pub fn prefetch(&self) {
         #[cfg(target_arch = "x86_64")]
-        // SAFETY: every x86-64 has the instruction, and it cannot fault.
+        // SAFETY: every x86-64 that has AF_XDP drivers takes both, and neither can fault.
         unsafe {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T0>(self.start.as_ptr().cast());
-            _mm_prefetch::<_MM_HINT_T0>(self.start.as_ptr().wrapping_add(64).cast());
+            std::arch::asm!(
+                "prefetcht0 [{start}]",
+                // The headers will be rewritten, so take the line from its last writer at once.
+                "prefetchw [{start} + 64]",
+                start = in(reg) self.start.as_ptr(),
+                options(nostack, readonly, preserves_flags),
+            );
         }
     }
 }

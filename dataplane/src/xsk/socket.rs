@@ -15,7 +15,7 @@ use super::memory::{Memory, Pool};
 use super::tx_ring::TxRing;
 
 /// The most frames that one call takes from a ring.
-pub const BATCH: usize = 64;
+pub const BATCH: usize = 128;
 /// From `linux/if_xdp.h`, since Linux 6.17.
 const XDP_MAX_TX_SKB_BUDGET: libc::c_int = 9;
 /// In copy mode a frame counts against this until it has left the last queue on its way.

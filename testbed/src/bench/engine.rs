@@ -161,14 +161,11 @@ fn drive(
         engine.advance(now);
         if stack == Stack::None {
             flows.iter().for_each(|&flow| engine.expect(FlowId(flow)));
-        }
-        for (frame, &flow) in ring.drain(..).zip(flows) {
-            let (port, class) = if stack == Stack::None {
-                (EDGE, Class::Flow(FlowId(flow)))
-            } else {
-                (CORE, Class::Core)
-            };
-            engine.receive(card, port, class, now, frame);
+            let classes = flows.iter().map(|&flow| Class::Flow(FlowId(flow)));
+            let arrivals = classes.zip(ring.drain(..)).map(|(class, frame)| (class, now, frame));
+            engine.receive_all(card, EDGE, arrivals);
+        } else {
+            engine.receive_all(card, CORE, ring.drain(..).map(|frame| (Class::Core, now, frame)));
         }
         engine.transmit(card);
         after_batch(card, now);
