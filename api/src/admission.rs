@@ -2,6 +2,7 @@
 
 use crate::config::{Config, Role};
 use crate::flow::{Flow, Shaping};
+use crate::limits;
 use crate::net::PortId;
 use crate::source::{Invalid, require};
 use crate::units::{Bytes, grouped};
@@ -10,7 +11,10 @@ use crate::units::{Bytes, grouped};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Grant {
+    /// Where its first path starts.
     pub port: PortId,
+    /// Where each of its paths starts, and the bytes that it holds there.
+    pub starts: [Option<(PortId, u32)>; limits::REPLICAS],
     /// Whether it comes from the budget of destination-routed traffic.
     pub routed: bool,
     pub shaping: Shaping,
@@ -46,33 +50,53 @@ impl Ledger {
         let shaping = flow.shaping(config.cycle, config.clock_tolerance).map_err(named)?;
         check_in_port(config, flow).map_err(named)?;
         let routed = flow.path.is_empty();
-        let roomiest = || config.port_ids().max_by_key(|&port| self.free(config, port, true));
-        let port = match flow.path.first() {
-            Some(label) => config.port_ids().find(|&id| config.port(id).label == *label),
-            None => route.or_else(roomiest),
-        };
-        let port = port.ok_or_else(|| named(no_first_link(config)))?;
+        let mut grant = Grant { port: PortId(0), starts: Default::default(), routed, shaping };
+        for (member, path) in flow.paths().enumerate() {
+            let roomiest = || config.port_ids().max_by_key(|&port| self.free(config, port, true));
+            let port = match path.first() {
+                Some(label) => config.port_ids().find(|&id| config.port(id).label == *label),
+                None => route.or_else(roomiest),
+            };
+            let bytes = flow.bytes_on(&shaping, path);
+            let port = port.ok_or_else(|| named(no_first_link(config)));
+            let port = port.and_then(|port| self.check_room(config, flow, &grant, port, bytes));
+            let port = port.inspect_err(|_| self.release(&grant))?;
+            self.reserved[port.index()][usize::from(routed)].0 += bytes.0;
+            grant.starts[member] = Some((port, bytes.0 as u32));
+            grant.port = if member == 0 { port } else { grant.port };
+        }
+        Ok(grant)
+    }
+
+    fn check_room(
+        &self,
+        config: &Config,
+        flow: &Flow,
+        &Grant { routed, shaping, .. }: &Grant,
+        port: PortId,
+        bytes: Bytes,
+    ) -> Result<PortId, Invalid> {
         let free = self.free(config, port, routed);
-        require(shaping.cycle_bytes <= free, "name", || {
+        require(bytes <= free, "name", || {
             let share = if routed { "routed_share" } else { "share" };
             let spread = shaping.per_cycle > shaping.envelope.least_per_cycle(config.cycle);
             format!(
                 "flow {:?} needs {} bytes a cycle on {}, and {} are free; {}lengthen the cycle or raise the port's {share}",
                 flow.name,
-                grouped(shaping.cycle_bytes.0),
+                grouped(bytes.0),
                 config.port(port).name,
                 grouped(free.0),
                 if spread { "spread its burst with a lower per_cycle, " } else { "" },
             )
         })?;
-        self.reserved[port.index()][usize::from(routed)].0 += shaping.cycle_bytes.0;
-        Ok(Grant { port, routed, shaping })
+        Ok(port)
     }
 
     /// Hands back the room of a flow that was admitted.
     pub fn release(&mut self, grant: &Grant) {
-        self.reserved[grant.port.index()][usize::from(grant.routed)].0 -=
-            grant.shaping.cycle_bytes.0;
+        for (port, bytes) in grant.starts.into_iter().flatten() {
+            self.reserved[port.index()][usize::from(grant.routed)].0 -= u64::from(bytes);
+        }
     }
 
     /// The bytes a cycle that planned or destination-routed flows hold on `port`.

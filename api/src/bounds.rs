@@ -88,13 +88,23 @@ impl Envelope {
     /// The shaper adds packets to a cycle while fewer than `per_cycle` largest packets' worth are
     /// in it. With mixed sizes the last one can overshoot, and small ones bring more headers.
     pub fn reservation(&self, per_cycle: u64, labels: usize) -> Bytes {
+        self.reservation_with(per_cycle, |packet| packet_wire_bytes(packet, labels))
+    }
+
+    /// The same, where `wire` gives the line time of a packet.
+    pub fn reservation_with(&self, per_cycle: u64, wire: impl Fn(Bytes) -> Bytes) -> Bytes {
         if self.min_packet >= self.max_packet {
-            return packet_wire_bytes(self.max_packet, labels) * per_cycle;
+            return wire(self.max_packet) * per_cycle;
         }
         let quota = self.max_packet * per_cycle;
-        let overhead = packet_wire_bytes(self.min_packet, labels).0 - self.min_packet.0;
+        let overhead = wire(self.min_packet).0 - self.min_packet.0;
         let packets = quota.0.div_ceil(self.min_packet.0.max(1));
         quota + Bytes(self.max_packet.0 - 1) + Bytes(overhead) * packets
+    }
+
+    /// The most largest packets that the sender can put into one cycle's length of time.
+    pub fn unshaped_per_cycle(&self, cycle: Nanos) -> u64 {
+        self.burst_packets().saturating_add(self.least_per_cycle(cycle))
     }
 }
 
@@ -116,6 +126,12 @@ pub fn latency(shaping: Nanos, links: Nanos, cycle: Nanos) -> Nanos {
 /// The widest spread between the latencies of a flow's packets: `shaping + T`.
 pub fn jitter(shaping: Nanos, cycle: Nanos) -> Nanos {
     shaping + cycle
+}
+
+/// The longest that a packet of constant latency waits for the other cyclic packets on its edge
+/// port, its own time on the wire included. That is its jitter, and it is less than a cycle.
+pub fn collisions(reserved: Bytes, rate: Rate) -> Nanos {
+    rate.time_for(reserved)
 }
 
 #[cfg(test)]

@@ -68,6 +68,14 @@ drop_reasons! {
     RingFull = "ring_full",
     /// Queued when CLOCK_TAI was stepped.
     ClockStep = "clock_step",
+    /// No sink on its out-port has its service label.
+    UnknownService = "unknown_service",
+    /// Another copy came first. On a replicated flow this is the rule.
+    Duplicate = "duplicate",
+    /// Its sequence number is outside its flow's window.
+    Rogue = "rogue",
+    /// Later packets of its flow have stopped waiting for it.
+    OutOfOrder = "out_of_order",
 }
 
 /// One port's packets. Probes are counted apart from the rest.
@@ -148,4 +156,19 @@ pub struct FlowTraffic {
     pub conforming: u64,
     /// Packets that were too large or too many.
     pub policed: u64,
+}
+
+/// One flow's packets at its egress gateway.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct SinkTraffic {
+    /// First copies.
+    pub passed: u64,
+    /// Those of them that had to wait for an earlier packet.
+    pub held: u64,
+    /// Sequence numbers that came on no path in time.
+    pub lost: u64,
+    /// How often the sequence began anew.
+    pub resets: u64,
 }

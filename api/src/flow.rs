@@ -66,6 +66,34 @@ pub struct Flow {
     /// The out-port of each router in turn, this one first. If empty, routers follow their routes.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub path: Vec<LinkLabel>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub service: Option<Box<Service>>,
+    /// Whether it is a plan's. `ldnctl apply` leaves all other flows alone.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub managed: bool,
+}
+
+/// What gives a flow's packets a sequence number and an elapsed time, and hands them to a
+/// [`crate::part::Sink`] at the egress. Replicas, constant latency and Ethernet flows need it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Service {
+    /// The sink's.
+    pub label: u16,
+    /// More paths like the flow's own. Each carries a copy of every packet.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub replicas: Vec<Vec<LinkLabel>>,
+    /// Elapsed time then counts from a packet's arrival, and otherwise from its cycle's opening.
+    pub constant_latency: bool,
+}
+
+/// The words of four bytes in front of a packet as it leaves the first of `ports` out-ports.
+///
+/// That port uses up its own label, and adds the cycle label. A service adds two words of elapsed
+/// time, its label and a control word.
+pub fn stack_words(ports: usize, is_served: bool) -> usize {
+    ports.max(1) + if is_served { 4 } else { 0 }
 }
 
 /// How a gateway shapes a flow, and what that costs.
@@ -76,7 +104,7 @@ pub struct Shaping {
     pub envelope: Envelope,
     /// Largest packets a cycle: m.
     pub per_cycle: u64,
-    /// Line time reserved in each cycle.
+    /// Line time reserved in each cycle, on the first path.
     pub cycle_bytes: Bytes,
     /// The longest wait for a cycle.
     pub delay: Nanos,
@@ -153,19 +181,57 @@ impl Match {
 }
 
 impl Flow {
-    /// The labels that its packets carry on their first link.
-    pub fn labels(&self) -> usize {
-        // The gateway uses up the first link label itself, and adds the cycle label.
-        self.path.len().max(1)
+    /// Its own path, and then those of its replicas.
+    pub fn paths(&self) -> impl Iterator<Item = &[LinkLabel]> {
+        let replicas = self.service.iter().flat_map(|service| &service.replicas);
+        [&self.path].into_iter().chain(replicas).map(Vec::as_slice)
+    }
+
+    /// The line time that it takes in each cycle on the links of one of its paths.
+    pub fn bytes_on(&self, shaping: &Shaping, path: &[LinkLabel]) -> Bytes {
+        shaping
+            .envelope
+            .reservation(shaping.per_cycle, stack_words(path.len(), self.service.is_some()))
+    }
+
+    /// The same on its edge port. Constant latency gives the sender's bursts back.
+    pub fn bytes_at_exit(&self, shaping: &Shaping, cycle: Nanos) -> Bytes {
+        let is_constant = self.service.as_ref().is_some_and(|service| service.constant_latency);
+        let unshaped = if is_constant { shaping.envelope.unshaped_per_cycle(cycle) } else { 0 };
+        self.bytes_on(&Shaping { per_cycle: shaping.per_cycle.max(unshaped), ..*shaping }, &[])
+    }
+
+    /// Whether a gateway can change it into `other` between one packet and the next.
+    pub fn can_become(&self, other: &Self) -> bool {
+        let kind = |flow: &Self| {
+            (
+                flow.path.last().copied(),
+                flow.service.as_ref().map(|it| (it.label, it.constant_latency)),
+            )
+        };
+        self.matches == other.matches && kind(self) == kind(other)
+    }
+
+    fn check_paths(&self) -> Result<(), Invalid> {
+        let longest = self.paths().map(<[_]>::len).max().unwrap_or(0);
+        require(longest <= limits::PATH_LINKS, "path", || {
+            format!("its path has {longest} links; the limit is {}", limits::PATH_LINKS)
+        })?;
+        within("replicas", self.paths().count(), 1..=limits::REPLICAS)?;
+        let is_sound = match self.service {
+            Some(_) => self.paths().all(|path| !path.is_empty()),
+            None => !self.matches.is_ethernet(),
+        };
+        require(is_sound, "path", || {
+            "an Ethernet flow needs a service, and a service needs paths; install it with `ldnctl apply`".into()
+        })
     }
 
     /// Checks the declaration, and works out its shaping for a cycle length and clock tolerance.
     pub fn shaping(&self, cycle: Nanos, tolerance: Share) -> Result<Shaping, Invalid> {
         check_name(&self.name)?;
         self.matches.check()?;
-        require(self.path.len() <= limits::PATH_LINKS, "path", || {
-            format!("its path has {} links; the limit is {}", self.path.len(), limits::PATH_LINKS)
-        })?;
+        self.check_paths()?;
         let envelope = self.envelope(tolerance)?;
         let (burst, least) = (envelope.burst_packets(), envelope.least_per_cycle(cycle));
         let per_cycle = self.per_cycle.unwrap_or(burst.max(least));
@@ -185,7 +251,8 @@ impl Flow {
         Ok(Shaping {
             envelope,
             per_cycle,
-            cycle_bytes: envelope.reservation(per_cycle, self.labels()),
+            cycle_bytes: envelope
+                .reservation(per_cycle, stack_words(self.path.len(), self.service.is_some())),
             delay: envelope.shaping_delay(per_cycle, cycle),
         })
     }

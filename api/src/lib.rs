@@ -10,5 +10,6 @@ pub mod counters;
 pub mod flow;
 pub mod limits;
 pub mod net;
+pub mod part;
 pub mod source;
 pub mod units;

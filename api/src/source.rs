@@ -81,13 +81,17 @@ pub struct Source {
 impl Source {
     /// Reads a file of at most [`limits::FILE_BYTES`].
     pub fn read(path: &Path) -> Result<Self, Error> {
+        Self::read_up_to(path, limits::FILE_BYTES)
+    }
+
+    /// Reads a file of at most `limit` bytes.
+    pub fn read_up_to(path: &Path, limit: u64) -> Result<Self, Error> {
         let name = path.display().to_string();
         let mut bytes = Vec::new();
-        let read = File::open(path)
-            .and_then(|file| file.take(limits::FILE_BYTES + 1).read_to_end(&mut bytes));
+        let read = File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes));
         let message = match read {
-            Ok(size) if size as u64 <= limits::FILE_BYTES => return Self::decode(&name, &bytes),
-            Ok(_) => format!("the file is over the limit of {} MiB", limits::FILE_BYTES >> 20),
+            Ok(size) if size as u64 <= limit => return Self::decode(&name, &bytes),
+            Ok(_) => format!("the file is over the limit of {} MiB", limit >> 20),
             Err(error) => format!("cannot read the file: {error}"),
         };
         Err(Error { file: name, line: None, message })

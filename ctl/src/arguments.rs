@@ -8,7 +8,10 @@ use ldn_api::flow::Flow;
 use ldn_api::net::{LinkLabel, PortRange, Prefix, Protocol};
 use ldn_api::units::{Bytes, Rate};
 
-/// Shows and changes a running LDN router.
+use crate::fleet::{ApplyArguments, DiscoverArguments};
+use crate::planning::{AmendArguments, PlanArguments};
+
+/// Plans flows, installs them, and shows and changes running LDN routers.
 #[derive(Parser)]
 #[command(name = "ldnctl", version)]
 pub struct Arguments {
@@ -34,6 +37,18 @@ pub enum Command {
     Flow(FlowCommand),
     /// Show packets, drops by reason, and the gates' lateness
     Stats,
+    /// Show what a network file holds, and what it lacks
+    Inspect { network: PathBuf },
+    /// Decide which flows fit a network, and on which paths
+    Plan(Box<PlanArguments>),
+    /// Add flows to a plan or take some out, without moving the others
+    Amend(AmendArguments),
+    /// Ask routers for their ports, neighbours and delays, and write the network file
+    Discover(DiscoverArguments),
+    /// Install a plan on its routers, all or nothing
+    Apply(ApplyArguments),
+    /// Join standard input and output to the control socket; the other commands run it through ssh
+    Relay,
     /// Check this host, measure its wake-up jitter, and recommend a cycle and a margin
     Doctor(crate::doctor::Options),
 }

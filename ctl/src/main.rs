@@ -1,12 +1,15 @@
-//! `ldnctl`, which talks to a running router.
+//! `ldnctl`, which plans flows and talks to running routers.
 
 #![forbid(unsafe_code)]
 
 mod arguments;
 mod doctor;
+mod fleet;
+mod output;
+mod planning;
 mod tables;
 
-use std::io::{ErrorKind, Write};
+use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -15,68 +18,62 @@ use clap::Parser;
 use ldn_api::control::{Client, FlowStatus, Flows, Request};
 use serde::de::DeserializeOwned;
 
-/// Turns an answer into text for people.
-type Render = fn(serde_json::Value) -> Result<String>;
-
-fn rendered<T: DeserializeOwned>(
-    answer: serde_json::Value,
-    table: impl FnOnce(T) -> String,
+/// Asks one router one thing.
+fn ask<T: DeserializeOwned>(
+    (socket, json): (&Path, bool),
+    request: Request,
+    render: fn(T) -> String,
 ) -> Result<String> {
-    Ok(table(serde_json::from_value(answer)?))
+    // As a plain value, so that a newer router's fields reach `--json` too.
+    let answer: serde_json::Value = Client::connect(socket)?.ask(&request)?;
+    Ok(if json {
+        serde_json::to_string_pretty(&answer)?
+    } else {
+        render(serde_json::from_value(answer)?)
+    })
 }
 
-fn one_flow(answer: serde_json::Value) -> Result<String> {
-    rendered(answer, |flow: FlowStatus| tables::flows(Flows { flows: vec![flow] }))
+fn one_flow(flow: FlowStatus) -> String {
+    tables::flows(Flows { flows: vec![flow] })
 }
 
 /// What to print, and whether all is well.
-fn run(arguments: Arguments) -> Result<(String, bool)> {
-    let mappings: Render = |answer| rendered(answer, tables::mappings);
-    let (request, render): (Request, Render) = match arguments.command {
+fn run(Arguments { socket, json, command }: Arguments) -> Result<(String, bool)> {
+    let router = (&*socket, json);
+    let text = match command {
         Command::Doctor(options) => {
             let diagnosis = doctor::examine(options)?;
-            let text = if arguments.json {
-                serde_json::to_string_pretty(&diagnosis)?
-            } else {
-                diagnosis.render()
-            };
-            return Ok((text, diagnosis.is_healthy()));
+            return Ok((
+                output::either(json, &diagnosis, |it| it.render())?,
+                diagnosis.is_healthy(),
+            ));
         }
-        Command::Status => (Request::Status, |answer| rendered(answer, tables::status)),
-        Command::Stats => (Request::Stats, |answer| rendered(answer, tables::stats)),
-        Command::Map(MapCommand::Show) => (Request::MapShow, mappings),
+        Command::Status => ask(router, Request::Status, tables::status),
+        Command::Stats => ask(router, Request::Stats, tables::stats),
+        Command::Map(MapCommand::Show) => ask(router, Request::MapShow, tables::mappings),
         Command::Map(MapCommand::Set { port, offset }) => {
-            (Request::MapSet { port, offset }, mappings)
+            ask(router, Request::MapSet { port, offset }, tables::mappings)
         }
-        Command::Map(MapCommand::Learn { port }) => (Request::MapLearn { port }, mappings),
+        Command::Map(MapCommand::Learn { port }) => {
+            ask(router, Request::MapLearn { port }, tables::mappings)
+        }
         Command::Flow(FlowCommand::Add(flow)) => {
-            (Request::FlowAdd { flow: Box::new((*flow).into()) }, one_flow)
+            ask(router, Request::FlowAdd { flow: Box::new((*flow).into()) }, one_flow)
         }
-        Command::Flow(FlowCommand::Remove { name }) => (Request::FlowRemove { name }, one_flow),
-        Command::Flow(FlowCommand::List) => {
-            (Request::FlowList, |answer| rendered(answer, tables::flows))
+        Command::Flow(FlowCommand::Remove { name }) => {
+            ask(router, Request::FlowRemove { name }, one_flow)
         }
+        Command::Flow(FlowCommand::List) => ask(router, Request::FlowList, tables::flows),
+        Command::Inspect { network } => planning::inspect(&network, json),
+        Command::Plan(given) => planning::plan(*given, json),
+        Command::Amend(given) => planning::amend(given, json),
+        Command::Discover(given) => fleet::discover(given, json),
+        Command::Apply(given) => fleet::apply(given, json),
+        Command::Relay => fleet::relay(&socket).map(|()| String::new()),
     };
-    // As a plain value, so that a newer router's fields reach `--json` too.
-    let answer: serde_json::Value = Client::connect(&arguments.socket)?.ask(&request)?;
-    Ok((
-        if arguments.json { serde_json::to_string_pretty(&answer)? } else { render(answer)? },
-        true,
-    ))
+    text.map(|text| (text, true))
 }
 
 fn main() -> ExitCode {
-    let printed = run(Arguments::parse()).and_then(|(text, is_well)| {
-        match writeln!(std::io::stdout(), "{text}") {
-            Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
-            _ => Ok(is_well),
-        }
-    });
-    match printed {
-        Ok(is_well) => ExitCode::from(u8::from(!is_well)),
-        Err(error) => {
-            eprintln!("ldnctl: {error:#}");
-            ExitCode::FAILURE
-        }
-    }
+    ldn_host::terminal::finish("ldnctl", run(Arguments::parse()))
 }

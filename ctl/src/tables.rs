@@ -2,19 +2,10 @@
 
 use std::fmt::{Debug, Display};
 
-use comfy_table::{Table, presets};
 use ldn_api::control::{Distribution, Flows, Mappings, Stats, Status};
 use ldn_api::flow::Match;
 use ldn_api::units::{Bytes, Nanos, grouped};
-
-pub fn table<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
-    let mut table = Table::new();
-    table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
-    for column in table.column_iter_mut() {
-        column.set_padding((0, 2));
-    }
-    table.trim_fmt()
-}
+use ldn_host::terminal::table;
 
 pub fn word(variant: impl Debug) -> String {
     format!("{variant:?}").to_lowercase()
@@ -191,8 +182,7 @@ pub fn stats(stats: Stats) -> String {
             it.probes_received,
             port.forged,
         ];
-        let mut cells = std::iter::once(port.name.clone()).chain(counts.map(grouped));
-        std::array::from_fn(|_| cells.next().unwrap_or_default())
+        std::iter::once(port.name.clone()).chain(counts.map(grouped)).collect::<Vec<_>>()
     });
     let header = [
         "PORT",

@@ -1,10 +1,28 @@
 //! Decides which flows fit a network, and on which paths. It opens no socket and reads no clock.
+//!
+//! [`import`] reads a [`Network`] and its [`Demand`]s. A [`Planner`] admits them, and gives a
+//! [`Plan`]. [`rollout`] finds the steps that take live routers to a plan.
 
 #![forbid(unsafe_code)]
 
+mod cgrr;
 mod demand;
 pub mod import;
+mod load;
+pub mod model;
 pub mod network;
+pub mod plan;
+mod planner;
+mod refusal;
+mod replicas;
+mod request;
+pub mod rollout;
+mod search;
+mod spf;
+pub mod studies;
 
 pub use demand::Demand;
+pub use model::Assumptions;
 pub use network::Network;
+pub use plan::Plan;
+pub use planner::{Algorithm, Method, Planner, Progress};

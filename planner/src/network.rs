@@ -13,7 +13,7 @@ pub struct Network {
     pub cycle: Option<Nanos>,
     /// Their names are all different.
     pub nodes: Vec<Node>,
-    /// One for each in the file, in its order, parallel links and loops included.
+    /// One for each in the file, parallel links and loops included.
     pub links: Vec<Link>,
 }
 

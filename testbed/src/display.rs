@@ -1,18 +1,12 @@
 //! A report, for people.
 
-use comfy_table::{Table, presets};
 use ldn_api::units::{Nanos, grouped};
+use ldn_host::terminal::table;
 
 use crate::report::{FlowReport, Report};
 
 const BAR: usize = 44;
 const BINS: u64 = 16;
-
-pub fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
-    let mut table = Table::new();
-    table.load_style(presets::NOTHING).set_header(header.to_vec()).add_rows(rows);
-    table.trim_fmt()
-}
 
 fn time(nanos: Nanos) -> String {
     format!("{:.0}us", nanos.0 as f64 / 1e3)
@@ -35,7 +29,7 @@ fn row(label: String, flow: &FlowReport) -> Vec<String> {
 
 fn flow_table(first: &str, rows: impl IntoIterator<Item = Vec<String>>) -> String {
     table(
-        &[
+        [
             first,
             "SENT",
             "LOST",

@@ -10,7 +10,6 @@ mod sim;
 mod system;
 
 use std::ffi::OsString;
-use std::io::{ErrorKind, Write};
 use std::os::unix::process::CommandExt;
 use std::process::ExitCode;
 
@@ -117,17 +116,6 @@ fn run(Arguments { lab, json, command }: Arguments) -> Result<Option<String>> {
 }
 
 fn main() -> ExitCode {
-    let printed = run(Arguments::parse()).and_then(|text| {
-        match text.map(|text| writeln!(std::io::stdout(), "{text}")) {
-            Some(Err(error)) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
-            _ => Ok(()),
-        }
-    });
-    match printed {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("ldn-lab: {error:#}");
-            ExitCode::FAILURE
-        }
-    }
+    let outcome = run(Arguments::parse()).map(|text| (text.unwrap_or_default(), true));
+    ldn_host::terminal::finish("ldn-lab", outcome)
 }

@@ -57,8 +57,8 @@ fn top_level(
     require(!file.port.is_empty(), "port", || "there are no ports; add a [[port]] table".into())?;
     let cycle = within("cycle", file.cycle.0, limits::MIN_CYCLE..=limits::MAX_CYCLE)?;
     let margin = given(file.margin).unwrap_or_default();
-    let hysteresis = given(file.hysteresis).unwrap_or(Nanos(cycle.0 / 8));
-    let tolerance = given(file.clock_tolerance).unwrap_or(Share(300));
+    let hysteresis = given(file.hysteresis).unwrap_or(super::default_hysteresis(cycle));
+    let tolerance = given(file.clock_tolerance).unwrap_or(super::DEFAULT_TOLERANCE);
     let longest_backlog = cycle * limits::BACKLOG_CYCLES;
     let backlog =
         given(file.backlog).unwrap_or(Nanos(250 * MILLISECOND).clamp(cycle * 8, longest_backlog));

@@ -134,6 +134,7 @@ impl From<Flow> for flow::Flow {
             min_packet: given(flow.min_packet),
             per_cycle: flow.per_cycle,
             path: flow.path,
+            ..Self::default()
         }
     }
 }

@@ -23,6 +23,15 @@ pub const DEFAULT_SOCKET: &str = "/run/ldn/ldnd.sock";
 
 /// The part of each cycle that cyclic traffic may take, unless a port is told otherwise.
 pub const DEFAULT_SHARE: Share = Share(600_000);
+/// What that leaves planned flows, after the third that destination-routed ones get.
+pub const DEFAULT_PLANNED_SHARE: Share = Share(DEFAULT_SHARE.0 - DEFAULT_SHARE.0 / 3);
+/// What covers two crystals and the servo, unless a router is told otherwise.
+pub const DEFAULT_TOLERANCE: Share = Share(300);
+
+/// A router's hysteresis, unless it is told otherwise.
+pub fn default_hysteresis(cycle: Nanos) -> Nanos {
+    Nanos(cycle.0 / 8)
+}
 
 /// Everything that one router is told. `docs/configuration.md` describes each key.
 #[derive(Clone, Debug, PartialEq)]

@@ -40,19 +40,28 @@ pub struct Client {
 impl Client {
     /// Connects to the socket at `path`.
     pub fn connect(path: &Path) -> Result<Self, ClientError> {
-        let connect = || {
-            let stream = UnixStream::connect(path)?;
-            stream.set_read_timeout(Some(PATIENCE))?;
-            stream.set_write_timeout(Some(PATIENCE))?;
-            Ok(Self { stream: BufReader::new(stream) })
-        };
-        connect().map_err(|error: io::Error| {
+        UnixStream::connect(path).and_then(Self::over).map_err(|error: io::Error| {
             let cure = match error.kind() {
                 ErrorKind::PermissionDenied => "run as root, or join the router's control group",
                 _ => "start ldnd, or name its socket with --socket",
             };
             ClientError::Unreachable(format!("cannot open {}: {error}; {cure}", path.display()))
         })
+    }
+
+    /// Speaks over a stream that leads to a router in some other way.
+    pub fn over(stream: UnixStream) -> io::Result<Self> {
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_write_timeout(Some(PATIENCE))?;
+        Ok(Self { stream: BufReader::new(stream) })
+    }
+
+    /// The connection, before anything has been asked, with no time limits.
+    pub fn into_stream(self) -> UnixStream {
+        let stream = self.stream.into_inner();
+        // Only a zero time can be refused.
+        let _ = stream.set_read_timeout(None);
+        stream
     }
 
     /// Sends one request and waits for its answer.

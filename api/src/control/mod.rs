@@ -8,6 +8,7 @@ pub use reply::*;
 use serde::{Deserialize, Serialize};
 
 use crate::flow::Flow;
+use crate::part::Part;
 
 /// The version of the protocol. Requests and answers only ever gain fields within a version.
 pub const VERSION: u32 = 1;
@@ -33,6 +34,37 @@ pub enum Request {
     FlowRemove { name: String },
     /// Answered with [`Flows`].
     FlowList,
+    /// Answered with [`Parts`].
+    PartList,
+    /// Keeps all others from changing the flows until this connection closes. Answered with
+    /// whether it could.
+    Lock,
+    /// Adds to the edits that this connection's next commit makes. Answered with their number.
+    Stage { edits: Vec<Edit> },
+    /// Makes all the staged edits or none, or only checks them. Answered with [`Committed`].
+    Commit { dry_run: bool },
+}
+
+/// One change to what a router holds.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+#[non_exhaustive]
+pub enum Edit {
+    /// Adds a flow, or changes the one of its name. The packets after a change are spaced from
+    /// those before it by `pause_cycles` more.
+    PutFlow {
+        flow: Box<Flow>,
+        pause_cycles: u64,
+    },
+    RemoveFlow {
+        name: String,
+    },
+    PutPart {
+        part: Part,
+    },
+    RemovePart {
+        key: String,
+    },
 }
 
 /// The answer to any request: `{"ok": ...}` or `{"error": "..."}`.

@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{ClockMode, PollMode, Role};
-use crate::counters::{FlowTraffic, Traffic};
+use crate::counters::{FlowTraffic, SinkTraffic, Traffic};
 use crate::flow::Flow;
 use crate::net::{LinkLabel, Mac};
-use crate::units::{Bytes, Nanos, Rate};
+use crate::part::Part;
+use crate::units::{Bytes, Nanos, Rate, Share};
 
 /// The router at a glance.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -20,6 +21,8 @@ pub struct Status {
     pub uptime_ns: Nanos,
     pub cycle_ns: Nanos,
     pub margin_ns: Nanos,
+    pub hysteresis_ns: Nanos,
+    pub clock_tolerance_ppm: Share,
     /// The longest τ of a learned mapping.
     pub worst_wait_ns: Nanos,
     /// Gated FIFOs on each port.
@@ -77,6 +80,8 @@ pub struct PortStatus {
     pub zero_copy: bool,
     /// Whether the kernel's traffic is scheduled around the cycles.
     pub best_effort: bool,
+    /// The part of each cycle that planned flows may reserve.
+    pub planned_share_ppm: Share,
     pub planned_budget_bytes: Bytes,
     /// What this router's own flows hold of that budget.
     pub planned_reserved_bytes: Bytes,
@@ -156,6 +161,42 @@ pub struct FlowStatus {
     pub packets: FlowTraffic,
 }
 
+/// Every part.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Parts {
+    pub parts: Vec<Part>,
+}
+
+/// What a commit leaves behind.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Committed {
+    /// How long packets of the flows as they were may still be waiting in this router.
+    pub draining_ns: Nanos,
+}
+
+/// The egress gateway's view of one flow.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SinkStats {
+    pub name: String,
+    pub packets: SinkTraffic,
+    /// One for each path, in the plan's order.
+    pub members: Vec<MemberStats>,
+}
+
+/// One path of a replicated flow.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct MemberStats {
+    pub received: u64,
+    /// The packets that have come on other paths since its last.
+    pub behind: u64,
+    /// Whether that is more than its delay explains.
+    pub dead: bool,
+}
+
 /// The counters since the router started.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -164,6 +205,7 @@ pub struct Stats {
     pub frames: Frames,
     /// How long after the start of its cycle each gate with packets behind it was served.
     pub gate_lateness_ns: Distribution,
+    pub sinks: Vec<SinkStats>,
 }
 
 impl Stats {

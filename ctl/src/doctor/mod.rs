@@ -14,7 +14,8 @@ use ldn_api::source::Source;
 use ldn_api::units::{Nanos, Share};
 use serde::Serialize;
 
-use crate::tables::{table, word};
+use crate::tables::word;
+use ldn_host::terminal::table;
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -8,7 +8,7 @@ use ldn_api::control::{
 };
 use ldn_api::counters::{Drops, Traffic};
 use ldn_api::net::PortId;
-use ldn_api::units::Nanos;
+use ldn_api::units::{Nanos, Share};
 use ldn_engine::LinkReport;
 
 use super::Router;
@@ -54,6 +54,8 @@ impl Router {
             uptime_ns: Nanos(clock::now().0 - self.started.0),
             cycle_ns: config.cycle,
             margin_ns: config.margin,
+            hysteresis_ns: config.hysteresis,
+            clock_tolerance_ppm: config.clock_tolerance,
             worst_wait_ns: config.worst_wait(),
             queues: config.queues(),
             poll: config.poll.mode,
@@ -83,6 +85,7 @@ impl Router {
             native: device.is_some_and(|device| device.xdp.fallback.is_none()),
             zero_copy: self.devices.zero_copy,
             best_effort: device.is_some_and(|device| device.diversion.is_some()),
+            planned_share_ppm: Share(port.share.0 - port.routed_share.0),
             planned_budget_bytes: port.budget(self.config.cycle, false),
             planned_reserved_bytes: self.flows.ledger().reserved(id, false),
             routed_budget_bytes: port.budget(self.config.cycle, true),
@@ -173,6 +176,7 @@ impl Router {
             ports,
             frames: Frames { total: memory.frames(), queued, ..census.frames },
             gate_lateness_ns: distribution(&self.lateness),
+            sinks: Vec::new(),
         })
     }
 }

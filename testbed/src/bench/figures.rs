@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde_json::{Map, Value, json};
 
 use crate::report::quantile;
-use crate::{display, system};
+use crate::system;
 
 /// Each run measures everything once, so the runs of what is compared are interleaved.
 #[derive(Default)]
@@ -73,11 +73,13 @@ impl Figures {
 
     pub fn table(&self) -> String {
         let rows = self.summaries().map(|(name, values)| {
-            [name.to_owned()].into_iter().chain(values.map(|it| it.to_string())).collect()
+            [name.to_owned()].into_iter().chain(values.map(|it| it.to_string())).collect::<Vec<_>>()
         });
         let notes: String =
             self.notes.iter().map(|(name, text)| format!("\n {name}: {text}")).collect();
-        display::table(&["FIGURE", &format!("MEDIAN OF {}", self.runs), "LEAST", "MOST"], rows)
-            + &notes
+        ldn_host::terminal::table(
+            ["FIGURE", &format!("MEDIAN OF {}", self.runs), "LEAST", "MOST"],
+            rows,
+        ) + &notes
     }
 }

@@ -1,0 +1,84 @@
+//! What `ldnctl apply` installs on a router besides flows.
+
+use serde::{Deserialize, Serialize};
+
+use crate::bounds::Envelope;
+use crate::config::{Config, Role};
+use crate::flow::check_name;
+use crate::limits;
+use crate::net::PortId;
+use crate::source::{Invalid, require, within};
+use crate::units::{Bytes, Nanos, Rate};
+
+/// One piece of a plan.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Part {
+    Sink(Sink),
+}
+
+impl Part {
+    /// Its name among a router's parts.
+    pub fn key(&self) -> String {
+        match self {
+            Self::Sink(sink) => format!("sink {}", sink.name),
+        }
+    }
+}
+
+/// The egress gateway's side of a flow that has a [`crate::flow::Service`].
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Sink {
+    /// The flow's.
+    pub name: String,
+    pub label: u16,
+    /// The edge port by which it leaves.
+    pub port: String,
+    /// The paths that carry it.
+    pub members: u8,
+    /// These three are the ingress's.
+    pub per_cycle: u64,
+    #[serde(rename = "max_packet_bytes")]
+    pub max_packet: Bytes,
+    #[serde(rename = "min_packet_bytes")]
+    pub min_packet: Bytes,
+    /// The elapsed time by which a packet is due here, on whichever path it comes.
+    #[serde(rename = "due_ns")]
+    pub due: Nanos,
+    /// The most by which one path can be slower than another.
+    #[serde(rename = "spread_ns")]
+    pub spread: Nanos,
+    /// Whether every packet is held until it is due.
+    pub constant_latency: bool,
+    /// Whether it carries whole frames.
+    pub ethernet: bool,
+}
+
+impl Sink {
+    /// The sequence numbers that it must remember: twice those that can lie between two paths.
+    pub fn window(&self, cycle: Nanos) -> u64 {
+        let packets = (self.max_packet * self.per_cycle).0.div_ceil(self.min_packet.0.max(1));
+        let cycles = self.spread.0.div_ceil(cycle.0).saturating_add(2);
+        packets.saturating_mul(cycles).saturating_mul(2).clamp(64, 1 << 40).next_power_of_two()
+    }
+
+    /// Checks it against a router, and finds its port.
+    pub fn check(&self, config: &Config) -> Result<PortId, Invalid> {
+        check_name(&self.name)?;
+        let Self { max_packet, min_packet, .. } = *self;
+        Envelope { rate: Rate(8), burst: max_packet, max_packet, min_packet }.check()?;
+        within("members", self.members, 1..=limits::REPLICAS as u8)?;
+        within("per_cycle", self.per_cycle, 1..=(1 << 30) / max_packet.0)?;
+        within("due", self.due.max(self.spread), Nanos(0)..=limits::ELAPSED)?;
+        within("its window of packets", self.window(config.cycle), 0..=limits::WINDOW)?;
+        let port =
+            config.find_port(&self.port).map_err(|message| Invalid { key: "port", message })?;
+        require(config.port(port).role == Role::Edge, "port", || {
+            format!("{} is a core port, and a flow leaves by an edge port", self.port)
+        })?;
+        Ok(port)
+    }
+}

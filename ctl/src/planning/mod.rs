@@ -1,0 +1,238 @@
+//! `inspect`, `plan` and `amend`, which need files and no router.
+
+mod inspect;
+mod summary;
+
+use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::{Args, ValueEnum};
+pub use inspect::inspect;
+use ldn_api::source::Source;
+use ldn_api::units::{Bytes, Nanos, Rate, Share, grouped};
+use ldn_planner::import::{self, Imported};
+use ldn_planner::{Algorithm, Assumptions, Demand, Method, Network, Plan, Planner, Progress, plan};
+
+use crate::output::{self, note};
+
+#[derive(Args)]
+pub struct PlanArguments {
+    /// Our TOML, a CSV list of links, GraphML, GML or a Rocketfuel map
+    network: PathBuf,
+    /// TOML or CSV
+    flows: PathBuf,
+    /// The cycle length, such as 200us [default: the file's]
+    #[arg(long)]
+    cycle: Option<Nanos>,
+    /// The rate of links that the file gives none, such as 10Gbps
+    #[arg(long, value_name = "RATE")]
+    link_rate: Option<Rate>,
+    /// The delay of links that have neither one nor coordinates
+    #[arg(long, value_name = "TIME")]
+    link_delay: Option<Nanos>,
+    /// The rate of edge ports that have none. A router that lists no edge port gets one
+    #[arg(long, value_name = "RATE")]
+    edge_rate: Option<Rate>,
+    /// The deadline of flows that have none
+    #[arg(long, value_name = "TIME")]
+    deadline: Option<Nanos>,
+    /// The part of each cycle that may be reserved, on every port [default: the file's, or 40%]
+    #[arg(long)]
+    share: Option<Share>,
+    /// Bytes to add to each packet in place of real framing and labels, for a study
+    #[arg(long, value_name = "SIZE")]
+    overhead: Option<Bytes>,
+    /// How much faster a sender's clock may run [default: the file's, or 300ppm]
+    #[arg(long, value_name = "SHARE")]
+    clock_tolerance: Option<Share>,
+    /// Every router's margin [default: the file's, or 0]
+    #[arg(long, value_name = "TIME")]
+    margin: Option<Nanos>,
+    #[command(flatten)]
+    search: Search,
+    #[command(flatten)]
+    outputs: Outputs,
+}
+
+#[derive(Args)]
+pub struct AmendArguments {
+    /// The plan to change, in place unless --output is given
+    plan: PathBuf,
+    /// A flow to take out. It can be given more than once
+    #[arg(long, value_name = "NAME", required_unless_present = "add")]
+    remove: Vec<String>,
+    /// A file of flows to fit into the room that is left
+    #[arg(long, value_name = "FLOWS")]
+    add: Option<PathBuf>,
+    #[command(flatten)]
+    search: Search,
+    #[command(flatten)]
+    outputs: Outputs,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Choice {
+    /// The most rate, by column generation and randomised rounding
+    Cgrr,
+    /// Shortest paths, in the file's order
+    Spf,
+}
+
+#[derive(Args)]
+struct Search {
+    #[arg(long, value_enum, default_value_t = Choice::Cgrr)]
+    algorithm: Choice,
+    /// The same seed gives the same plan, unless the time limit cuts the search short
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// Stop searching after this long, and make a plan of what has been found
+    #[arg(long, value_name = "TIME")]
+    time_limit: Option<Nanos>,
+}
+
+#[derive(Args)]
+struct Outputs {
+    /// Store the plan, for `apply`, `amend` and `ldn-lab sim`
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Write a row for each flow, for a spreadsheet
+    #[arg(long, value_name = "FILE")]
+    csv: Option<PathBuf>,
+}
+
+fn noted<T>(path: &Path, imported: Imported<T>) -> T {
+    imported.notes.iter().for_each(|text| note(&format!("{}: {text}", path.display())));
+    imported.value
+}
+
+fn read_flows(path: &Path, network: &Network) -> Result<Vec<Demand>> {
+    Ok(noted(path, import::flows(&Source::read(path)?, network)?))
+}
+
+/// Reads a stored plan, and checks that it holds together.
+pub fn resume(path: &Path) -> Result<Planner> {
+    let plan = Plan::parse(&Source::read_up_to(path, plan::FILE_BYTES)?)?;
+    Planner::resume(plan).map_err(|cause| anyhow!("{}: {cause}", path.display()))
+}
+
+pub fn plan(given: PlanArguments, json: bool) -> Result<String> {
+    let started = Instant::now();
+    given.outputs.check(&[&given.network, &given.flows])?;
+    let network = noted(&given.network, import::network(&Source::read(&given.network)?)?);
+    let demands = read_flows(&given.flows, &network)?;
+    let mut assumptions = Assumptions::default();
+    (assumptions.cycle, assumptions.share, assumptions.margin) =
+        (given.cycle, given.share, given.margin);
+    (assumptions.link_rate, assumptions.link_delay) = (given.link_rate, given.link_delay);
+    (assumptions.edge_rate, assumptions.deadline) = (given.edge_rate, given.deadline);
+    (assumptions.overhead, assumptions.clock_tolerance) = (given.overhead, given.clock_tolerance);
+    note_gaps(&network, &demands, &assumptions);
+    let planner = Planner::new(network, assumptions);
+    let mut planner = planner.map_err(|cause| anyhow!("{}: {cause}", given.network.display()))?;
+    given
+        .search
+        .admit(&mut planner, demands, started)
+        .with_context(|| given.flows.display().to_string())?;
+    given.outputs.deliver(&planner, json)
+}
+
+pub fn amend(mut given: AmendArguments, json: bool) -> Result<String> {
+    let started = Instant::now();
+    given.outputs.check(&Vec::from_iter(&given.add))?;
+    let mut planner = resume(&given.plan)?;
+    for name in &given.remove {
+        planner.remove(name).map_err(|cause| anyhow!("{}: {cause}", given.plan.display()))?;
+    }
+    if let Some(path) = &given.add {
+        let demands = read_flows(path, planner.network())?;
+        given
+            .search
+            .admit(&mut planner, demands, started)
+            .with_context(|| path.display().to_string())?;
+    }
+    given.outputs.output.get_or_insert(given.plan);
+    given.outputs.deliver(&planner, json)
+}
+
+/// Points out what a plan can do without, but then does not cover.
+fn note_gaps(network: &Network, demands: &[Demand], given: &Assumptions) {
+    let unbounded =
+        demands.iter().filter(|demand| demand.deadline.or(given.deadline).is_none()).count();
+    if unbounded > 0 {
+        note(&format!(
+            "{} flows have no deadline, so any path will do; --deadline gives them one",
+            grouped(unbounded as u64)
+        ));
+    }
+    let bare =
+        network.nodes.iter().filter(|node| node.edge_ports.is_empty()).map(|node| &node.name);
+    let bare: std::collections::HashSet<&String> = bare.collect();
+    if given.edge_rate.is_none()
+        && given.overhead.is_none()
+        && demands.iter().any(|it| bare.contains(&it.to))
+    {
+        note(
+            "flows end at routers that list no edge port, so room there is not checked; --edge-rate gives them one",
+        );
+    }
+    if given.link_rate.is_some() && network.links.iter().any(|link| link.port.rate.is_some()) {
+        note("links that the file gives a rate keep it; --link-rate is for the others");
+    }
+    let is_retimed = given.cycle.zip(network.cycle).is_some_and(|(flag, file)| flag != file);
+    if is_retimed && network.links.iter().any(|link| link.wait.is_some()) {
+        note("the file's waits are those of its own cycle; remove them to plan for another");
+    }
+}
+
+impl Search {
+    fn admit(&self, planner: &mut Planner, demands: Vec<Demand>, started: Instant) -> Result<()> {
+        let mut method = Method::default();
+        method.seed = self.seed;
+        method.algorithm = match self.algorithm {
+            Choice::Cgrr => Algorithm::Cgrr,
+            Choice::Spf => Algorithm::Spf,
+        };
+        let (is_watched, mut was_cut) = (std::io::stderr().is_terminal(), false);
+        let admitted = planner.admit(demands, method, &mut |Progress { round, reached, upper_bound, .. }| {
+            if is_watched {
+                eprint!("\r\x1b[Kround {round}: {reached:.2} of at most {upper_bound:.2}, after {:.1?}", started.elapsed());
+            }
+            was_cut = self.time_limit.is_some_and(|limit| started.elapsed() >= limit.into());
+            !was_cut
+        });
+        if is_watched {
+            eprint!("\r\x1b[K");
+        }
+        if was_cut {
+            note("the time limit ended the search, so a longer one may accept more");
+        }
+        admitted.map_err(anyhow::Error::msg)
+    }
+}
+
+impl Outputs {
+    fn check(&self, inputs: &[&PathBuf]) -> Result<()> {
+        for output in
+            self.output.iter().chain(&self.csv).filter_map(|path| path.canonicalize().ok())
+        {
+            let is_input =
+                inputs.iter().any(|input| input.canonicalize().is_ok_and(|it| it == output));
+            ensure!(!is_input, "{} is one of the inputs; write to another file", output.display());
+        }
+        Ok(())
+    }
+
+    fn deliver(&self, planner: &Planner, json: bool) -> Result<String> {
+        let plan = planner.plan();
+        let text = (json || self.output.is_some()).then(|| plan.json()).unwrap_or_default();
+        if let Some(path) = &self.output {
+            output::write(path, &format!("{text}\n"))?;
+        }
+        if let Some(path) = &self.csv {
+            output::write(path, &summary::csv(&plan))?;
+        }
+        Ok(if json { text } else { summary::render(planner, &plan) })
+    }
+}

@@ -1,0 +1,110 @@
+//! Column generation and randomised rounding, after section V-C of the LDN paper.
+//!
+//! A *column* is one way to carry one flow. The linear program may split a flow among its columns,
+//! and its duals are *prices* for the resources. Any prices at all give an upper bound.
+//!
+//! 1. [`relax`] finds prices that are nearly right, at a cost that is linear in the flows.
+//! 2. [`master`] gives the LP solver the flows that those prices leave in doubt.
+//! 3. After each step of either, [`pricing`] finds each flow's best column, and the bound.
+//! 4. [`rounding`] makes the flows whole, and fills the gaps.
+
+mod master;
+mod pool;
+mod pricing;
+mod relax;
+mod rounding;
+
+use ldn_api::units::Rate;
+use pool::Pool;
+use relax::Relaxation;
+
+use crate::load::Load;
+use crate::model::Model;
+use crate::planner::{Progress, Verdict};
+use crate::request::Request;
+use crate::search::Search;
+
+/// A batch this small is first tried one flow at a time. If all fit, nothing is better.
+const SMALL_BATCH: usize = 64;
+/// The gap between the bound and the split flows at which each stage is done.
+const RELAXED_GAP: f64 = 2e-3;
+const SOLVED_GAP: f64 = 1e-3;
+const MOST_RELAXED_ROUNDS: u32 = 40;
+const MOST_SOLVES: u32 = 30;
+/// With some flows held in place the solver cannot close the gap, so it gets fewer tries.
+const MOST_PARTIAL_SOLVES: u32 = 3;
+
+/// Reserves routes in `load`. Also returns a rate that no plan exceeds.
+pub fn admit(
+    model: &Model,
+    requests: &[&Request],
+    load: &mut Load,
+    seed: u64,
+    go_on: &mut dyn FnMut(Progress) -> bool,
+) -> (Vec<Verdict>, Rate) {
+    let all: Rate = requests.iter().map(|request| request.rate).sum();
+    if requests.len() <= SMALL_BATCH {
+        let (mut trial, mut search) = (load.clone(), Search::default());
+        let routes: Vec<Verdict> =
+            requests.iter().map(|it| trial.place(model, it, &mut search).ok_or(None)).collect();
+        let refused = routes.iter().filter(|route| route.is_err()).count();
+        if refused == 0 || requests.len() == 1 {
+            *load = trial;
+            return (routes, all);
+        }
+    }
+    let mut pool = Pool::new(model, requests, load);
+    let mut prices = vec![0.0; load.capacity.len()];
+    let mut bound = pricing::extend(&mut pool, &prices).bound;
+    let mut round = 0;
+    let mut is_done = |pool: &Pool, bound: f64, gap: f64| {
+        round += 1;
+        let reached = pool.feasible_value();
+        let is_in_time =
+            go_on(Progress { round, reached: pool.rate(reached), upper_bound: pool.rate(bound) });
+        (reached >= bound * (1.0 - gap), is_in_time)
+    };
+
+    let mut relaxation = Relaxation::new(&pool);
+    let mut is_in_time = true;
+    for _ in 0..MOST_RELAXED_ROUNDS {
+        let latest = relaxation.improve(&mut pool);
+        let priced = pricing::extend(&mut pool, &latest);
+        if priced.bound < bound {
+            (bound, prices) = (priced.bound, latest);
+        }
+        let is_close;
+        (is_close, is_in_time) = is_done(&pool, bound, RELAXED_GAP);
+        if is_close || !is_in_time {
+            break;
+        }
+    }
+
+    relaxation.consolidate(&mut pool);
+
+    for solves in (1..=MOST_SOLVES).take_while(|_| is_in_time) {
+        let Some(solved) = master::solve(&mut pool, &prices) else { break };
+        let (is_close, is_in_time) =
+            is_done(&pool, bound, if solved.is_whole { 1e-9 } else { SOLVED_GAP });
+        if is_close || !is_in_time {
+            break;
+        }
+        // The solver's duals jump about, so a point between them and the best so far is tried
+        // first (Wentges' smoothing).
+        let mut added = 0;
+        for weight in [0.3, 1.0] {
+            let mixed =
+                prices.iter().zip(&solved.prices).map(|(best, new)| best + weight * (new - best));
+            let mixed: Vec<f64> = mixed.collect();
+            let priced = pricing::extend(&mut pool, &mixed);
+            added += priced.added;
+            if priced.bound < bound {
+                (bound, prices) = (priced.bound, mixed);
+            }
+        }
+        if added == 0 || (!solved.is_whole && solves == MOST_PARTIAL_SOLVES) {
+            break;
+        }
+    }
+    (rounding::round(&pool, &prices, load, seed), pool.rate(bound))
+}

@@ -1,0 +1,114 @@
+//! A plan as it is stored. It holds its network and its flows, so nothing else is needed to
+//! change, install or simulate it.
+
+use ldn_api::net::LinkLabel;
+use ldn_api::source::{Error, Source};
+use ldn_api::units::{Bytes, Nanos, Rate};
+use serde::{Deserialize, Serialize};
+
+use crate::{Assumptions, Demand, Network};
+
+/// The version of the format.
+pub const VERSION: u32 = 1;
+/// The largest file that is read as a plan.
+pub const FILE_BYTES: u64 = 1 << 30;
+
+/// Which flows fit, and how.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Plan {
+    pub version: u32,
+    pub cycle_ns: Nanos,
+    pub offered_rate_bps: Rate,
+    pub accepted_rate_bps: Rate,
+    /// No plan for these flows accepts more.
+    pub upper_bound_bps: Rate,
+    pub assumptions: Assumptions,
+    pub network: Network,
+    /// Flows that were moved, in an order in which each finds room.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub moves: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty", default)]
+    pub flows: Vec<PlannedFlow>,
+}
+
+/// The routers that a packet passes.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Way {
+    /// From gateway to gateway.
+    pub path: Vec<String>,
+    /// The out-port of each but the last. They tell parallel links apart.
+    pub labels: Vec<LinkLabel>,
+}
+
+/// What an accepted flow gets.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Promise {
+    #[serde(flatten)]
+    pub way: Way,
+    /// The ways of the other replicas.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub replica_paths: Vec<Way>,
+    /// The links that its replicas could not avoid sharing.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub shared_links: Vec<[String; 2]>,
+    pub per_cycle: u64,
+    /// Reserved on each link of `path`.
+    pub cycle_bytes: Bytes,
+    pub latency_bound_ns: Nanos,
+    pub jitter_bound_ns: Nanos,
+}
+
+/// One flow, accepted or refused.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PlannedFlow {
+    #[serde(flatten)]
+    pub demand: Demand,
+    pub accepted: bool,
+    #[serde(flatten)]
+    pub promise: Option<Promise>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+}
+
+impl Plan {
+    /// Reads what [`Self::json`] wrote.
+    pub fn parse(source: &Source) -> Result<Self, Error> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: u32,
+        }
+        let text = source.text();
+        let explain = |error: serde_json::Error| {
+            let lines = text.split_inclusive('\n').take(error.line().saturating_sub(1));
+            let message =
+                format!("this is not a plan: {error}; make one with `ldnctl plan --output`");
+            source.error(lines.map(str::len).sum(), message)
+        };
+        match serde_json::from_str(text).map_err(explain)? {
+            Versioned { version: VERSION } => serde_json::from_str(text).map_err(explain),
+            Versioned { version } => Err(source.error(
+                0,
+                format!("this plan has format version {version}, and this release reads {VERSION}; upgrade LDN"),
+            )),
+        }
+    }
+
+    /// The plan as JSON with one flow on each line, so that two plans can be compared by line.
+    pub fn json(&self) -> String {
+        let Self { assumptions, network, moves, flows, .. } = self;
+        let (assumptions, network, moves) = (assumptions.clone(), network.clone(), moves.clone());
+        let head = Self { assumptions, network, moves, flows: Vec::new(), ..*self };
+        let mut text = serde_json::to_string(&head).expect("a plan has only text keys");
+        text.pop();
+        text += ",\"flows\":[";
+        for (index, flow) in flows.iter().enumerate() {
+            text += if index == 0 { "\n" } else { ",\n" };
+            text += &serde_json::to_string(flow).expect("a flow has only text keys");
+        }
+        text + "\n]}"
+    }
+}

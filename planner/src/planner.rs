@@ -1,0 +1,295 @@
+//! A plan in the making: the flows, their routes, and what those reserve.
+
+use std::collections::HashMap;
+
+use ldn_api::bounds;
+use ldn_api::units::{Bytes, Nanos, Rate};
+
+use crate::load::Load;
+use crate::model::{Assumptions, Model};
+use crate::plan::{self, Plan, PlannedFlow, Promise, Way};
+use crate::request::{Path, Request, Route};
+use crate::{Demand, Network, cgrr, refusal, replicas, spf};
+
+/// How paths are chosen.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Algorithm {
+    /// Column generation and randomised rounding: the most rate.
+    #[default]
+    Cgrr,
+    /// Shortest paths, in the order of the flows.
+    Spf,
+}
+
+/// An algorithm and its settings.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Method {
+    pub algorithm: Algorithm,
+    pub seed: u64,
+}
+
+/// How far the search for a batch has come.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Progress {
+    pub round: u32,
+    /// What would be accepted if flows could be split.
+    pub reached: Rate,
+    pub upper_bound: Rate,
+}
+
+/// A reserved route. Or else a refusal, with the paths that the algorithm was bound to, if any.
+pub(crate) type Verdict = Result<Route, Option<Vec<Path>>>;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Entry {
+    pub demand: Demand,
+    pub request: Request,
+    pub route: Result<Route, String>,
+}
+
+/// Admits flows to a network. Adding and removing flows never moves the others.
+#[derive(Clone, Debug)]
+pub struct Planner {
+    pub(crate) network: Network,
+    assumptions: Assumptions,
+    pub(crate) model: Model,
+    pub(crate) load: Load,
+    /// In the order of their coming. A removed flow leaves a gap.
+    pub(crate) entries: Vec<Option<Entry>>,
+    by_name: HashMap<String, usize>,
+    pub(crate) moves: Vec<String>,
+    upper_bound: Rate,
+}
+
+impl Planner {
+    /// A network with no flows.
+    pub fn new(network: Network, assumptions: Assumptions) -> Result<Self, String> {
+        let model = Model::new(&network, &assumptions)?;
+        Ok(Self {
+            load: Load::new(&model),
+            model,
+            network,
+            assumptions,
+            entries: Vec::new(),
+            by_name: HashMap::new(),
+            moves: Vec::new(),
+            upper_bound: Rate(0),
+        })
+    }
+
+    /// Takes up a stored plan, and checks that each of its promises holds on its network.
+    pub fn resume(plan: Plan) -> Result<Self, String> {
+        let mut planner = Self::new(plan.network, plan.assumptions)?;
+        (planner.upper_bound, planner.moves) = (plan.upper_bound_bps, plan.moves);
+        for PlannedFlow { demand, accepted, promise, reason } in plan.flows {
+            let request = planner.request(&demand)?;
+            let route = match promise {
+                _ if !accepted => Err(reason.unwrap_or_default()),
+                promise => Ok(promise
+                    .ok_or_else(|| "its path or its reservation is missing".to_owned())
+                    .and_then(|promise| planner.keep(&request, &promise))
+                    .map_err(|cause| format!("flow {:?}: {cause}; plan again", demand.name))?),
+            };
+            planner.push(Entry { demand, request, route });
+        }
+        Ok(planner)
+    }
+
+    fn keep(&mut self, request: &Request, promise: &Promise) -> Result<Route, String> {
+        let model = &self.model;
+        let follow = |way: &Way| {
+            let mut router = request.from;
+            let steps = way.labels.iter().zip(way.path.iter().skip(1)).map(|(label, name)| {
+                let is_it = |id: &usize| model.channels[*id].label == *label;
+                let channel = model.routers[router].links.iter().copied().find(is_it)?;
+                router = model.channels[channel].to;
+                (model.routers[router].name == *name).then_some(channel)
+            });
+            steps.collect::<Option<Path>>().filter(|_| router == request.to)
+        };
+        let ways = [&promise.way].into_iter().chain(&promise.replica_paths);
+        let paths = ways
+            .map(follow)
+            .collect::<Option<Vec<Path>>>()
+            .filter(|it| it.len() == request.replicas);
+        let paths = paths.ok_or("its paths are not in the network")?;
+        let most = request.envelope.unshaped_per_cycle(model.cycle);
+        let leanest = request.route(model, paths.clone());
+        let leanest =
+            leanest.ok_or_else(|| refusal::obstacle(model, &self.load, request, paths))?;
+        if !(leanest.per_cycle..=most).contains(&promise.per_cycle) {
+            return Err(format!(
+                "it reserves {} packets a cycle and needs {}",
+                promise.per_cycle, leanest.per_cycle
+            ));
+        }
+        let route = Route { per_cycle: promise.per_cycle, ..leanest };
+        let uses = request.uses(model, &route);
+        if let Some((resource, needed)) = self.load.lacking(&uses) {
+            return Err(refusal::full(model, &self.load, resource, needed));
+        }
+        self.load.reserve(&uses);
+        Ok(route)
+    }
+
+    /// The network as its file gave it.
+    pub fn network(&self) -> &Network {
+        &self.network
+    }
+
+    /// The network as it is planned for.
+    pub fn model(&self) -> &Model {
+        &self.model
+    }
+
+    /// The bytes of each cycle that are reserved on a channel.
+    pub fn reserved(&self, channel: usize) -> Bytes {
+        Bytes(self.load.used[channel])
+    }
+
+    fn request(&self, demand: &Demand) -> Result<Request, String> {
+        let request = match self.by_name.contains_key(&demand.name) {
+            true => {
+                Err("the plan has a flow of this name already; remove it, or rename one".into())
+            }
+            false => Request::new(&self.model, demand, self.assumptions.deadline),
+        };
+        request.map_err(|cause| format!("flow {:?}: {cause}", demand.name))
+    }
+
+    fn push(&mut self, entry: Entry) {
+        self.by_name.insert(entry.demand.name.clone(), self.entries.len());
+        self.entries.push(Some(entry));
+    }
+
+    /// Plans a batch in the room that is left, or on an error changes nothing. `go_on` hears of the
+    /// search's progress, and ends it early by returning false.
+    pub fn admit(
+        &mut self,
+        demands: Vec<Demand>,
+        method: Method,
+        go_on: &mut dyn FnMut(Progress) -> bool,
+    ) -> Result<(), String> {
+        let mut names = std::collections::HashSet::new();
+        if let Some(twice) = demands.iter().find(|demand| !names.insert(&demand.name)) {
+            return Err(format!("two flows are called {:?}; rename one", twice.name));
+        }
+        let requests =
+            demands.iter().map(|demand| self.request(demand)).collect::<Result<Vec<_>, _>>()?;
+        let (model, load) = (&self.model, &mut self.load);
+        let hopeless: Vec<_> =
+            requests.iter().map(|request| refusal::hopeless(model, request)).collect();
+        let hopeful = requests.iter().zip(&hopeless).filter(|(_, reason)| reason.is_none());
+        let hopeful: Vec<&Request> = hopeful.map(|(request, _)| request).collect();
+        let all: Rate = hopeful.iter().map(|request| request.rate).sum();
+        let (verdicts, bound) = match method.algorithm {
+            Algorithm::Cgrr => cgrr::admit(model, &hopeful, load, method.seed, go_on),
+            Algorithm::Spf => (spf::admit(model, &hopeful, load), all),
+        };
+        // A later batch's own bound holds only while the earlier flows stay where they are.
+        self.upper_bound =
+            if self.by_name.is_empty() { bound.min(all) } else { self.upper_bound + all };
+        let mut verdicts = verdicts.into_iter();
+        for ((demand, request), hopeless) in demands.into_iter().zip(requests).zip(hopeless) {
+            let explain = |tried| refusal::explain(&self.model, &self.load, &request, tried);
+            let route =
+                hopeless.map_or_else(|| verdicts.next().unwrap_or(Err(None)).map_err(explain), Err);
+            self.push(Entry { demand, request, route });
+        }
+        Ok(())
+    }
+
+    /// Takes a flow out of the plan, and frees its room.
+    pub fn remove(&mut self, name: &str) -> Result<(), String> {
+        let entry = self.by_name.remove(name).and_then(|index| self.entries[index].take());
+        let Entry { request, route, .. } =
+            entry.ok_or_else(|| format!("the plan has no flow {name:?}"))?;
+        route.iter().for_each(|route| self.load.release(&request.uses(&self.model, route)));
+        self.moves.retain(|moved| moved != name);
+        Ok(())
+    }
+
+    /// The plan as it stands.
+    pub fn plan(&self) -> Plan {
+        let entries = || self.entries.iter().flatten();
+        let rate = |counts: &dyn Fn(&Entry) -> bool| -> Rate {
+            entries().filter(|entry| counts(entry)).map(|entry| entry.demand.rate).sum()
+        };
+        let accepted = rate(&|entry| entry.route.is_ok());
+        let hopeful = rate(&|entry| {
+            entry.route.is_ok() || refusal::hopeless(&self.model, &entry.request).is_none()
+        });
+        let flows = entries().map(|Entry { demand, request, route }| PlannedFlow {
+            demand: demand.clone(),
+            accepted: route.is_ok(),
+            promise: route.as_ref().ok().map(|route| self.promise(request, route)),
+            reason: route.as_ref().err().cloned(),
+        });
+        Plan {
+            version: plan::VERSION,
+            cycle_ns: self.model.cycle,
+            offered_rate_bps: rate(&|_| true),
+            accepted_rate_bps: accepted,
+            upper_bound_bps: self.upper_bound.clamp(accepted, hopeful),
+            assumptions: self.assumptions.clone(),
+            network: self.network.clone(),
+            moves: self.moves.clone(),
+            flows: flows.collect(),
+        }
+    }
+
+    pub(crate) fn promise(&self, request: &Request, route: &Route) -> Promise {
+        let model = &self.model;
+        let name = |router: usize| model.routers[router].name.clone();
+        let mut ways = route.paths.iter().map(|path| Way {
+            path: [request.from]
+                .into_iter()
+                .chain(path.iter().map(|&it| model.channels[it].to))
+                .map(name)
+                .collect(),
+            labels: path.iter().map(|&it| model.channels[it].label).collect(),
+        });
+        let (shaping, links) = request.delays(model, route);
+        let ends =
+            |channel: usize| [model.channels[channel].from, model.channels[channel].to].map(name);
+        Promise {
+            way: ways.next().unwrap_or_default(),
+            replica_paths: ways.collect(),
+            shared_links: replicas::shared(model, &route.paths).into_iter().map(ends).collect(),
+            per_cycle: route.per_cycle,
+            cycle_bytes: request.cycle_bytes(model, route.per_cycle, route.paths[0].len()),
+            latency_bound_ns: bounds::latency(shaping, links, model.cycle),
+            jitter_bound_ns: match request.is_constant {
+                true => self.collisions(request),
+                // Either replica can be the one that arrives.
+                false => bounds::jitter(shaping + self.spread(route), model.cycle),
+            },
+        }
+    }
+
+    /// The most by which one replica's path can be slower than another's.
+    pub(crate) fn spread(&self, route: &Route) -> Nanos {
+        let model = &self.model;
+        let least = |&id: &usize| {
+            let channel = &model.channels[id];
+            bounds::link_latency(channel.delay, channel.wait.unwrap_or_default(), model.cycle)
+        };
+        let fastest: Option<Nanos> =
+            route.paths.iter().map(|path| path.iter().map(least).sum()).min();
+        let slowest = route
+            .paths
+            .iter()
+            .map(|path| model.latency(path))
+            .max()
+            .filter(|_| route.paths.len() > 1);
+        Nanos(slowest.zip(fastest).map_or(0, |(slowest, fastest)| slowest.0 - fastest.0))
+    }
+
+    fn collisions(&self, request: &Request) -> Nanos {
+        let Some(exit) = request.exit else { return self.model.cycle };
+        bounds::collisions(self.reserved(exit), self.model.channels[exit].rate)
+    }
+}

@@ -1,0 +1,203 @@
+//! A demand in the model's terms, and what it takes on a route.
+//!
+//! A *resource* is a channel's bytes in a cycle or a router's packets in a second. Channels keep
+//! their numbers, and routers follow them.
+
+use ldn_api::bounds::{self, Envelope};
+use ldn_api::flow::{Match, stack_words};
+use ldn_api::limits;
+use ldn_api::units::{Bytes, Nanos, Rate};
+
+use crate::demand::Demand;
+use crate::model::Model;
+
+/// The channels from one router to the next. The edge port is not among them.
+pub type Path = Vec<usize>;
+
+/// How a flow is carried.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Route {
+    /// m.
+    pub per_cycle: u64,
+    /// One for each replica.
+    pub paths: Vec<Path>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Request {
+    pub from: usize,
+    pub to: usize,
+    /// The edge port by which it leaves, if the network has any there.
+    pub exit: Option<usize>,
+    /// As declared. The envelope's has the clock tolerance added.
+    pub rate: Rate,
+    pub envelope: Envelope,
+    pub deadline: Nanos,
+    pub replicas: usize,
+    pub is_constant: bool,
+    /// Whether the egress gateway has a sink for it.
+    pub is_served: bool,
+    /// The fewest packets a cycle that carry it, and the shaping delay with those.
+    leanest: (u64, Nanos),
+}
+
+impl Request {
+    pub fn new(model: &Model, demand: &Demand, deadline: Option<Nanos>) -> Result<Self, String> {
+        demand.check().map_err(|fault| fault.message)?;
+        let (from, to) = (model.find(&demand.from)?, model.find(&demand.to)?);
+        let rate = demand.rate.with_tolerance(model.routers[from].clock_tolerance);
+        let envelope = Envelope { rate, ..demand.envelope() };
+        let spread = envelope.burst_packets().div_ceil(limits::SHAPING_CYCLES);
+        let least = envelope.least_per_cycle(model.cycle).max(spread);
+        let replicas = if from == to { 1 } else { demand.replicas.unwrap_or(1).into() };
+        let is_ethernet = demand.matches.as_deref().is_some_and(Match::is_ethernet);
+        Ok(Self {
+            from,
+            to,
+            exit: exit(model, to, demand.out_port.as_deref())?,
+            rate: demand.rate,
+            envelope,
+            deadline: demand.deadline.or(deadline).unwrap_or(Nanos(u64::MAX - 1)),
+            replicas,
+            is_constant: demand.constant_latency,
+            is_served: replicas > 1 || demand.constant_latency || is_ethernet,
+            leanest: (least, envelope.shaping_delay(least, model.cycle)),
+        })
+    }
+
+    /// The most `Σ l` with which some reservation meets the deadline. Shaping takes a cycle at least.
+    pub fn latency_budget(&self, model: &Model) -> Option<Nanos> {
+        self.deadline
+            .0
+            .checked_sub(bounds::latency(model.cycle, Nanos(0), model.cycle).0)
+            .map(Nanos)
+    }
+
+    /// The smallest reservation that meets the deadline over links that cost `links`.
+    pub fn per_cycle(&self, model: &Model, links: Nanos) -> Option<u64> {
+        let meets = |shaping: Nanos| bounds::latency(shaping, links, model.cycle) <= self.deadline;
+        let (mut low, shaping) = self.leanest;
+        if meets(shaping) || !meets(model.cycle) {
+            return meets(shaping).then_some(low);
+        }
+        // With this many, no packet waits for a second cycle.
+        let mut high = self.envelope.unshaped_per_cycle(model.cycle);
+        while high > low + 1 {
+            let middle = low.midpoint(high);
+            match meets(self.envelope.shaping_delay(middle, model.cycle)) {
+                true => high = middle,
+                false => low = middle,
+            }
+        }
+        Some(high)
+    }
+
+    /// The leanest route over these paths, if they meet the deadline and can carry its packets.
+    pub fn route(&self, model: &Model, paths: Vec<Path>) -> Option<Route> {
+        let slowest = paths.iter().map(|path| model.latency(path)).max()?;
+        let can_carry = |path: &Path| {
+            path.len() <= model.most_links() && self.too_narrow(model, path).is_none()
+        };
+        let per_cycle = self.per_cycle(model, slowest).filter(|_| paths.iter().all(can_carry))?;
+        Some(Route { per_cycle, paths })
+    }
+
+    /// The bytes after the Ethernet header, on a link with `left` more behind it.
+    pub fn size(&self, model: &Model, left: usize) -> u64 {
+        let labels = bounds::LABEL_BYTES * stack_words(left + 2, self.is_served) as u64;
+        self.envelope.max_packet.0 + if model.overhead.is_some() { 0 } else { labels }
+    }
+
+    /// The first channel of a path whose MTU is too small, and what it would need.
+    pub fn too_narrow(&self, model: &Model, path: &[usize]) -> Option<(usize, u64)> {
+        let sizes = path.iter().rev().enumerate().map(|(left, &id)| (id, self.size(model, left)));
+        let at_exit =
+            self.exit.filter(|_| !self.is_served).map(|id| (id, self.envelope.max_packet.0));
+        sizes
+            .rev()
+            .chain(at_exit)
+            .find(|&(id, size)| model.channels[id].mtu.is_some_and(|mtu| size > mtu.into()))
+    }
+
+    /// What it reserves on each link of a path with this many. The first link has the most labels.
+    pub fn cycle_bytes(&self, model: &Model, per_cycle: u64, links: usize) -> Bytes {
+        match model.overhead {
+            Some(overhead) => self.envelope.reservation_with(per_cycle, |packet| packet + overhead),
+            None => self.envelope.reservation(per_cycle, stack_words(links + 1, self.is_served)),
+        }
+    }
+
+    /// What it reserves on its edge port. Constant latency gives the sender's bursts back.
+    pub fn exit_bytes(&self, model: &Model, per_cycle: u64) -> Bytes {
+        let unshaped = self.is_constant.then(|| self.envelope.unshaped_per_cycle(model.cycle));
+        self.cycle_bytes(model, unshaped.unwrap_or(0).max(per_cycle), 0)
+    }
+
+    /// Its long-run packets a second, if all are of the size that they are charged at least.
+    pub fn packet_rate(&self) -> u64 {
+        self.rate.0.div_ceil(8 * self.envelope.min_packet.0)
+    }
+
+    /// Each resource that a route takes, and how much, in the order of the resources.
+    pub fn uses(&self, model: &Model, route: &Route) -> Vec<(usize, u64)> {
+        let mut uses = Vec::with_capacity(route.paths[0].len() * route.paths.len() + 1);
+        for path in &route.paths {
+            let bytes = self.cycle_bytes(model, route.per_cycle, path.len()).0;
+            uses.extend(path.iter().map(|&channel| (channel, bytes)));
+            let routers = path.iter().map(|&channel| model.channels[channel].to).chain([self.from]);
+            let limited =
+                routers.filter(|&router| model.routers[router].packets_per_second.is_some());
+            uses.extend(limited.map(|router| (model.processor(router), self.packet_rate())));
+        }
+        uses.extend(self.exit.map(|exit| (exit, self.exit_bytes(model, route.per_cycle).0)));
+        uses.sort_unstable();
+        uses.dedup_by(|later, earlier| {
+            let is_same = later.0 == earlier.0;
+            earlier.1 = earlier.1.saturating_add(if is_same { later.1 } else { 0 });
+            is_same
+        });
+        uses
+    }
+
+    /// The longest wait for a cycle, and `Σ l` on the slowest path.
+    pub fn delays(&self, model: &Model, route: &Route) -> (Nanos, Nanos) {
+        let slowest = route.paths.iter().map(|path| model.latency(path)).max();
+        (self.envelope.shaping_delay(route.per_cycle, model.cycle), slowest.unwrap_or_default())
+    }
+}
+
+fn exit(model: &Model, router: usize, wanted: Option<&str>) -> Result<Option<usize>, String> {
+    let router = &model.routers[router];
+    let name = |id: &usize| model.channels[*id].name.as_deref();
+    let names = || router.exits.iter().filter_map(name).collect::<Vec<_>>().join(", ");
+    match (wanted, &router.exits[..]) {
+        (None, [] | [_]) => Ok(router.exits.first().copied()),
+        (None, _) => Err(format!(
+            "{} has several edge ports; set out_port to one of {}",
+            router.name,
+            names()
+        )),
+        (Some(_), exits) if exits.iter().all(|id| name(id).is_none()) => Ok(exits.first().copied()),
+        (Some(port), exits) => {
+            exits.iter().find(|id| name(id) == wanted).map(|&id| Some(id)).ok_or_else(|| {
+                format!(
+                    "{} has no edge port {port:?}; set out_port to one of {}",
+                    router.name,
+                    names()
+                )
+            })
+        }
+    }
+}
+
+impl Model {
+    /// The resource that stands for a router's CPU.
+    pub(crate) fn processor(&self, router: usize) -> usize {
+        self.channels.len() + router
+    }
+
+    /// The links that a label stack can name, besides the edge port. A study has no labels.
+    pub(crate) fn most_links(&self) -> usize {
+        if self.overhead.is_some() { usize::MAX } else { limits::PATH_LINKS - 1 }
+    }
+}

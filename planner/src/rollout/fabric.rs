@@ -1,0 +1,204 @@
+//! The network as the routers report it, and what a flow takes there.
+
+use std::collections::{BTreeMap, HashMap};
+
+use ldn_api::bounds;
+use ldn_api::config::Role;
+use ldn_api::control::PortStatus;
+use ldn_api::flow::{Flow, stack_words};
+use ldn_api::net::LinkLabel;
+use ldn_api::units::{Nanos, grouped};
+
+use super::{Holdings, Live, Routers};
+use crate::Planner;
+use crate::model::Model;
+
+pub struct Port<'a> {
+    router: &'a str,
+    status: &'a PortStatus,
+    /// The router behind it, as heard or else as planned.
+    peer: Option<&'a str>,
+    is_heard: bool,
+    /// The least and the most that l can be. They are the same once it is measured.
+    latency: [Nanos; 2],
+}
+
+/// What a flow takes of one port, and the least and the most time from its ingress to there.
+#[derive(Clone, Copy)]
+pub struct Use {
+    pub bytes: u64,
+    pub after: [Nanos; 2],
+}
+
+/// By port.
+pub type Uses = BTreeMap<usize, Use>;
+
+pub struct Fabric<'a> {
+    pub cycle: Nanos,
+    pub live: &'a Routers<Live>,
+    ports: Vec<Port<'a>>,
+    by_label: HashMap<(&'a str, LinkLabel), usize>,
+}
+
+impl<'a> Fabric<'a> {
+    pub fn new(model: &'a Model, live: &'a Routers<Live>) -> Result<Self, String> {
+        let mut fabric =
+            Self { cycle: model.cycle, live, ports: Vec::new(), by_label: HashMap::new() };
+        for (name, Live { status, .. }) in live {
+            if status.name != *name {
+                return Err(format!(
+                    "the router at the address of {name} is called {:?}; correct the network file",
+                    status.name
+                ));
+            }
+            if status.cycle_ns != model.cycle {
+                return Err(format!(
+                    "{name} has a cycle of {}, and the plan one of {}; plan again",
+                    status.cycle_ns, model.cycle
+                ));
+            }
+            for port in &status.ports {
+                fabric.by_label.insert((name, port.label), fabric.ports.len());
+                fabric.ports.push(Port {
+                    router: name,
+                    status: port,
+                    peer: None,
+                    is_heard: false,
+                    latency: Default::default(),
+                });
+            }
+        }
+        for channel in model.channels.iter().filter(|channel| channel.from != channel.to) {
+            if let Some(port) = fabric.port_mut(&model.routers[channel.from].name, channel.label) {
+                port.peer = Some(&model.routers[channel.to].name);
+                port.latency =
+                    [bounds::link_latency(channel.delay, Nanos(0), model.cycle), channel.latency];
+            }
+        }
+        for (name, router) in live {
+            for mapping in &router.mappings.mappings {
+                let sender = mapping.neighbour.as_deref().zip(mapping.neighbour_label);
+                let Some(port) = sender.and_then(|(sender, label)| fabric.port_mut(sender, label))
+                else {
+                    continue;
+                };
+                (port.peer, port.is_heard) = (Some(name.as_str()), true);
+                if let Some((delay, wait)) = mapping.delay_ns.zip(mapping.wait_ns) {
+                    port.latency =
+                        [bounds::link_latency(delay, Nanos(wait.max(0) as u64), model.cycle); 2];
+                }
+            }
+        }
+        Ok(fabric)
+    }
+
+    fn port_mut(&mut self, router: &'a str, label: LinkLabel) -> Option<&mut Port<'a>> {
+        self.by_label.get(&(router, label)).map(|&index| &mut self.ports[index])
+    }
+
+    pub fn budgets(&self) -> Vec<u64> {
+        self.ports.iter().map(|port| port.status.planned_budget_bytes.0).collect()
+    }
+
+    pub fn overbooked(&self, port: usize, bytes: u64) -> String {
+        let Port { router, status, .. } = self.ports[port];
+        format!(
+            "{} of {router} would carry {} bytes a cycle, and has room for {}; run `ldnctl discover` and plan again, leaving room for flows that are not the plan's",
+            status.name,
+            grouped(bytes),
+            grouped(status.planned_budget_bytes.0)
+        )
+    }
+
+    /// The ports of a path, as far as they can be followed.
+    fn trace(&self, ingress: &str, path: &[LinkLabel]) -> Vec<usize> {
+        let mut router = Some(ingress);
+        let ports = path.iter().map_while(|&label| {
+            let &port = self.by_label.get(&(router?, label))?;
+            router = self.ports[port].peer;
+            Some(port)
+        });
+        ports.collect()
+    }
+
+    /// What a planned flow takes, as the planner counts it.
+    pub fn uses(&self, ingress: &str, flow: &Flow) -> Result<Uses, String> {
+        let shaping = flow.shaping(self.cycle, self.live[ingress].status.clock_tolerance_ppm);
+        let shaping = shaping
+            .map_err(|fault| format!("flow {:?} on {ingress}: {}", flow.name, fault.message))?;
+        let mut uses = Uses::new();
+        for path in flow.paths() {
+            let mut after = [Nanos(0); 2];
+            for index in self.trace(ingress, path) {
+                let port = &self.ports[index];
+                let taken = uses.entry(index).or_insert(Use { bytes: 0, after });
+                taken.after = [taken.after[0].min(after[0]), taken.after[1].max(after[1])];
+                taken.bytes = match port.status.role {
+                    Role::Core => taken.bytes + flow.bytes_on(&shaping, path).0,
+                    Role::Edge => flow.bytes_at_exit(&shaping, self.cycle).0,
+                };
+                after = [0, 1].map(|side| after[side] + port.latency[side]);
+            }
+        }
+        Ok(uses)
+    }
+
+    /// Checks each new path against the network as it is now.
+    pub fn check_promises(
+        &self,
+        planner: &Planner,
+        wanted: &Routers<Holdings>,
+    ) -> Result<(), String> {
+        let model = planner.model();
+        for entry in planner.entries.iter().flatten() {
+            let (name, ingress) = (&entry.demand.name, &entry.demand.from);
+            let Ok(route) = &entry.route else { continue };
+            let flow = &wanted[ingress].flows[name];
+            if self.live.get(ingress).is_some_and(|it| it.holdings.flows.get(name) == Some(flow)) {
+                continue;
+            }
+            for (labels, path) in flow.paths().zip(&route.paths) {
+                let checked = self.check_path(model, flow, self.trace(ingress, labels), path);
+                checked.map_err(|cause| {
+                    format!("flow {name:?}: {cause}; run `ldnctl discover` and plan again")
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    fn check_path(
+        &self,
+        model: &Model,
+        flow: &Flow,
+        ports: Vec<usize>,
+        path: &[usize],
+    ) -> Result<(), String> {
+        for (step, &channel) in path.iter().enumerate() {
+            let peer = &*model.routers[model.channels[channel].to].name;
+            let port = ports.get(step).map(|&port| &self.ports[port]);
+            let port = port.filter(|port| port.is_heard && port.peer == Some(peer));
+            let port =
+                port.ok_or_else(|| format!("the routers do not have {}", model.describe(channel)))?;
+            let size = flow.max_packet.0
+                + bounds::LABEL_BYTES
+                    * stack_words(path.len() - step + 1, flow.service.is_some()) as u64;
+            if port.status.up && size > port.status.mtu.into() {
+                return Err(format!(
+                    "{} has an MTU of {}, and its packets have {size} bytes",
+                    model.describe(channel),
+                    port.status.mtu
+                ));
+            }
+        }
+        if ports.get(path.len()).is_none_or(|&port| self.ports[port].status.role != Role::Edge) {
+            return Err("its egress gateway does not have its edge port".into());
+        }
+        let (measured, planned): (Nanos, _) =
+            (ports.iter().map(|&it| self.ports[it].latency[0]).sum(), model.latency(path));
+        if measured > planned {
+            return Err(format!("its links take {measured}, and the plan allows {planned}"));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,93 @@
+//! From a plan to the edits that install it on live routers, with no link overbooked on the way.
+
+mod fabric;
+mod holdings;
+mod steps;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+
+use fabric::Fabric;
+pub use holdings::Holdings;
+use ldn_api::control::{Edit, Mappings, Status};
+use ldn_api::units::Nanos;
+use serde::Serialize;
+
+use crate::Planner;
+
+/// What one router says of itself.
+#[derive(Clone, Debug, Default)]
+pub struct Live {
+    pub status: Status,
+    pub mappings: Mappings,
+    /// With the flows that are not a plan's.
+    pub holdings: Holdings,
+}
+
+/// Routers by name.
+pub type Routers<T> = BTreeMap<String, T>;
+
+/// Edits that routers can take in any order.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Step {
+    pub edits: Routers<Vec<Edit>>,
+    /// How long after the last old packet has left its ingress the room that it frees is free.
+    pub settle: Nanos,
+}
+
+/// What becomes of a flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Change {
+    Add,
+    Remove,
+    /// It changes between one packet and the next.
+    Move,
+    /// It is removed and added again, and the kernel has its packets in between.
+    Replace,
+}
+
+/// One flow that differs.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Difference {
+    pub flow: String,
+    /// Its ingress gateway.
+    pub router: String,
+    pub change: Change,
+}
+
+/// The way from what is installed to what is wanted.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Rollout {
+    pub differences: Vec<Difference>,
+    pub unchanged: usize,
+    pub steps: Vec<Step>,
+}
+
+impl Rollout {
+    /// The steps to a plan, or why these routers cannot keep its promises.
+    pub fn to_plan(planner: &Planner, live: &Routers<Live>) -> Result<Self, String> {
+        let installed = live.iter().map(|(name, it)| (name.clone(), it.holdings.clone())).collect();
+        let wanted = planner.holdings(&installed)?;
+        let fabric = Fabric::new(planner.model(), live)?;
+        fabric.check_promises(planner, &wanted)?;
+        steps::sequence(&fabric, &wanted, &planner.moves)
+    }
+
+    /// The steps back to what the routers had `before` a rollout that failed.
+    pub fn back(
+        planner: &Planner,
+        live: &Routers<Live>,
+        before: &Routers<Live>,
+    ) -> Result<Self, String> {
+        let reachable = before.iter().filter(|(name, _)| live.contains_key(*name));
+        let wanted = reachable.map(|(name, it)| (name.clone(), it.holdings.managed())).collect();
+        let moves: Vec<String> = planner.moves.iter().rev().cloned().collect();
+        steps::sequence(&Fabric::new(planner.model(), live)?, &wanted, &moves)
+    }
+}

@@ -1,0 +1,18 @@
+//! The papers' experiments, repeated. `docs/papers.md` sets their results beside the papers'.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use serde_json::Value;
+
+/// Gives the time since some fixed moment. The planner has no clock of its own.
+pub type Clock<'a> = &'a dyn Fn() -> Duration;
+
+/// One table of results.
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+pub struct Table {
+    pub title: String,
+    /// In snake case, with their units.
+    pub columns: Vec<String>,
+    pub rows: Vec<Vec<Value>>,
+}
