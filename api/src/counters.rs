@@ -85,6 +85,8 @@ drop_reasons! {
 pub struct Traffic {
     /// Cyclic packets that arrived on the port, and probes that were dropped.
     pub received: u64,
+    /// Further copies of them, made for replicas.
+    pub copies: u64,
     /// Cyclic packets that left by it.
     pub sent: u64,
     /// Those of `sent` that were late, here or upstream.
@@ -103,6 +105,7 @@ pub struct Traffic {
 impl std::ops::AddAssign for Traffic {
     fn add_assign(&mut self, other: Self) {
         self.received += other.received;
+        self.copies += other.copies;
         self.sent += other.sent;
         self.late += other.late;
         self.missed += other.missed;

@@ -2,7 +2,7 @@
 
 use std::fmt::{Debug, Display};
 
-use ldn_api::control::{Distribution, Flows, Mappings, Stats, Status};
+use ldn_api::control::{Distribution, Flows, Mappings, SinkStats, Stats, Status};
 use ldn_api::flow::Match;
 use ldn_api::units::{Bytes, Nanos, grouped};
 use ldn_host::terminal::table;
@@ -115,6 +115,10 @@ fn describe(matches: &Match) -> String {
         matches.source_port.map(|ports| format!("from port {ports}")),
         matches.destination.map(|prefix| format!("to {prefix}")),
         matches.destination_port.map(|ports| format!("port {ports}")),
+        matches.ether_type.map(|ether_type| format!("type {ether_type}")),
+        matches.source_mac.map(|mac| format!("from {mac}")),
+        matches.destination_mac.map(|mac| format!("to {mac}")),
+        matches.vlan.map(|vlan| format!("vlan {vlan}")),
         (!matches.dscp.is_empty()).then(|| format!("dscp {}", joined(matches.dscp.iter(), ","))),
         matches.in_port.as_ref().map(|port| format!("on {port}")),
         (matches.priority > 0).then(|| format!("priority {}", matches.priority)),
@@ -133,7 +137,7 @@ pub fn flows(Flows { flows }: Flows) -> String {
             if flow.path.is_empty() {
                 "routed".into()
             } else {
-                joined(flow.path.iter().map(|link| link.0), ",")
+                joined(flow.paths().map(|path| joined(path.iter().map(|link| link.0), ",")), " | ")
             },
             status.port.clone(),
             grouped(status.cycle_bytes.0),
@@ -169,6 +173,19 @@ fn lateness(&Distribution { count, p50, p99, p999, max, .. }: &Distribution) -> 
     }
 }
 
+fn sinks(sinks: &[SinkStats]) -> String {
+    let rows = sinks.iter().map(|SinkStats { name, packets, members }| {
+        let paths =
+            members.iter().map(|it| grouped(it.received) + if it.dead { " (dead)" } else { "" });
+        let [passed, held, lost, resets] =
+            [packets.passed, packets.held, packets.lost, packets.resets].map(grouped);
+        [name.clone(), passed, held, lost, resets, joined(paths, " | ")]
+    });
+    let header =
+        ["FLOW ENDING HERE", "PASSED", "HELD FOR ORDER", "LOST", "RESETS", "RECEIVED BY PATH"];
+    if sinks.is_empty() { String::new() } else { format!("\n\n{}", table(header, rows)) }
+}
+
 pub fn stats(stats: Stats) -> String {
     let packets = stats.ports.iter().map(|port| {
         let it = port.packets;
@@ -201,13 +218,14 @@ pub fn stats(stats: Stats) -> String {
     });
     let frames = stats.frames;
     format!(
-        "{}\n\n{}\n\ngate lateness  {}\nframes         {} free, {} receiving, {} queued, {} sending, of {}",
+        "{}\n\n{}{}\n\ngate lateness  {}\nframes         {} free, {} receiving, {} queued, {} sending, of {}",
         table(header, packets),
         if drops.clone().next().is_none() {
             "no drops".into()
         } else {
             table(["PORT", "DROPPED AS", "PACKETS"], drops)
         },
+        sinks(&stats.sinks),
         lateness(&stats.gate_lateness_ns),
         frames.free,
         frames.receiving,

@@ -15,12 +15,14 @@ use ldn_api::limits::REQUEST_BYTES;
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::Group;
 
-use crate::router::Router;
+use crate::router::{Router, Session};
 use crate::{lock, retry_while_busy};
 
 const CLIENTS: usize = 32;
 /// How long a client may take over one request, or to accept a part of its answer.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// The same for one that has the lock. It may be busy with hundreds of other routers.
+const LOCKED_PATIENCE: Duration = Duration::from_secs(600);
 
 /// The bound socket. Dropping it removes its file.
 pub struct Listener {
@@ -122,8 +124,10 @@ impl Read for Timed<'_> {
 fn converse(client: &UnixStream, router: &Mutex<Router>) -> io::Result<()> {
     client.set_write_timeout(Some(PATIENCE))?;
     let mut reader = BufReader::new(Timed { stream: client, deadline: Instant::now() });
+    let mut session = Session::default();
     loop {
-        reader.get_mut().deadline = Instant::now() + PATIENCE;
+        let patience = if session.has_lock() { LOCKED_PATIENCE } else { PATIENCE };
+        reader.get_mut().deadline = Instant::now() + patience;
         let mut line = Vec::new();
         match reader.by_ref().take(REQUEST_BYTES as u64 + 1).read_until(b'\n', &mut line) {
             Ok(0) => return Ok(()),
@@ -137,13 +141,13 @@ fn converse(client: &UnixStream, router: &Mutex<Router>) -> io::Result<()> {
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
                 return refuse(
                     client,
-                    format!("no whole request came within {} s", PATIENCE.as_secs()),
+                    format!("no whole request came within {} s", patience.as_secs()),
                 );
             }
             Err(error) => return Err(error),
         }
         let request = Request::decode(&line).map_err(anyhow::Error::msg);
-        match request.and_then(|request| lock(router).answer(request)) {
+        match request.and_then(|request| lock(router).answer(&mut session, request)) {
             Ok(answer) => send(client, answer)?,
             Err(error) => refuse(client, format!("{error:#}"))?,
         }

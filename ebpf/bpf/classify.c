@@ -16,7 +16,9 @@
 #define MAX_SHAPES 64
 #define MAX_RANGES 64
 #define MAX_EXTENSION_HEADERS 4
+#define MAX_VLAN_TAGS 2
 #define FILTER_BITS 20
+#define VLAN_ID_BITS 0xfff
 
 #define ETH_P_PROBE 0x88b5
 #define PROBE_MAGIC 0x4c444e /* "LDN" */
@@ -48,6 +50,7 @@ struct address {
 	__be32 words[4];
 };
 
+/* For a whole frame, the addresses are the MACs, and the ports are the VLAN id and the EtherType. */
 union key {
 	struct {
 		struct address source;
@@ -62,7 +65,7 @@ union key {
 };
 
 /* What a shape requires of a packet, and what a packet has. */
-enum { IS_IPV4 = 1, IS_IPV6 = 2, HAS_PORTS = 4 };
+enum { IS_IPV4 = 1, IS_IPV6 = 2, HAS_PORTS = 4, IS_ETHERNET = 8 };
 
 struct shape {
 	union key mask;
@@ -73,6 +76,7 @@ struct shape {
 struct shapes {
 	__u64 count;
 	struct shape shape[MAX_SHAPES];
+	__u64 needs; /* of any of them */
 };
 
 /* Where flows overlap, the highest rank wins. No rank is 0. */
@@ -249,14 +253,11 @@ static __always_inline bool may_match(const struct shape *shape, const union key
 	return word && *word >> hash % 64 & 1;
 }
 
-static __always_inline bool find_flow(const union key *key, __u32 has, __u32 *flow)
+static __always_inline bool find_flow(const struct shapes *table, const union key *key, __u32 has,
+				      __u32 *flow)
 {
-	__u32 zero = 0;
-	const struct shapes *table = bpf_map_lookup_elem(&shapes, &zero);
 	struct rule best = {};
 
-	if (!table)
-		return false;
 	for (__u32 i = 0; i < MAX_SHAPES && i < table->count; i++) {
 		const struct shape *shape = &table->shape[i];
 
@@ -264,8 +265,36 @@ static __always_inline bool find_flow(const union key *key, __u32 has, __u32 *fl
 			try_shape(shape, i, key, &best);
 	}
 	*flow = best.flow;
-	/* However wide a flow's prefix, what is addressed to this router stays with the kernel. */
-	return best.rank && !bpf_map_lookup_elem(&own_addresses, &key->destination);
+	return best.rank;
+}
+
+/* Returns the flow that takes a whole frame, or -1. Not static, so that it is verified once. */
+__noinline __s64 find_ethernet_flow(struct xdp_md *ctx, const struct shapes *table, __u32 in_port)
+{
+	struct cursor cursor = { (void *)(long)ctx->data, (void *)(long)ctx->data_end };
+	const struct ethhdr *eth = take(&cursor, sizeof(*eth));
+	union key key = { .in_port = in_port };
+	__u32 flow;
+
+	if (!eth || !table)
+		return -1;
+	__builtin_memcpy(&key.source, eth->h_source, ETH_ALEN);
+	__builtin_memcpy(&key.destination, eth->h_dest, ETH_ALEN);
+	key.ports.destination = eth->h_proto;
+	for (int i = 0; i < MAX_VLAN_TAGS; i++) {
+		const __be16 *tag;
+
+		if (key.ports.destination != bpf_htons(ETH_P_8021Q) &&
+		    key.ports.destination != bpf_htons(ETH_P_8021AD))
+			break;
+		tag = take(&cursor, 2 * sizeof(*tag));
+		if (!tag)
+			return -1;
+		if (i == 0)
+			key.ports.source = tag[0] & bpf_htons(VLAN_ID_BITS);
+		key.ports.destination = tag[1];
+	}
+	return find_flow(table, &key, IS_ETHERNET, &flow) ? (__s64)flow : -1;
 }
 
 static __always_inline bool is_label_or_probe(const struct ethhdr *eth, struct cursor *cursor)
@@ -319,16 +348,24 @@ int ldn_classify(struct xdp_md *ctx)
 	const struct ethhdr *eth = take(&cursor, sizeof(*eth));
 	__u32 zero = 0, has, flow;
 	const struct ports *table = bpf_map_lookup_elem(&ports, &zero);
+	const struct shapes *in_use = bpf_map_lookup_elem(&shapes, &zero);
 	const struct port *port;
 	union key key = {};
 	__u64 index;
 
-	if (!eth || !table)
+	if (!eth || !table || !in_use)
 		return XDP_PASS;
 	index = find_port(table, ctx->ingress_ifindex);
 	if (index >= MAX_PORTS)
 		return XDP_PASS;
 	port = &table->port[index];
+	/* A frame that is addressed to this router is never another's to carry. */
+	if (in_use->needs & IS_ETHERNET && !port->is_core && !is_addressed_to(eth, port)) {
+		__s64 found = find_ethernet_flow(ctx, in_use, port->index);
+
+		if (found >= 0)
+			return steer(ctx, port, found);
+	}
 	if (eth->h_proto != bpf_htons(ETH_P_IP) && eth->h_proto != bpf_htons(ETH_P_IPV6)) {
 		if (!is_label_or_probe(eth, &cursor))
 			return XDP_PASS;
@@ -342,5 +379,8 @@ int ldn_classify(struct xdp_md *ctx)
 	key.in_port = port->index;
 	has = eth->h_proto == bpf_htons(ETH_P_IP) ? parse_ipv4(&cursor, &key) :
 						    parse_ipv6(&cursor, &key);
-	return has && find_flow(&key, has, &flow) ? steer(ctx, port, flow) : XDP_PASS;
+	if (!has || !find_flow(in_use, &key, has, &flow))
+		return XDP_PASS;
+	/* However wide a flow's prefix, what is addressed to this router stays with the kernel. */
+	return bpf_map_lookup_elem(&own_addresses, &key.destination) ? XDP_PASS : steer(ctx, port, flow);
 }

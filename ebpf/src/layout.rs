@@ -13,6 +13,7 @@ const FILTER_BITS: u32 = 20;
 pub const IS_IPV4: u32 = 1;
 pub const IS_IPV6: u32 = 2;
 pub const HAS_PORTS: u32 = 4;
+pub const IS_ETHERNET: u32 = 8;
 
 /// What the classifier puts in front of a frame that it steers to us.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,7 +107,7 @@ pub struct Range {
     pub destination: [u16; 2],
 }
 
-/// `struct ports`, `struct shapes` and `struct ranges`.
+/// `struct ports`, `struct ranges` and the start of `struct shapes`.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct List<T, const N: usize> {
@@ -123,8 +124,21 @@ impl<T: Copy + Default, const N: usize> FromIterator<T> for List<T, N> {
 }
 
 pub type Ports = List<Port, { limits::PORTS }>;
-pub type Shapes = List<Shape, MAX_SHAPES>;
 pub type Ranges = List<Range, MAX_RANGES>;
+
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct Shapes {
+    list: List<Shape, MAX_SHAPES>,
+    needs: u64,
+}
+
+impl FromIterator<Shape> for Shapes {
+    fn from_iter<I: IntoIterator<Item = Shape>>(from: I) -> Self {
+        let list: List<Shape, MAX_SHAPES> = from.into_iter().collect();
+        Self { needs: list.items.iter().fold(0, |all, shape| all | u64::from(shape.needs)), list }
+    }
+}
 
 macro_rules! plain_data {
     ($($name:ty = $size:expr),*) => {$(
@@ -138,6 +152,6 @@ plain_data!(
     Ports = 8 + 12 * limits::PORTS,
     Key = 40,
     Target = 16,
-    Shapes = 8 + 48 * MAX_SHAPES,
+    Shapes = 16 + 48 * MAX_SHAPES,
     Ranges = 8 + 32 * MAX_RANGES
 );

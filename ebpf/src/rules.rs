@@ -5,7 +5,7 @@ use std::collections::HashMap;
 
 use ldn_api::config::Config;
 use ldn_api::flow::Match;
-use ldn_api::net::{PortRange, Prefix};
+use ldn_api::net::{Mac, PortId, PortRange, Prefix};
 
 use crate::layout::{self, Key, MAX_RANGES, MAX_SHAPES, Range, Shape, Target};
 
@@ -35,6 +35,9 @@ impl Rule {
     pub fn new(config: &Config, matches: &Match) -> Result<Self, String> {
         let (priority, matches) = (matches.priority, matches.canonical());
         let in_port = matches.in_port.as_deref().map(|name| config.find_port(name)).transpose()?;
+        if matches.is_ethernet() {
+            return Ok(Self::ethernet(&matches, priority, in_port));
+        }
         let ranges = [matches.source_port, matches.destination_port];
         let [source, destination] =
             ranges.map(|range| range.map_or((0, u16::MAX), PortRange::ends));
@@ -81,6 +84,31 @@ impl Rule {
                 destination: destination.into(),
             },
         })
+    }
+
+    fn ethernet(matches: &Match, priority: u8, in_port: Option<PortId>) -> Self {
+        let mac = |mac: Option<Mac>| {
+            exact_bits(mac.map(|it| std::array::from_fn(|at| *it.0.get(at).unwrap_or(&0))))
+        };
+        let (mut mask, mut key) = (Key::default(), Key::default());
+        (mask.source, key.source) = mac(matches.source_mac);
+        (mask.destination, key.destination) = mac(matches.destination_mac);
+        (mask.source_port, key.source_port) = exact_bits(matches.vlan.map(u16::to_be_bytes));
+        (mask.destination_port, key.destination_port) =
+            exact_bits(matches.ether_type.map(|it| it.0.to_be_bytes()));
+        ([mask.in_port], [key.in_port]) = exact_bits(in_port.map(|port| [port.0]));
+        // The order of flows: priority, then whether each field is given.
+        let given = [
+            mask.destination[0],
+            mask.source[0],
+            mask.source_port[0],
+            mask.destination_port[0],
+            mask.in_port,
+        ];
+        let rank =
+            given.iter().fold(priority.into(), |rank: u64, &byte| rank << 1 | u64::from(byte & 1));
+        let range = Range { target: Target { rank, ..Target::default() }, ..Range::default() };
+        Self { shape: Shape { mask, needs: layout::IS_ETHERNET, is_ranged: 0 }, key, range }
     }
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use ldn_api::config::{Config, Role};
 use ldn_api::counters::{DropReason, Drops, FlowTraffic, Traffic};
+use ldn_api::limits;
 use ldn_api::net::{LinkLabel, Mac, PortId};
 use ldn_api::units::Nanos;
 use rustc_hash::FxBuildHasher;
@@ -14,7 +15,8 @@ use crate::egress::{Egress, Store};
 use crate::io::{Frame, Io};
 use crate::probing::TIMEKEEPER;
 use crate::routes::Routes;
-use crate::shaper::{FlowId, FlowTable, Shaper};
+use crate::service::Sinks;
+use crate::shaper::{FlowId, FlowTable, Retired, Shaper};
 use crate::timing::{ClockReport, LinkReport, Peer, Timing};
 
 /// What the operating system knows about a port that is up.
@@ -63,6 +65,7 @@ pub struct Engine<F> {
     pub(crate) busy: u64,
     pub(crate) store: Store<F>,
     pub(crate) flows: FlowTable,
+    pub(crate) sinks: Sinks,
     pub(crate) routes: Arc<Routes>,
     pub(crate) timing: Timing,
 }
@@ -123,6 +126,7 @@ impl<F: Frame> Engine<F> {
             busy: 0,
             store: Store::new(config.poll.queue_frames),
             flows: FlowTable::new(),
+            sinks: Sinks::new(),
             routes: Arc::new(Routes::configured(config)),
             timing,
         }
@@ -145,6 +149,9 @@ impl<F: Frame> Engine<F> {
         if self.next_probe.is_some_and(|due| due <= self.now.cycle) {
             self.send_probes(io);
         }
+        if self.sinks.timer.is_some_and(|due| due <= self.now.cycle) {
+            self.end_waits(io);
+        }
         for index in each_port(self.busy) {
             let egress = &mut self.ports[index].egress;
             egress.serve(&self.now, &mut self.store, io);
@@ -156,9 +163,13 @@ impl<F: Frame> Engine<F> {
 
     /// When [`Self::transmit`] next has work, unless a frame arrives first.
     pub fn next_wake(&self) -> Option<Nanos> {
-        let gates =
-            each_port(self.busy).filter_map(|at| self.ports[at].egress.next_cycle(&self.now));
-        gates.chain(self.next_probe).min().map(|cycle| self.host_at(cycle))
+        let ports =
+            each_port(self.busy).filter_map(|at| self.ports[at].egress.next_time(&self.now));
+        let cycles = self.next_probe.into_iter().chain(self.sinks.timer);
+        ports
+            .chain(cycles.map(|cycle| self.now.start_of(cycle)))
+            .min()
+            .map(|it| self.clock.host_at(it))
     }
 
     /// When the next cycle opens.
@@ -201,16 +212,28 @@ impl<F: Frame> Engine<F> {
         self.flows.insert(shaper);
     }
 
-    /// Removes a flow. Its waiting packets still leave, so its room is free only from the time
-    /// that is returned beside its counters.
-    pub fn remove_flow(&mut self, id: FlowId) -> Option<(FlowTraffic, Nanos)> {
+    /// Changes the flow with this shaper's id between one packet and the next. The packets after
+    /// the change are spaced from those before it by `pause` more cycles.
+    pub fn replace_flow(&mut self, mut shaper: Shaper, pause: u64) -> Option<Retired> {
+        if let Some(old) = self.flows.get(shaper.id) {
+            shaper.inherit(old, pause.min(limits::SHAPING_CYCLES) as i64);
+        }
+        let retired = self.remove_flow(shaper.id);
+        self.flows.insert(shaper);
+        retired
+    }
+
+    /// Removes a flow.
+    pub fn remove_flow(&mut self, id: FlowId) -> Option<Retired> {
         let shaper = self.flows.remove(id)?;
-        Some((shaper.traffic, self.host_at(shaper.last_cycle().max(self.now.cycle))))
+        let drained = self.host_at(shaper.last_cycle().max(self.now.cycle));
+        Some(Retired { traffic: shaper.traffic, drained, _special: shaper.special })
     }
 
     /// Moves the cycle clock to `origin` ahead of the host's, for a clock that follows another.
     /// Waiting packets are dropped, because their cycles mean nothing afterwards.
     pub fn step_clock(&mut self, io: &mut impl Io<Frame = F>, origin: i64) {
+        self.restart_sinks(io);
         self.clock = CycleClock::new(self.host, origin, self.timing.skew());
         self.now = Now::new(self.clock.read(self.host), self.now.length);
         self.timing.restart(&self.now);
@@ -232,7 +255,7 @@ impl<F: Frame> Engine<F> {
     pub fn port_traffic(&self, port: PortId) -> (Traffic, Drops) {
         let egress = &self.ports[port.index()].egress;
         let mut traffic = egress.traffic;
-        traffic.queued = egress.len() as u64;
+        traffic.queued = (egress.len() + egress.parked) as u64;
         (traffic, egress.drops)
     }
 

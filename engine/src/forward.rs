@@ -5,19 +5,17 @@
 
 use ldn_api::config::Role;
 use ldn_api::counters::DropReason;
-use ldn_api::net::{LinkLabel, Mac, PortId};
+use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
 
 use crate::clock::{Cycle, Time};
 use crate::egress::Booking;
-use crate::engine::{Engine, Interface, Port};
-use crate::io::{Class, Frame, Io, Trouble};
-use crate::routes::{self, NextHop, Routes};
+use crate::engine::Engine;
+use crate::io::{Class, Frame, Io};
 use crate::shaper::FlowId;
-use crate::wire::label::{self, CycleLabel};
+use crate::way::{Outcome, Tables, next_ttl, push, swap};
+use crate::wire::label::{self, CycleLabel, Kind};
 use crate::wire::{ethernet, ip};
-
-type Outcome<T> = Result<T, DropReason>;
 
 impl<F: Frame> Engine<F> {
     /// Starts to fetch a flow's state from memory. Calling it for a whole batch before
@@ -68,16 +66,21 @@ impl<F: Frame> Engine<F> {
         let ether_type = ethernet::split(frame.bytes()).map(|(ether_type, _)| ether_type);
         let outcome = match (class, self.ports[port.index()].role, ether_type) {
             (Class::Core, Role::Core, Some(ethernet::MPLS)) => {
-                self.relay(io, port, arrived, &mut frame)
+                match CycleLabel::parse(&frame.bytes()[ethernet::HEADER..]) {
+                    Some(carried) => self.relay(io, port, carried, arrived, &mut frame),
+                    None => return self.relay_other(io, port, arrived, frame),
+                }
             }
             (Class::Core, Role::Core, Some(ethernet::PROBE)) => {
                 return self.receive_probe(io, port, arrived, frame);
             }
             (Class::Core, Role::Core, _) => Err(DropReason::Malformed),
-            (Class::Flow(flow), Role::Edge, _) if self.is_shaped_elsewhere(flow) => {
-                return self.pass_arrival(io, self.shaping_worker, port, class, arrived, frame);
-            }
-            (Class::Flow(flow), Role::Edge, _) => self.admit(io, flow, arrived, &mut frame),
+            (Class::Flow(flow), Role::Edge, _) => match self.flows.get(flow) {
+                Some(shaper) if shaper.special.is_none() => {
+                    self.admit(io, flow, arrived, &mut frame)
+                }
+                _ => return self.admit_other(io, port, flow, arrived, frame),
+            },
             (Class::NetworkControl | Class::BestEffort, ..) => {
                 return self.queue_best_effort(io, port, class, frame);
             }
@@ -90,9 +93,39 @@ impl<F: Frame> Engine<F> {
         }
     }
 
-    #[inline(always)]
-    fn is_shaped_elsewhere(&self, flow: FlowId) -> bool {
-        self.worker != self.shaping_worker && self.flows.get(flow).is_none()
+    /// A flow that is more than cyclic, or that this worker does not have.
+    #[inline(never)]
+    fn admit_other(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        flow: FlowId,
+        arrived: Time,
+        frame: F,
+    ) {
+        // It is lent out, so that its steps can use the rest of the engine.
+        let Some(mut special) = self.flows.get_mut(flow).and_then(|shaper| shaper.special.take())
+        else {
+            return match self.shaping_worker {
+                own if own == self.worker => self.refuse(io, port, frame, DropReason::UnknownFlow),
+                other => self.pass_arrival(io, other, port, Class::Flow(flow), arrived, frame),
+            };
+        };
+        self.ports[port.index()].egress.traffic.received += 1;
+        self.replicate(io, (port, flow), &mut special, arrived, frame);
+        if let Some(shaper) = self.flows.get_mut(flow) {
+            shaper.special = Some(special);
+        }
+    }
+
+    /// A labelled packet that is more than cyclic.
+    #[inline(never)]
+    fn relay_other(&mut self, io: &mut impl Io<Frame = F>, port: PortId, arrived: Time, frame: F) {
+        self.ports[port.index()].egress.traffic.received += 1;
+        match label::parse_top(&frame.bytes()[ethernet::HEADER..]) {
+            Some((Kind::Timed, carried)) => self.relay_timed(io, port, carried, arrived, frame),
+            _ => self.discard(io, port, frame, DropReason::Malformed),
+        }
     }
 
     #[inline(always)]
@@ -121,24 +154,16 @@ impl<F: Frame> Engine<F> {
         frame: &mut F,
     ) -> Outcome<(PortId, Booking)> {
         let flow = self.flows.get_mut(flow).ok_or(DropReason::UnknownFlow)?;
-        let (ether_type, packet) = ethernet::split(frame.bytes()).ok_or(DropReason::Malformed)?;
-        let header = ip::Header::parse(packet).filter(|header| header.ether_type() == ether_type);
-        let header = header.ok_or(DropReason::Malformed)?;
-        let length = header.length();
-        let charge = flow.police(length, arrived).inspect_err(|&reason| {
-            if reason == DropReason::Oversize {
-                io.escalate(Trouble::TooBig { mtu: flow.max_packet }, packet);
-            }
-        })?;
-        let ttl = next_ttl(io, header.ttl(), || Some(packet))?;
+        let (charge, ttl) = flow.police_ip(io, frame, arrived)?;
         let tables = Tables { ports: &self.ports, routes: &self.routes, salt: self.salt };
         let way = match flow.port {
             Some(port) => tables.planned(port)?,
-            None => tables.routed(&header)?,
+            None => {
+                tables.routed(&ip::Header::of_frame(frame.bytes()).ok_or(DropReason::Malformed)?)?
+            }
         };
         let cycle = flow.shape(charge, self.now.cycle_at(arrived));
         let links = flow.links();
-        frame.truncate(ethernet::HEADER + length);
         let top =
             CycleLabel { cycle: cycle.low_bits(), late: false, bottom: links.is_empty(), ttl };
         match way.role {
@@ -154,6 +179,7 @@ impl<F: Frame> Engine<F> {
         &mut self,
         io: &mut impl Io,
         port: PortId,
+        carried: CycleLabel,
         arrived: Time,
         frame: &mut F,
     ) -> Outcome<(PortId, Booking)> {
@@ -161,23 +187,20 @@ impl<F: Frame> Engine<F> {
         let stack =
             frame.bytes().get(ethernet::HEADER..).filter(|stack| stack.len() >= 2 * label::SIZE);
         let stack = stack.ok_or(DropReason::Malformed)?;
-        let carried = CycleLabel::parse(stack).ok_or(DropReason::Malformed)?;
         let (cycle, late) = self.map(port, carried, arrived)?;
         let ttl = next_ttl(io, carried.ttl, || label::payload(stack))?;
-        let below = &stack[label::SIZE..];
-        let tables = Tables { ports: &self.ports, routes: &self.routes, salt: self.salt };
+        let (below, tables) = (&stack[label::SIZE..], self.tables());
         let (way, bottom) = if carried.bottom {
             (tables.routed(&ip::Header::parse(below).ok_or(DropReason::Malformed)?)?, true)
         } else {
             let (link, bottom) = label::parse_link(below).ok_or(DropReason::Malformed)?;
-            let out = self.by_label.get(usize::from(link.0)).copied().flatten();
-            let way = tables.planned(out.ok_or(DropReason::UnknownLink)?)?;
+            let way = tables.planned(self.out_port(link)?)?;
             frame.trim_front(label::SIZE);
             (way, bottom)
         };
         let top = CycleLabel { cycle: cycle.low_bits(), late, bottom, ttl };
         match way.role {
-            Role::Core => swap(io, frame, &way, top)?,
+            Role::Core => swap(io, frame, &way, top.emit())?,
             Role::Edge => {
                 frame.trim_front(label::SIZE);
                 tables.deliver(io, frame, &way, top)?;
@@ -188,7 +211,12 @@ impl<F: Frame> Engine<F> {
 
     /// Turns a neighbour's cycle into ours, and says whether the packet counts as late.
     #[inline(always)]
-    fn map(&mut self, port: PortId, carried: CycleLabel, arrived: Time) -> Outcome<(Cycle, bool)> {
+    pub(crate) fn map(
+        &mut self,
+        port: PortId,
+        carried: CycleLabel,
+        arrived: Time,
+    ) -> Outcome<(Cycle, bool)> {
         let port = &mut self.ports[port.index()];
         let offset = port.peer.offset.ok_or(DropReason::Unmapped)?;
         let arrival = self.now.cycle_at(arrived);
@@ -237,144 +265,4 @@ impl<F: Frame> Engine<F> {
         self.ports[port.index()].egress.drops.count(reason);
         io.release(frame);
     }
-}
-
-/// An out-port that is up. It refers to the addresses, because copies of their six bytes on the
-/// stack stall the processor's loads.
-struct Way<'a> {
-    port: PortId,
-    role: Role,
-    interface: &'a Interface,
-    /// The router at the other end of a core port.
-    peer: Option<&'a Mac>,
-    /// The route that chose it, unless a planned path did.
-    hop: Option<&'a NextHop>,
-}
-
-/// What finding a way reads.
-struct Tables<'a, F> {
-    ports: &'a [Port<F>],
-    routes: &'a Routes,
-    salt: u64,
-}
-
-impl<'a, F> Tables<'a, F> {
-    #[inline(always)]
-    fn planned(&self, id: PortId) -> Outcome<Way<'a>> {
-        let port = self.ports.get(id.index()).ok_or(DropReason::NoRoute)?;
-        let interface = port.interface.as_ref().ok_or(DropReason::LinkDown)?;
-        Ok(Way { port: id, role: port.role, interface, peer: port.peer.mac.as_ref(), hop: None })
-    }
-
-    /// Only the addresses choose among equal routes, so a flow between two hosts keeps to one
-    /// path whatever its ports, and even if it is fragmented.
-    #[inline(always)]
-    fn routed(&self, header: &ip::Header) -> Outcome<Way<'a>> {
-        let destination = header.destination();
-        let key = (self.salt, header.source(), destination);
-        let hop =
-            routes::choose(self.routes.next_hops(destination), key, |id| self.planned(id).is_ok());
-        Ok(Way { hop, ..self.planned(hop.ok_or(DropReason::NoRoute)?.port)? })
-    }
-
-    /// Readies a frame that holds a bare IP packet for a host. `top` is the label that it would
-    /// have had.
-    #[inline(always)]
-    fn deliver(
-        &self,
-        io: &mut impl Io,
-        frame: &mut impl Frame,
-        way: &Way,
-        top: CycleLabel,
-    ) -> Outcome<()> {
-        let packet = frame.bytes().get(ethernet::HEADER..).unwrap_or_default();
-        // A path cannot go on beyond an edge port.
-        let header =
-            ip::Header::parse(packet).filter(|_| top.bottom).ok_or(DropReason::Malformed)?;
-        let (length, ether_type, destination) =
-            (header.length(), header.ether_type(), header.destination());
-        check_mtu(io, way, length, || Some((0, packet)))?;
-        let on_this_port =
-            || self.routes.next_hops(destination).iter().find(|hop| hop.port == way.port);
-        let mac = self.routes.resolve(way.port, way.hop.or_else(on_this_port), destination);
-        let mac = mac.map_err(|address| {
-            io.escalate(Trouble::Unresolved { port: way.port, address }, packet);
-            DropReason::NoNeighbour
-        })?;
-        frame.truncate(ethernet::HEADER + length);
-        let packet = ethernet::emit(frame.bytes_mut(), &mac, &way.interface.mac, ether_type);
-        ip::lower_ttl(packet.ok_or(DropReason::Malformed)?, top.ttl);
-        Ok(())
-    }
-}
-
-/// The TTL for the next link. Labels carry it between the gateways (RFC 3443's uniform model).
-#[inline(always)]
-fn next_ttl<'a>(
-    io: &mut impl Io,
-    ttl: u8,
-    packet: impl FnOnce() -> Option<&'a [u8]>,
-) -> Outcome<u8> {
-    if ttl > 1 {
-        return Ok(ttl - 1);
-    }
-    std::hint::cold_path();
-    if let Some(packet) = packet() {
-        io.escalate(Trouble::TtlExpired, packet);
-    }
-    Err(DropReason::TtlExpired)
-}
-
-/// Checks that `length` bytes fit the out-port. If not, `parts` gives the bytes of labels and the
-/// IP packet, so that the sender can be told what does fit.
-#[inline(always)]
-fn check_mtu<'a>(
-    io: &mut impl Io,
-    way: &Way,
-    length: usize,
-    parts: impl FnOnce() -> Option<(usize, &'a [u8])>,
-) -> Outcome<()> {
-    if length <= way.interface.mtu.into() {
-        return Ok(());
-    }
-    std::hint::cold_path();
-    if let Some((labels, packet)) = parts() {
-        io.escalate(
-            Trouble::TooBig { mtu: way.interface.mtu.saturating_sub(labels as u16) },
-            packet,
-        );
-    }
-    Err(DropReason::TooBig)
-}
-
-/// Puts a label stack in front of a bare IP packet.
-#[inline(always)]
-fn push(
-    io: &mut impl Io,
-    frame: &mut impl Frame,
-    way: &Way,
-    top: CycleLabel,
-    links: &[LinkLabel],
-) -> Outcome<()> {
-    if !frame.grow_front((1 + links.len()) * label::SIZE) {
-        return Err(DropReason::TooBig);
-    }
-    let entries = frame.bytes_mut()[ethernet::HEADER + label::SIZE..].as_chunks_mut().0;
-    for (index, (entry, &link)) in entries.iter_mut().zip(links).enumerate() {
-        *entry = label::emit_link(link, index + 1 == links.len());
-    }
-    swap(io, frame, way, top)
-}
-
-/// Writes the Ethernet header and the top label for the next router.
-#[inline(always)]
-fn swap(io: &mut impl Io, frame: &mut impl Frame, way: &Way, top: CycleLabel) -> Outcome<()> {
-    let peer = way.peer.ok_or(DropReason::NoNeighbour)?;
-    let stack = ethernet::emit(frame.bytes_mut(), peer, &way.interface.mac, ethernet::MPLS);
-    let stack = stack.ok_or(DropReason::Malformed)?;
-    *stack.first_chunk_mut().ok_or(DropReason::Malformed)? = top.emit();
-    let stack = &*stack;
-    check_mtu(io, way, stack.len(), || {
-        label::payload(stack).map(|packet| (stack.len() - packet.len(), packet))
-    })
 }

@@ -18,6 +18,8 @@ pub struct Handover<F>(pub(crate) Message<F>);
 pub(crate) enum Message<F> {
     /// A packet that is ready for its out-port.
     Booked { port: PortId, booking: Booking, frame: F },
+    /// A packet for a sink on its out-port.
+    Served { port: PortId, booking: Booking, frame: F },
     /// A frame that only the other worker has the state for.
     Arrival { port: PortId, class: Class, arrived: Time, frame: F },
     /// A probe to stamp and send.
@@ -39,6 +41,7 @@ impl<F: Frame> Engine<F> {
     pub fn accept(&mut self, io: &mut impl Io<Frame = F>, Handover(message): Handover<F>) {
         match message {
             Message::Booked { port, booking, frame } => self.join_cycle(io, port, booking, frame),
+            Message::Served { port, booking, frame } => self.terminate(io, port, booking, frame),
             Message::Arrival { port, class, arrived, frame } => {
                 self.forward(io, port, class, arrived, frame);
             }
@@ -77,7 +80,7 @@ impl<F: Frame> Engine<F> {
     pub(crate) fn pass(&mut self, io: &mut impl Io<Frame = F>, worker: usize, message: Message<F>) {
         let Err(Handover(refused)) = io.hand_over(worker, Handover(message)) else { return };
         match refused {
-            Message::Booked { port, frame, .. } => {
+            Message::Booked { port, frame, .. } | Message::Served { port, frame, .. } => {
                 self.discard(io, port, frame, DropReason::RingFull)
             }
             Message::Arrival { port, frame, .. } => {

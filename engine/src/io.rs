@@ -56,6 +56,16 @@ pub trait Io {
 
     /// A frame of `length` bytes of any value, if one is free.
     fn allocate(&mut self, length: usize) -> Option<Self::Frame>;
+    /// A copy of a frame, with as much room in front as a received one, if a frame is free.
+    fn duplicate(&mut self, frame: &Self::Frame) -> Option<Self::Frame> {
+        let mut copy = self.allocate(frame.bytes().len())?;
+        if copy.bytes().len() != frame.bytes().len() {
+            self.release(copy);
+            return None;
+        }
+        copy.bytes_mut().copy_from_slice(frame.bytes());
+        Some(copy)
+    }
     /// Takes back a frame that will not be sent.
     fn release(&mut self, frame: Self::Frame);
     /// Sends a frame after those already given to the port, or hands it back if the port is full.

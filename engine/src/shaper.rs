@@ -8,8 +8,13 @@ use ldn_api::counters::{DropReason, FlowTraffic};
 use ldn_api::flow::Flow;
 use ldn_api::limits;
 use ldn_api::net::{LinkLabel, PortId};
+use ldn_api::units::Nanos;
 
 use crate::clock::{Cycle, Time};
+use crate::io::{Frame, Io, Trouble};
+use crate::service::Source;
+use crate::way::{Outcome, next_ttl};
+use crate::wire::{ethernet, ip};
 
 /// Tokens are bit-nanoseconds a second, which makes the bucket exact in integers.
 const TOKENS_PER_BYTE: u64 = 8_000_000_000;
@@ -36,6 +41,53 @@ impl FlowId {
     }
 }
 
+/// Deals a flow's packets out to cycles, each up to the flow's reservation.
+#[derive(Clone, Copy, Debug)]
+pub struct Pace {
+    /// The latest cycle that holds a packet of the flow, and the bytes charged to it.
+    cycle: Cycle,
+    used: u32,
+    quota: u32,
+}
+
+impl Pace {
+    pub fn new(quota: u32) -> Self {
+        Self { cycle: Cycle::LONG_AGO, used: 0, quota }
+    }
+
+    /// The first cycle from `earliest` on in which the reservation is not used up.
+    #[inline]
+    pub fn book(&mut self, charge: u32, earliest: Cycle) -> Cycle {
+        if self.cycle < earliest || self.used >= self.quota {
+            self.cycle = earliest.max(self.cycle + 1);
+            self.used = 0;
+        }
+        self.used += charge;
+        self.cycle
+    }
+
+    /// Goes on `pause` cycles after where `old` is. Two reservations never share a cycle.
+    pub fn inherit(&mut self, old: &Self, pause: i64) {
+        self.cycle = old.cycle + pause;
+        self.used = if old.quota == self.quota { old.used } else { self.quota };
+    }
+
+    /// Forgets the past, because the clock was stepped.
+    pub fn restart(&mut self) {
+        self.cycle = Cycle::LONG_AGO;
+    }
+}
+
+/// What is left of a flow that was removed or changed. Dropping it frees memory.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Retired {
+    pub traffic: FlowTraffic,
+    /// Its waiting packets still leave, so its room is free only from this time on.
+    pub drained: Nanos,
+    pub(crate) _special: Option<Box<Source>>,
+}
+
 /// One admitted flow, ready to be given to an engine.
 #[derive(Clone, Debug)]
 // A packet touches only the first two cache lines, unless its path is very long.
@@ -45,14 +97,13 @@ pub struct Shaper {
     refilled: Time,
     rate: u64,
     depth: u64,
-    /// The latest cycle that holds a packet of the flow, and the bytes charged to it.
-    cycle: Cycle,
-    used: u32,
-    quota: u32,
+    pace: Pace,
     pub(crate) id: FlowId,
     pub(crate) max_packet: u16,
     min_packet: u16,
     pub(crate) traffic: FlowTraffic,
+    /// Present if the flow is more than cyclic.
+    pub(crate) special: Option<Box<Source>>,
     /// Where a planned path starts.
     pub(crate) port: Option<PortId>,
     link_count: u8,
@@ -72,9 +123,8 @@ impl Shaper {
             refilled: 0,
             rate: envelope.rate.0,
             depth,
-            cycle: Cycle::LONG_AGO,
-            used: 0,
-            quota: (envelope.max_packet * grant.shaping.per_cycle).0 as u32,
+            pace: Pace::new((envelope.max_packet * grant.shaping.per_cycle).0 as u32),
+            special: Source::new(flow, grant).map(Box::new),
             id,
             max_packet: envelope.max_packet.0 as u16,
             min_packet: envelope.min_packet.0 as u16,
@@ -83,6 +133,44 @@ impl Shaper {
             link_count,
             links,
         }
+    }
+
+    /// Sets where the sequence numbers of a service start. Draw it at random, so that the egress
+    /// cannot take the packets after a restart for copies of those before.
+    pub fn starting_at(mut self, sequence: u32) -> Self {
+        self.special.iter_mut().for_each(|source| source.sequence = sequence);
+        self
+    }
+
+    /// Goes on where the flow's `old` form is.
+    pub(crate) fn inherit(&mut self, old: &Self, pause: i64) {
+        (self.tokens, self.refilled, self.traffic) =
+            (old.tokens.min(self.depth), old.refilled, old.traffic);
+        self.pace.inherit(&old.pace, pause);
+        if let Some((new, old)) = self.special.as_mut().zip(old.special.as_ref()) {
+            new.sequence = old.sequence;
+        }
+    }
+
+    /// Polices the IP packet in a frame, and cuts off any padding. Returns the bytes that it is
+    /// charged, and its next TTL.
+    #[inline(always)]
+    pub(crate) fn police_ip(
+        &mut self,
+        io: &mut impl Io,
+        frame: &mut impl Frame,
+        arrived: Time,
+    ) -> Outcome<(u32, u8)> {
+        let header = ip::Header::of_frame(frame.bytes()).ok_or(DropReason::Malformed)?;
+        let (length, packet) = (header.length(), || frame.bytes().get(ethernet::HEADER..));
+        let charge = self.police(length, arrived).inspect_err(|&reason| {
+            if reason == DropReason::Oversize {
+                io.escalate(Trouble::TooBig { mtu: self.max_packet }, packet().unwrap_or_default());
+            }
+        })?;
+        let ttl = next_ttl(io, header.ttl(), packet)?;
+        frame.truncate(ethernet::HEADER + length);
+        Ok((charge, ttl))
     }
 
     /// The labels to push below the cycle label.
@@ -119,21 +207,17 @@ impl Shaper {
     /// The first cycle after `arrived` in which the flow's reservation is not used up.
     #[inline]
     pub(crate) fn shape(&mut self, charge: u32, arrived: Cycle) -> Cycle {
-        if self.cycle <= arrived || self.used >= self.quota {
-            self.cycle = self.cycle.max(arrived) + 1;
-            self.used = 0;
-        }
-        self.used += charge;
-        self.cycle
+        self.pace.book(charge, arrived + 1)
     }
 
     pub(crate) fn last_cycle(&self) -> Cycle {
-        self.cycle
+        self.pace.cycle
     }
 
     /// Forgets the past, because the clock was stepped.
     pub(crate) fn restart(&mut self) {
-        (self.refilled, self.cycle) = (0, Cycle::LONG_AGO);
+        self.refilled = 0;
+        self.pace.restart();
     }
 }
 
@@ -160,6 +244,7 @@ impl FlowTable {
         self.slots.get_mut(id.slot())?.take_if(|shaper| shaper.id == id)
     }
 
+    #[inline]
     pub fn get(&self, id: FlowId) -> Option<&Shaper> {
         self.slots.get(id.slot())?.as_ref().filter(|shaper| shaper.id == id)
     }

@@ -263,8 +263,9 @@ fn dropped_packets_that_need_an_answer_are_passed_on() {
 fn a_packet_of_a_removed_flow_is_not_charged_to_the_next() {
     let mut router = Router::new();
     router.give(EDGE, FLOW, &plain(100));
-    assert_eq!(router.engine.remove_flow(FlowId(0).successor()), None);
-    let (packets, drained) = router.engine.remove_flow(FlowId(0)).unwrap();
+    assert!(router.engine.remove_flow(FlowId(0).successor()).is_none());
+    let ldn_engine::Retired { traffic: packets, drained, .. } =
+        router.engine.remove_flow(FlowId(0)).unwrap();
     router.give(EDGE, FLOW, &plain(100));
     router.run_to(drained.0);
     assert_eq!(

@@ -63,7 +63,7 @@ pub fn request(data: &[u8]) {
 /// A router's stored changes.
 pub fn state(data: &[u8]) {
     if let Ok(state) = state::State::parse("fuzz".into(), data) {
-        admit(&EXAMPLE, &state.rebased(&EXAMPLE).flows(&EXAMPLE));
+        admit(&EXAMPLE, state.rebased(&EXAMPLE).flows(&EXAMPLE).iter().map(|flow| &**flow));
     }
 }
 

@@ -3,6 +3,7 @@
 pub mod clock;
 pub mod file;
 pub mod interface;
+pub mod promiscuous;
 pub mod tap;
 pub mod terminal;
 pub mod thread;

@@ -12,7 +12,8 @@ use crate::request::{Path, Request, Route};
 use crate::{Demand, Network, cgrr, refusal, replicas, spf};
 
 /// How paths are chosen.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Algorithm {
     /// Column generation and randomised rounding: the most rate.

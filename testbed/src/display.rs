@@ -3,7 +3,7 @@
 use ldn_api::units::{Nanos, grouped};
 use ldn_host::terminal::table;
 
-use crate::report::{FlowReport, Report};
+use crate::report::{FlowReport, Report, Scale};
 
 const BAR: usize = 44;
 const BINS: u64 = 16;
@@ -82,13 +82,55 @@ fn histogram(flow: &FlowReport) -> String {
     lines.join("\n")
 }
 
+/// A whole plan has too many flows to list.
+fn totals(report: &Report, scale: &Scale) -> String {
+    let sum = |count: fn(&FlowReport) -> u64| grouped(report.flows.iter().map(count).sum());
+    let rows = scale.by_path_length.iter().map(|it| {
+        let times = [it.least_queuing_ns, it.most_queuing_ns, it.mean_jitter_ns, it.most_jitter_ns];
+        let counts = [it.links, it.flows].map(|count| grouped(count as u64));
+        counts.into_iter().chain(times.map(|time| format!("{time:.1}"))).collect::<Vec<_>>()
+    });
+    format!(
+        "{} flows on {} routers sent {} packets: {} lost, {} reordered, {} twice, {} outside their bounds\n\
+         {} packet-hops, at {} a second\n\n{}",
+        grouped(report.flows.len() as u64),
+        report.routers.len(),
+        sum(|flow| flow.sent),
+        sum(|flow| flow.sent.saturating_sub(flow.received)),
+        sum(|flow| flow.reordered),
+        sum(|flow| flow.duplicates),
+        sum(|flow| flow.received - flow.within_bound),
+        grouped(scale.packet_hops),
+        grouped(scale.packet_hops_per_second),
+        table(
+            ["LINKS", "FLOWS", "LEAST QUEUING", "MOST QUEUING", "MEAN JITTER", "MOST JITTER"],
+            rows
+        )
+    )
+}
+
+fn planning(report: &Report) -> Option<String> {
+    let paths = report.paths.iter().map(|(name, paths)| {
+        [name.clone(), paths.iter().map(|it| it.join(" > ")).collect::<Vec<_>>().join(" | ")]
+    });
+    let refused =
+        report.refused.iter().map(|(name, reason)| [name.clone(), format!("refused: {reason}")]);
+    let rows: Vec<_> = paths.chain(refused).collect();
+    (!rows.is_empty() && report.scale.is_none()).then(|| table(["FLOW", "PLANNED PATH"], rows))
+}
+
 pub fn render(report: &Report) -> String {
-    let mut parts = vec![
-        format!("cycle {}, seed {}", report.cycle_ns, report.seed),
-        flow_table("FLOW", report.flows.iter().map(|flow| row(flow.name.clone(), flow))),
-    ];
-    if let Some(main) =
-        report.flows.iter().position(|flow| flow.latency_bound_ns > Nanos(0) && flow.received > 0)
+    let flows = match &report.scale {
+        Some(scale) => totals(report, scale),
+        None => flow_table("FLOW", report.flows.iter().map(|flow| row(flow.name.clone(), flow))),
+    };
+    let mut parts = vec![format!("cycle {}, seed {}", report.cycle_ns, report.seed), flows];
+    parts.extend(planning(report));
+    if let Some(main) = report
+        .flows
+        .iter()
+        .position(|flow| flow.latency_bound_ns > Nanos(0) && flow.received > 0)
+        .filter(|_| report.scale.is_none())
     {
         let flow = &report.flows[main];
         parts.push(format!("Latency of {}:\n{}", flow.name, histogram(flow)));

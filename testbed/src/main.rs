@@ -11,11 +11,15 @@ mod system;
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 use clap::{Args, Parser, Subcommand};
 use lab::site::{self, Site};
+use ldn_api::source::Source;
+use ldn_planner::Plan;
+use report::Report;
 use scenario::{Overrides, Scenario};
 
 /// Runs LDN scenarios in network namespaces or in virtual time.
@@ -34,7 +38,7 @@ struct Arguments {
 
 #[derive(Args)]
 struct Choice {
-    /// A file, or the name of a built-in scenario (see `ldn-lab show`)
+    /// A file, or the name of a built-in scenario (see `ldn-lab show`). `sim` also takes a plan, as PLAN.json
     scenario: String,
     #[command(flatten)]
     overrides: Overrides,
@@ -50,8 +54,14 @@ impl Choice {
 enum Command {
     /// Run a scenario in namespaces, measure it, and clean up
     Run(Choice),
-    /// Run a scenario in virtual time
-    Sim(Choice),
+    /// Run a scenario, or a whole plan, in virtual time
+    Sim {
+        #[command(flatten)]
+        choice: Choice,
+        /// Run this plan. SCENARIO is then a network, which takes the place of the plan's own
+        #[arg(long, value_name = "FILE")]
+        plan: Option<PathBuf>,
+    },
     /// Start a scenario's network and leave it running, with no traffic
     Up(Choice),
     /// Run a command inside a node; ldnctl there finds the node's router
@@ -85,7 +95,23 @@ fn exec(lab: &str, node: &str, command: &[OsString]) -> Result<()> {
         std::env::join_paths(own_folder.into_iter().chain(std::env::split_paths(&path)))?,
     );
     inside.env("LDN_SOCKET", site.socket(node)).env("LDN_NODE", site.node_folder(node));
+    inside.env("LDN_LAB_FOLDER", site.folder());
     Err(inside.exec().into())
+}
+
+fn simulate(choice: &Choice, plan: Option<&Path>) -> Result<Report> {
+    let file = Path::new(&choice.scenario);
+    let read = |path| Plan::parse(&Source::read_up_to(path, ldn_planner::plan::FILE_BYTES)?);
+    let plan = match plan {
+        Some(plan) => {
+            let mut plan = read(plan)?;
+            plan.network = ldn_planner::import::network(&Source::read(file)?)?.value;
+            plan
+        }
+        None if file.extension().is_some_and(|it| it.eq_ignore_ascii_case("json")) => read(file)?,
+        None => return sim::run(&choice.load()?),
+    };
+    sim::planned::run(plan, choice.overrides)
 }
 
 fn show(name: Option<&str>) -> Result<String> {
@@ -104,7 +130,7 @@ fn run(Arguments { lab, json, command }: Arguments) -> Result<Option<String>> {
     }
     let report = match command {
         Command::Run(choice) => lab::run(&choice.load()?)?,
-        Command::Sim(choice) => sim::run(&choice.load()?)?,
+        Command::Sim { choice, plan } => simulate(&choice, plan.as_deref())?,
         Command::Up(choice) => return lab::up(&choice.load()?, &lab).map(|()| None),
         Command::Exec { node, command } => return exec(&lab, &node, &command).map(|()| None),
         Command::Down => return site::down(&lab).map(|()| None),

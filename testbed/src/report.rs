@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use ldn_api::control::SinkStats;
+use ldn_api::counters::Traffic;
 use ldn_api::units::Nanos;
 use serde::Serialize;
 
@@ -124,10 +126,21 @@ pub struct RouterReport {
     pub remaps: u64,
     /// Only the reasons that occurred.
     pub drops: BTreeMap<String, u64>,
+    /// `sent`, by port.
+    pub sent_by_port: BTreeMap<String, u64>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub sinks: Vec<SinkStats>,
 }
 
 impl RouterReport {
-    pub fn add_drops(&mut self, drops: impl IntoIterator<Item = (String, u64)>) {
+    pub fn add_port(
+        &mut self,
+        name: &str,
+        traffic: Traffic,
+        drops: impl IntoIterator<Item = (String, u64)>,
+    ) {
+        (self.sent, self.late) = (self.sent + traffic.sent, self.late + traffic.late);
+        self.sent_by_port.insert(name.into(), traffic.sent);
         for (reason, count) in drops.into_iter().filter(|(_, count)| *count > 0) {
             *self.drops.entry(reason).or_default() += count;
         }
@@ -147,6 +160,27 @@ pub struct Violations {
     pub corrupt: u64,
 }
 
+/// The flows whose paths have one length. Queuing is latency less the links' delays, and less
+/// the whole cycles over which the ingress spreads a burst. A flow's jitter is its range of that.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct PathLength {
+    pub links: usize,
+    pub flows: usize,
+    pub least_queuing_ns: Nanos,
+    pub most_queuing_ns: Nanos,
+    pub mean_jitter_ns: Nanos,
+    pub most_jitter_ns: Nanos,
+}
+
+/// What the run of a whole plan adds.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Scale {
+    pub packet_hops: u64,
+    /// In real time.
+    pub packet_hops_per_second: u64,
+    pub by_path_length: Vec<PathLength>,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 pub struct Report {
     pub cycle_ns: Nanos,
@@ -158,6 +192,13 @@ pub struct Report {
     /// The same flows through plain Linux, held against LDN's bounds.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub baselines: BTreeMap<&'static str, Vec<FlowReport>>,
+    /// By flow, the routers on each path that the planner chose, or its reason for refusing.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub paths: BTreeMap<String, Vec<Vec<String>>>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub refused: BTreeMap<String, String>,
+    #[serde(flatten)]
+    pub scale: Option<Scale>,
 }
 
 #[cfg(test)]

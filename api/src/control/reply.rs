@@ -214,7 +214,9 @@ impl Stats {
     /// Workers are counted one after the other. With several, this can be false for a moment.
     pub fn is_balanced(&self) -> bool {
         let sum = |count: fn(&PortStats) -> u64| self.ports.iter().map(count).sum::<u64>();
-        let came = sum(|port| port.packets.received + port.packets.best_effort_received);
+        let came = sum(|port| {
+            port.packets.received + port.packets.copies + port.packets.best_effort_received
+        });
         let went = sum(|port| {
             port.packets.sent + port.packets.best_effort_sent + port.drops.values().sum::<u64>()
         });

@@ -125,10 +125,10 @@ mod tests {
     fn an_address_cannot_become_an_option_or_a_command() {
         let ssh = Ssh { ssh: "ssh -F config".into(), remote_ldnctl: "ldnctl".into() };
         let command = ssh.command("op@r1:2222/run/it's $(odd)").unwrap();
-        let words: Vec<_> = command.get_args().rev().take(3).collect();
+        let words: Vec<_> = command.get_args().skip_while(|word| *word != "--").collect();
         assert_eq!(
             words,
-            [r"ldnctl --socket '/run/it'\''s $(odd)' relay", "ssh://op@r1:2222", "--"]
+            ["--", "ssh://op@r1:2222", r"ldnctl --socket '/run/it'\''s $(odd)' relay"]
         );
         assert!(
             ["-oProxyCommand", "a@-b", "a b", "$(x)", ""]

@@ -226,7 +226,7 @@ impl Outputs {
 
     fn deliver(&self, planner: &Planner, json: bool) -> Result<String> {
         let plan = planner.plan();
-        let text = (json || self.output.is_some()).then(|| plan.json()).unwrap_or_default();
+        let text = if json || self.output.is_some() { plan.json() } else { String::new() };
         if let Some(path) = &self.output {
             output::write(path, &format!("{text}\n"))?;
         }

@@ -221,7 +221,9 @@ impl Worker {
         if now >= self.last_tap_check + TAP_INTERVAL
             && self.io.ports.iter().any(|port| !port.taps.is_empty())
         {
-            let is_busy = is_behind || self.engine.next_boundary() < now + QUIET_TIME;
+            let next =
+                self.engine.next_wake().into_iter().fold(self.engine.next_boundary(), Nanos::min);
+            let is_busy = is_behind || next < now + QUIET_TIME;
             if !is_busy || now >= self.last_tap_check + LONGEST_TAP_INTERVAL {
                 self.last_tap_check = now;
                 self.wait(Nanos(0));

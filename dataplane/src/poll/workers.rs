@@ -15,6 +15,9 @@ use crate::lock;
 use crate::xsk::{Memory, Pool};
 use ldn_host::clock;
 
+/// The items that one job in a poll loop deals with. It takes a few microseconds.
+const CHUNK: usize = 64;
+
 struct Call<F, R> {
     work: Option<F>,
     result: Option<R>,
@@ -100,6 +103,31 @@ impl Workers {
             .ok()
             .and_then(|call| call.result)
             .expect("the job came back done")
+    }
+
+    /// Runs `work` on each item in the worker that it names, a few in each cycle, and returns the
+    /// results in the items' order.
+    pub fn each<T: Send + 'static, R: Send + 'static>(
+        &self,
+        items: impl IntoIterator<Item = (usize, T)>,
+        work: fn(&mut Worker, T) -> R,
+    ) -> Vec<R> {
+        let mut items: Vec<(usize, (usize, T))> = items.into_iter().enumerate().collect();
+        items.sort_by_key(|(_, (worker, _))| *worker);
+        let (mut results, mut items) =
+            (Vec::with_capacity(items.len()), items.into_iter().peekable());
+        while let Some(&(_, (worker, _))) = items.peek() {
+            let mut chunk: Vec<_> =
+                std::iter::from_fn(|| items.next_if(|it| it.1.0 == worker)).take(CHUNK).collect();
+            let mut done = Vec::with_capacity(chunk.len());
+            let (_, done) = self.call(worker, move |worker| {
+                done.extend(chunk.drain(..).map(|(place, (_, item))| (place, work(worker, item))));
+                (chunk, done)
+            });
+            results.extend(done);
+        }
+        results.sort_by_key(|(place, _)| *place);
+        results.into_iter().map(|(_, result)| result).collect()
     }
 
     /// Runs a copy of `work` in each worker in turn.

@@ -3,7 +3,9 @@
 //! A flow enters the workers before the classifier steers to it, and leaves them after the
 //! classifier has stopped, so no packet meets half a change.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use ldn_api::admission::{Grant, Ledger};
@@ -15,43 +17,55 @@ use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
 use ldn_api::{bounds, limits};
 use ldn_ebpf::{Classifier, Rule, Rules};
-use ldn_engine::{FlowId, Shaper};
-
-use crate::poll::Workers;
+use ldn_engine::{FlowId, Retired, Shaper};
 use ldn_host::clock;
 
-/// The flows that one job in a poll loop deals with. It takes a few microseconds.
-const CHUNK: usize = 64;
+use crate::poll::Workers;
+
+/// What a change of flows acts on.
+pub struct Machinery<'a> {
+    pub config: &'a Config,
+    pub workers: &'a Workers,
+    pub classifier: &'a mut Classifier,
+}
 
 /// A flow that has been found to fit.
 struct Admitted {
-    flow: Flow,
+    /// The stored changes have the same copy.
+    flow: Arc<Flow>,
     grant: Grant,
-    rule: Rule,
-    worker: usize,
+    /// Set when it is installed.
+    id: FlowId,
 }
 
 impl Admitted {
     fn new(
         config: &Config,
         ledger: &mut Ledger,
-        flow: Flow,
+        flow: Arc<Flow>,
         route: Option<PortId>,
-    ) -> Result<Self> {
+    ) -> Result<Box<Self>> {
         let grant = ledger.admit(config, &flow, route).map_err(|fault| anyhow!(fault.message))?;
-        let rule = Rule::new(config, &flow.matches).map_err(anyhow::Error::msg)?;
-        Ok(Self {
-            worker: config.shaping_worker(flow.matches.in_port.as_deref()),
-            flow,
-            grant,
-            rule,
-        })
+        Ok(Box::new(Self { flow, grant, id: FlowId(0) }))
+    }
+
+    fn rule(&self, config: &Config) -> Result<Rule> {
+        Rule::new(config, &self.flow.matches).map_err(anyhow::Error::msg)
+    }
+
+    fn worker(&self, config: &Config) -> usize {
+        config.shaping_worker(self.flow.matches.in_port.as_deref())
+    }
+
+    fn shaper(&self) -> Shaper {
+        Shaper::new(self.id, &self.flow, &self.grant)
+            .starting_at(RandomState::new().hash_one(self.id) as u32)
     }
 
     fn status(&self, config: &Config, packets: FlowTraffic) -> FlowStatus {
         let shaping = self.grant.shaping;
         FlowStatus {
-            flow: self.flow.clone(),
+            flow: Flow::clone(&self.flow),
             port: config.port(self.grant.port).name.clone(),
             per_cycle: shaping.per_cycle,
             cycle_bytes: shaping.cycle_bytes,
@@ -62,23 +76,24 @@ impl Admitted {
     }
 }
 
+fn check_count(flows: usize) -> Result<()> {
+    ensure!(flows <= limits::FLOWS, "a router has at most {} flows; remove some", limits::FLOWS);
+    Ok(())
+}
+
 /// A whole set of flows that fits the ports and the classifier.
 pub struct Plan {
     ledger: Ledger,
-    flows: BTreeMap<String, Admitted>,
+    flows: BTreeMap<String, Box<Admitted>>,
 }
 
 impl Plan {
     pub fn new(
         config: &Config,
-        flows: Vec<Flow>,
+        flows: Vec<Arc<Flow>>,
         route: impl Fn(&Flow) -> Option<PortId>,
     ) -> Result<Self> {
-        ensure!(
-            flows.len() <= limits::FLOWS,
-            "a router has at most {} flows; remove some",
-            limits::FLOWS
-        );
+        check_count(flows.len())?;
         let mut plan = Self { ledger: Ledger::new(config), flows: BTreeMap::new() };
         let mut rules = Rules::default();
         for flow in flows {
@@ -89,7 +104,7 @@ impl Plan {
                         .inspect(|_| tracing::warn!("{error}"))
                 })?;
             rules
-                .insert(&admitted.rule, 0)
+                .insert(&admitted.rule(config)?, 0)
                 .map_err(|cause| anyhow!("flow {:?}: {cause}", admitted.flow.name))?;
             plan.flows.insert(admitted.flow.name.clone(), admitted);
         }
@@ -100,12 +115,12 @@ impl Plan {
 pub struct Flows {
     ledger: Ledger,
     /// Boxed, because a tree's nodes are often half empty.
-    installed: BTreeMap<String, (FlowId, Box<Admitted>)>,
+    installed: BTreeMap<String, Box<Admitted>>,
     /// The ids that are free again, and how many there have ever been.
     free_ids: Vec<FlowId>,
     ids_made: u32,
-    /// When the last packet of any removed flow has left.
-    drained: Nanos,
+    /// When the last packet of any removed or changed flow has left.
+    pub drained: Nanos,
 }
 
 impl Flows {
@@ -119,8 +134,8 @@ impl Flows {
         }
     }
 
-    pub fn len(&self) -> usize {
-        self.installed.len()
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Flow> {
+        self.installed.values().map(|installed| &*installed.flow)
     }
 
     pub fn ledger(&self) -> &Ledger {
@@ -129,8 +144,8 @@ impl Flows {
 
     /// The port on which this very flow has its room, if it is installed.
     pub fn port_of(&self, flow: &Flow) -> Option<PortId> {
-        let (_, installed) = self.installed.get(&flow.name)?;
-        (installed.flow == *flow).then_some(installed.grant.port)
+        let installed = self.installed.get(&flow.name)?;
+        (*installed.flow == *flow).then_some(installed.grant.port)
     }
 
     pub fn require(&self, name: &str) -> Result<()> {
@@ -143,53 +158,45 @@ impl Flows {
 
     pub fn add(
         &mut self,
-        config: &Config,
-        flow: Flow,
+        on: &mut Machinery,
+        flow: Arc<Flow>,
         route: Option<PortId>,
-        workers: &Workers,
-        classifier: &mut Classifier,
     ) -> Result<FlowStatus> {
         ensure!(
             !self.installed.contains_key(&flow.name),
             "there is a flow {:?} already; remove it first, or choose another name",
             flow.name
         );
-        ensure!(
-            self.len() < limits::FLOWS,
-            "a router has at most {} flows; remove some",
-            limits::FLOWS
-        );
-        let admitted = Admitted::new(config, &mut self.ledger, flow, route)?;
-        let (grant, status) = (admitted.grant, admitted.status(config, FlowTraffic::default()));
-        self.install(vec![admitted], workers, classifier)
-            .inspect_err(|_| self.ledger.release(&grant))?;
+        check_count(self.installed.len() + 1)?;
+        let admitted = Admitted::new(on.config, &mut self.ledger, flow, route)?;
+        let (grant, status) = (admitted.grant, admitted.status(on.config, FlowTraffic::default()));
+        self.install(on, [admitted]).inspect_err(|_| self.ledger.release(&grant))?;
         Ok(status)
     }
 
-    pub fn remove(
-        &mut self,
-        config: &Config,
-        name: &str,
-        workers: &Workers,
-        classifier: &mut Classifier,
-    ) -> Result<FlowStatus> {
-        let (admitted, packets) = self.uninstall(name, workers, classifier)?;
-        Ok(admitted.status(config, packets))
+    pub fn remove(&mut self, on: &mut Machinery, name: &str) -> Result<FlowStatus> {
+        let flow = self.installed.remove(name).context("no such flow is installed")?;
+        let packets = self.uninstall(on, std::slice::from_ref(&flow))?;
+        Ok(flow.status(on.config, packets[0]))
     }
 
-    /// Removes the flows that `plan` lacks or changes, and waits for their packets to leave.
+    /// Removes the flows that `plan` lacks or changes, and waits for their packets to leave. Those
+    /// that have a pause stay, if they can change between one packet and the next.
     pub fn retain(
         &mut self,
+        on: &mut Machinery,
         plan: &Plan,
-        workers: &Workers,
-        classifier: &mut Classifier,
+        pauses: &HashMap<String, u64>,
     ) -> Result<()> {
-        let stays =
-            |flow: &Flow| plan.flows.get(&flow.name).is_some_and(|planned| planned.flow == *flow);
-        let leaving = self.installed.iter().filter(|(_, (_, installed))| !stays(&installed.flow));
-        for name in leaving.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
-            self.uninstall(&name, workers, classifier)?;
-        }
+        let stays = |old: &Flow| {
+            let new = plan.flows.get(&old.name).map(|planned| &*planned.flow);
+            new.is_some_and(|new| {
+                new == old || (pauses.contains_key(&old.name) && old.can_become(new))
+            })
+        };
+        let leaving: Vec<_> =
+            self.installed.extract_if(.., |_, it| !stays(&it.flow)).map(|(_, it)| it).collect();
+        self.uninstall(on, &leaving)?;
         clock::sleep_until(self.drained);
         Ok(())
     }
@@ -197,49 +204,55 @@ impl Flows {
     /// Installs the rest of a plan that [`Self::retain`] has been given.
     pub fn adopt(
         &mut self,
+        on: &mut Machinery,
         plan: Plan,
-        workers: &Workers,
-        classifier: &mut Classifier,
+        pauses: &HashMap<String, u64>,
     ) -> Result<()> {
         self.ledger = plan.ledger;
-        let mut new = Vec::new();
-        for (name, planned) in plan.flows {
-            match self.installed.get_mut(&name) {
-                Some((_, installed)) => **installed = planned,
-                None => new.push(planned),
+        let (mut new, mut changed) = (Vec::new(), Vec::new());
+        for (name, mut planned) in plan.flows {
+            let Some(installed) = self.installed.get_mut(&name) else {
+                new.push(planned);
+                continue;
+            };
+            planned.id = installed.id;
+            if let Some(&pause) = pauses.get(&name).filter(|_| planned.flow != installed.flow) {
+                changed.push((planned.worker(on.config), (planned.shaper(), pause)));
             }
+            *installed = planned;
         }
-        self.install(new, workers, classifier)
+        let old = on
+            .workers
+            .each(changed, |worker, (shaper, pause)| worker.engine.replace_flow(shaper, pause));
+        self.await_last_packets(old);
+        self.install(on, new)
     }
 
     fn install(
         &mut self,
-        flows: Vec<Admitted>,
-        workers: &Workers,
-        classifier: &mut Classifier,
+        on: &mut Machinery,
+        flows: impl IntoIterator<Item = Box<Admitted>>,
     ) -> Result<()> {
-        // The room of a removed flow is taken until its last packet has left.
-        clock::sleep_until(self.drained);
-        let flows: Vec<(FlowId, Admitted)> =
-            flows.into_iter().map(|flow| (self.take_id(), flow)).collect();
-        for worker in 0..workers.count() {
-            let own = flows.iter().filter(|(_, it)| it.worker == worker);
-            let shapers: Vec<Shaper> =
-                own.map(|(id, it)| Shaper::new(*id, &it.flow, &it.grant)).collect();
-            for mut chunk in shapers.chunks(CHUNK).map(<[Shaper]>::to_vec) {
-                workers.call(worker, move |worker| {
-                    chunk.drain(..).for_each(|shaper| worker.engine.add_flow(shaper));
-                    chunk
-                });
-            }
+        let mut flows = Vec::from_iter(flows);
+        if !flows.is_empty() {
+            // The room of a removed flow is taken until its last packet has left.
+            clock::sleep_until(self.drained);
         }
+        for flow in &mut flows {
+            flow.id = self.free_ids.pop().unwrap_or_else(|| {
+                self.ids_made += 1;
+                FlowId(self.ids_made - 1)
+            });
+        }
+        let shapers = flows.iter().map(|flow| (flow.worker(on.config), flow.shaper()));
+        on.workers.each(shapers, |worker, shaper| worker.engine.add_flow(shaper));
         let mut outcome = Ok(());
-        for (id, flow) in flows {
-            match classifier.add_rule(&flow.rule, id.0) {
-                Ok(()) => _ = self.installed.insert(flow.flow.name.clone(), (id, Box::new(flow))),
+        for flow in flows {
+            match flow.rule(on.config).and_then(|rule| on.classifier.add_rule(&rule, flow.id.0)) {
+                Ok(()) => _ = self.installed.insert(flow.flow.name.clone(), flow),
                 Err(error) => {
-                    self.retire(id, flow.worker, workers);
                     outcome = Err(error.context(format!("flow {:?}", flow.flow.name)));
+                    self.retire(on, &[flow]);
                 }
             }
         }
@@ -248,55 +261,40 @@ impl Flows {
 
     fn uninstall(
         &mut self,
-        name: &str,
-        workers: &Workers,
-        classifier: &mut Classifier,
-    ) -> Result<(Admitted, FlowTraffic)> {
-        let (id, admitted) = self.installed.remove(name).context("no such flow is installed")?;
-        let unsteered = classifier.remove_rule(&admitted.rule);
-        let packets = self.retire(id, admitted.worker, workers);
-        self.ledger.release(&admitted.grant);
-        unsteered.map(|()| (*admitted, packets))
+        on: &mut Machinery,
+        flows: &[Box<Admitted>],
+    ) -> Result<Vec<FlowTraffic>> {
+        let mut unsteered = Ok(());
+        for flow in flows {
+            unsteered = unsteered
+                .and(flow.rule(on.config).and_then(|rule| on.classifier.remove_rule(&rule)));
+            self.ledger.release(&flow.grant);
+        }
+        let packets = self.retire(on, flows);
+        unsteered.map(|()| packets)
     }
 
-    fn take_id(&mut self) -> FlowId {
-        self.free_ids.pop().unwrap_or_else(|| {
-            self.ids_made += 1;
-            FlowId(self.ids_made - 1)
-        })
+    fn retire(&mut self, on: &Machinery, flows: &[Box<Admitted>]) -> Vec<FlowTraffic> {
+        self.free_ids.extend(flows.iter().map(|flow| flow.id.successor()));
+        let ids = flows.iter().map(|flow| (flow.worker(on.config), flow.id));
+        self.await_last_packets(on.workers.each(ids, |worker, id| worker.engine.remove_flow(id)))
     }
 
-    fn retire(&mut self, id: FlowId, worker: usize, workers: &Workers) -> FlowTraffic {
-        let (packets, drained) =
-            workers.call(worker, move |worker| worker.engine.remove_flow(id)).unwrap_or_default();
-        self.drained = self.drained.max(drained);
-        self.free_ids.push(id.successor());
-        packets
+    fn await_last_packets(&mut self, retired: Vec<Option<Retired>>) -> Vec<FlowTraffic> {
+        self.drained =
+            retired.iter().flatten().fold(self.drained, |latest, it| latest.max(it.drained));
+        retired.into_iter().map(|it| it.map(|it| it.traffic).unwrap_or_default()).collect()
     }
 
     pub fn list(&self, config: &Config, workers: &Workers) -> control::Flows {
-        let mut flows = Vec::with_capacity(self.len());
-        for worker in 0..workers.count() {
-            let own: Vec<_> =
-                self.installed.values().filter(|(_, it)| it.worker == worker).collect();
-            for chunk in own.chunks(CHUNK) {
-                let mut counters: Vec<_> =
-                    chunk.iter().map(|(id, _)| (*id, FlowTraffic::default())).collect();
-                let counters = workers.call(worker, move |worker| {
-                    for (id, packets) in &mut counters {
-                        *packets = worker.engine.flow_traffic(*id).unwrap_or_default();
-                    }
-                    counters
-                });
-                flows.extend(
-                    chunk
-                        .iter()
-                        .zip(counters)
-                        .map(|((_, it), (_, packets))| it.status(config, packets)),
-                );
-            }
-        }
-        flows.sort_by(|a, b| a.flow.name.cmp(&b.flow.name));
-        control::Flows { flows }
+        let ids = self.installed.values().map(|flow| (flow.worker(config), flow.id));
+        let counters =
+            workers.each(ids, |worker, id| worker.engine.flow_traffic(id).unwrap_or_default());
+        let flows = self
+            .installed
+            .values()
+            .zip(counters)
+            .map(|(flow, packets)| flow.status(config, packets));
+        control::Flows { flows: flows.collect() }
     }
 }

@@ -2,26 +2,30 @@
 
 mod devices;
 mod flows;
+mod parts;
 mod reports;
+mod requests;
 mod state;
 
+use std::collections::HashMap;
 use std::io::Read;
 use std::path::Path;
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Weak, mpsc};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use devices::Devices;
 pub use devices::Outgrown;
-use flows::{Flows, Plan};
+use flows::{Flows, Machinery, Plan};
 use ldn_api::config::{ClockMode, Config, Role};
-use ldn_api::control::{Answer, FlowStatus, Request};
 use ldn_api::flow::Flow;
 use ldn_api::net::PortId;
 use ldn_api::source::Source;
 use ldn_api::units::Nanos;
 use ldn_ebpf::Classifier;
 use ldn_engine::Routes;
-use serde::Serialize;
+use ldn_host::promiscuous::Promiscuous;
+use parts::Parts;
+pub use requests::Session;
 use state::State;
 
 use crate::kernel::{Follower, Routing};
@@ -40,7 +44,12 @@ pub struct Router {
     routing: Arc<Routing>,
     follower: mpsc::Sender<Config>,
     flows: Flows,
+    parts: Parts,
     state: State,
+    /// The session that may change the flows, while it lasts.
+    lock: Weak<()>,
+    /// By interface index.
+    promiscuous: HashMap<u32, Promiscuous>,
     lateness: hdrhistogram::Histogram<u64>,
     /// How far CLOCK_TAI is ahead of the monotonic clock, if we follow it.
     tai_origin: Option<i64>,
@@ -53,7 +62,8 @@ pub fn check(path: &Path) -> Result<String> {
     let route = |flow: &Flow| {
         routes.next_hops(flow.matches.destination?.address()).first().map(|hop| hop.port)
     };
-    Plan::new(&config, config.flows.clone(), route).with_context(|| path.display().to_string())?;
+    Plan::new(&config, config.flows.iter().cloned().map(Arc::new).collect(), route)
+        .with_context(|| path.display().to_string())?;
     let (ports, flows) = (config.ports.len(), config.flows.len());
     Ok(format!(
         "{}: ok; router {:?}, cycle {}, ports: {ports}, flows: {flows}",
@@ -103,18 +113,22 @@ impl Router {
             devices,
             routing,
             follower: to_follower,
+            parts: Parts::default(),
             state,
+            lock: Weak::new(),
+            promiscuous: HashMap::new(),
             lateness: poll::lateness_histogram(),
             tai_origin,
         };
         let plan = router.plan(&router.config, &router.state)?;
-        router.enact(plan)?;
+        router.enact(plan, &HashMap::new())?;
         router.devices.attach_all(
             &router.config,
             &router.workers,
             &mut router.classifier,
             first_sockets,
         )?;
+        router.listen_widely();
         Ok(router)
     }
 
@@ -132,11 +146,39 @@ impl Router {
             self.tai_origin = Some(new);
             self.workers.call_all(move |worker| worker.engine.step_clock(&mut worker.io, new));
         }
-        self.devices.follow(&self.config, &self.workers, &mut self.classifier, links_changed)
+        let followed =
+            self.devices.follow(&self.config, &self.workers, &mut self.classifier, links_changed);
+        if links_changed {
+            self.listen_widely();
+        }
+        followed
+    }
+
+    /// Makes the edge ports of Ethernet flows promiscuous, and no others.
+    fn listen_widely(&mut self) {
+        let flows = self.flows.iter().map(|flow| &flow.matches).filter(|it| it.is_ethernet());
+        let in_ports: std::collections::HashSet<_> = flows.map(|it| it.in_port.as_ref()).collect();
+        let is_wanted = |id: &PortId| {
+            let port = self.config.port(*id);
+            port.role == Role::Edge
+                && (in_ports.contains(&None) || in_ports.contains(&Some(&port.name)))
+        };
+        let wanted: Vec<u32> =
+            self.config.port_ids().filter(is_wanted).filter_map(|id| self.ifindex(id)).collect();
+        let mut old = std::mem::take(&mut self.promiscuous);
+        for ifindex in wanted {
+            match old.remove(&ifindex).map_or_else(|| Promiscuous::new(ifindex), Ok) {
+                Ok(held) => _ = self.promiscuous.insert(ifindex, held),
+                Err(error) => {
+                    tracing::warn!(ifindex, "the card may filter out an Ethernet flow: {error}")
+                }
+            }
+        }
     }
 
     /// Takes flows, routes, shares and mappings from the file again, or changes nothing.
     pub fn reload(&mut self, path: &Path) -> Result<()> {
+        self.require_unlocked()?;
         let config = Config::parse(&Source::read(path)?)?;
         if let Some(what) = needs_restart(&self.config, &config) {
             bail!(
@@ -152,92 +194,48 @@ impl Router {
             self.follower.send(config.clone())?;
         }
         self.config = config;
-        self.enact(plan)
+        self.enact(plan, &HashMap::new())
     }
 
-    fn plan(&self, config: &Config, state: &State) -> Result<Plan> {
+    fn plan(&self, config: &Config, state: &State) -> Result<(Plan, Parts)> {
         let route = |flow: &Flow| self.flows.port_of(flow).or_else(|| self.route(flow));
-        Plan::new(config, state.flows(config), route).map_err(|error| state.explain(error))
+        let plan = || {
+            Ok((Plan::new(config, state.flows(config), route)?, Parts::new(config, state.parts())?))
+        };
+        plan().map_err(|error| state.explain(error))
     }
 
     fn route(&self, flow: &Flow) -> Option<PortId> {
         self.routing.port_for(flow.matches.destination.filter(|_| flow.path.is_empty())?.address())
     }
 
-    /// Brings the workers in line with the configuration and the stored changes.
-    fn enact(&mut self, plan: Plan) -> Result<()> {
+    fn machinery(&mut self) -> (&mut Flows, Machinery<'_>) {
+        let Self { flows, config, workers, classifier, .. } = self;
+        (flows, Machinery { config, workers, classifier })
+    }
+
+    /// Brings the workers in line with the configuration and the stored changes. A flow with a
+    /// pause is changed in place.
+    fn enact(&mut self, (plan, parts): (Plan, Parts), pauses: &HashMap<String, u64>) -> Result<()> {
         // What goes makes room first, so that no cycle is overbooked in between.
-        self.flows.retain(&plan, &self.workers, &mut self.classifier)?;
+        let (flows, mut on) = self.machinery();
+        flows.retain(&mut on, &plan, pauses)?;
         let config = Arc::new(self.config.clone());
         self.workers.call_all(move |worker| {
             worker.engine.set_shares(&config);
             config
         });
         self.config.port_ids().for_each(|port| self.apply_mapping(port));
-        self.flows.adopt(plan, &self.workers, &mut self.classifier)
+        self.parts.change_to(parts, &self.config, &self.workers);
+        let (flows, mut on) = self.machinery();
+        let adopted = flows.adopt(&mut on, plan, pauses);
+        self.listen_widely();
+        adopted
     }
 
     fn apply_mapping(&self, port: PortId) {
         let offset = self.state.mapping(self.config.port(port));
         self.workers.call(0, move |worker| worker.engine.set_mapping(&mut worker.io, port, offset));
-    }
-
-    /// The line of JSON that answers a request.
-    pub fn answer(&mut self, request: Request) -> Result<String> {
-        fn ok(reply: impl Serialize) -> Result<String> {
-            Ok(serde_json::to_string(&Answer::Ok(reply))?)
-        }
-        match request {
-            Request::Status => ok(self.status()),
-            Request::Stats => ok(self.stats()?),
-            Request::MapShow => ok(self.mappings()),
-            Request::MapSet { port, offset } => {
-                self.map(Some(&port), Some(offset)).and_then(|()| ok(self.mappings()))
-            }
-            Request::MapLearn { port } => {
-                self.map(port.as_deref(), None).and_then(|()| ok(self.mappings()))
-            }
-            Request::FlowAdd { flow } => ok(self.add_flow(*flow)?),
-            Request::FlowRemove { name } => ok(self.remove_flow(&name)?),
-            Request::FlowList => ok(self.flows.list(&self.config, &self.workers)),
-            _ => bail!("this router does not know that command; upgrade it"),
-        }
-    }
-
-    fn map(&mut self, name: Option<&str>, offset: Option<u16>) -> Result<()> {
-        let only =
-            name.map(|name| self.config.find_port(name)).transpose().map_err(anyhow::Error::msg)?;
-        for id in self.config.port_ids().filter(|&id| only.is_none_or(|only| only == id)) {
-            let port = self.config.port(id);
-            if port.role == Role::Core {
-                self.state.set_mapping(port, offset)?;
-                self.apply_mapping(id);
-            } else {
-                ensure!(
-                    only.is_none(),
-                    "{} is an edge port, and only a core port has a mapping",
-                    port.name
-                );
-            }
-        }
-        Ok(())
-    }
-
-    fn add_flow(&mut self, flow: Flow) -> Result<FlowStatus> {
-        let (name, route) = (flow.name.clone(), self.route(&flow));
-        let status =
-            self.flows.add(&self.config, flow, route, &self.workers, &mut self.classifier)?;
-        if let Err(error) = self.state.set_flow(&name, Some(&status.flow)) {
-            self.flows.remove(&self.config, &name, &self.workers, &mut self.classifier)?;
-            return Err(error);
-        }
-        Ok(status)
-    }
-
-    fn remove_flow(&mut self, name: &str) -> Result<FlowStatus> {
-        self.flows.require(name)?;
-        self.state.set_flow(name, None)?;
-        self.flows.remove(&self.config, name, &self.workers, &mut self.classifier)
     }
 }
 

@@ -66,7 +66,7 @@ impl Router {
                 hops: clock.hops,
                 correction_ppb: clock.correction_ppb,
             },
-            flows: self.flows.len(),
+            flows: self.flows.iter().len(),
             routes: self.routing.count(),
             ports: config.port_ids().map(|port| self.port_status(port)).collect(),
         }
@@ -176,7 +176,7 @@ impl Router {
             ports,
             frames: Frames { total: memory.frames(), queued, ..census.frames },
             gate_lateness_ns: distribution(&self.lateness),
-            sinks: Vec::new(),
+            sinks: self.parts.sink_stats(&self.config, &self.workers),
         })
     }
 }

@@ -8,12 +8,14 @@
 use std::collections::{BTreeMap, HashMap};
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use ldn_api::config::{Config, Port};
+use ldn_api::control::Edit;
 use ldn_api::flow::Flow;
+use ldn_api::part::Part;
 use serde::{Deserialize, Serialize};
 
 const VERSION: u32 = 1;
@@ -36,8 +38,9 @@ struct Override<T> {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Change {
-    Flow(Override<Box<Flow>>),
+    Flow(Override<Arc<Flow>>),
     Mapping(Override<u16>),
+    Part(Override<Box<Part>>),
 }
 
 impl Change {
@@ -46,6 +49,7 @@ impl Change {
         match self {
             Self::Flow(flow) => (Kind::Flow, flow.name.clone()),
             Self::Mapping(mapping) => (Kind::Mapping, mapping.name.clone()),
+            Self::Part(part) => (Kind::Part, part.name.clone()),
         }
     }
 
@@ -53,6 +57,7 @@ impl Change {
         match self {
             Self::Flow(flow) => flow.now == flow.file,
             Self::Mapping(mapping) => mapping.now == mapping.file,
+            Self::Part(part) => part.now.is_none(),
         }
     }
 }
@@ -61,6 +66,7 @@ impl Change {
 enum Kind {
     Flow,
     Mapping,
+    Part,
 }
 
 type Key = (Kind, String);
@@ -69,7 +75,7 @@ pub struct State {
     path: PathBuf,
     changes: BTreeMap<Key, Change>,
     /// The configuration file's flows.
-    configured: HashMap<String, Flow>,
+    configured: HashMap<String, Arc<Flow>>,
     /// Open while the file is known to be whole, with the number of changes in it.
     journal: Option<(File, usize)>,
 }
@@ -122,11 +128,12 @@ impl State {
 
     /// The changes that still hold under another configuration. Nothing is written.
     pub fn rebased(&self, config: &Config) -> Self {
-        let configured: HashMap<String, Flow> =
-            config.flows.iter().map(|flow| (flow.name.clone(), flow.clone())).collect();
+        let configured: HashMap<String, Arc<Flow>> =
+            config.flows.iter().map(|flow| (flow.name.clone(), Arc::new(flow.clone()))).collect();
         let mut changes = self.changes.clone();
         changes.retain(|_, change| match change {
-            Change::Flow(flow) => configured.get(&flow.name) == flow.file.as_deref(),
+            Change::Flow(flow) => configured.get(&flow.name) == flow.file.as_ref(),
+            Change::Part(_) => true,
             Change::Mapping(mapping) => config
                 .ports
                 .iter()
@@ -148,17 +155,51 @@ impl State {
         Ok(())
     }
 
+    /// These changes with `edits` made. Nothing is written.
+    pub fn edited(&self, edits: Vec<Edit>) -> Result<Self> {
+        let (path, changes, configured) =
+            (self.path.clone(), self.changes.clone(), self.configured.clone());
+        let mut state = Self { path, changes, configured, journal: None };
+        let part = |name, now| Change::Part(Override { name, now, file: None });
+        for edit in edits {
+            state.remember(match edit {
+                Edit::PutFlow { flow, .. } => {
+                    self.flow_change(&flow.name.clone(), Some(flow.into()))
+                }
+                Edit::RemoveFlow { name } => self.flow_change(&name, None),
+                Edit::PutPart { part: new } => part(new.key(), Some(new.into())),
+                Edit::RemovePart { key } => part(key, None),
+                _ => bail!("this router does not know that edit; upgrade it"),
+            });
+        }
+        Ok(state)
+    }
+
+    /// Takes on the result of [`Self::edited`], all of which reaches the disk in one step.
+    pub fn commit(&mut self, mut edited: Self) -> Result<()> {
+        edited.rewrite().with_context(|| self.cannot_store())?;
+        *self = edited;
+        Ok(())
+    }
+
     /// The file's flows that stand, and then the stored ones.
-    pub fn flows(&self, config: &Config) -> Vec<Flow> {
+    pub fn flows(&self, config: &Config) -> Vec<Arc<Flow>> {
         let standing = config
             .flows
             .iter()
             .filter(|flow| !self.changes.contains_key(&(Kind::Flow, flow.name.clone())));
         let stored = self.changes.values().filter_map(|change| match change {
-            Change::Flow(flow) => flow.now.as_deref(),
-            Change::Mapping(_) => None,
+            Change::Flow(flow) => flow.now.as_ref(),
+            _ => None,
         });
-        standing.chain(stored).cloned().collect()
+        standing.filter_map(|flow| self.configured.get(&flow.name)).chain(stored).cloned().collect()
+    }
+
+    pub fn parts(&self) -> impl Iterator<Item = Part> {
+        self.changes.values().filter_map(|change| match change {
+            Change::Part(part) => part.now.as_deref().cloned(),
+            _ => None,
+        })
     }
 
     pub fn mapping(&self, port: &Port) -> Option<u16> {
@@ -176,9 +217,12 @@ impl State {
         }
     }
 
-    pub fn set_flow(&mut self, name: &str, flow: Option<&Flow>) -> Result<()> {
-        let [now, file] = [flow, self.configured.get(name)].map(|flow| flow.cloned().map(Box::new));
-        self.store(Change::Flow(Override { name: name.into(), now, file }))
+    fn flow_change(&self, name: &str, now: Option<Arc<Flow>>) -> Change {
+        Change::Flow(Override { name: name.into(), now, file: self.configured.get(name).cloned() })
+    }
+
+    pub fn set_flow(&mut self, name: &str, flow: Option<Arc<Flow>>) -> Result<()> {
+        self.store(self.flow_change(name, flow))
     }
 
     pub fn set_mapping(&mut self, port: &Port, now: Option<u16>) -> Result<()> {
@@ -213,20 +257,12 @@ impl State {
 
     /// Replaces the file, in one step, with the live changes.
     fn rewrite(&mut self) -> io::Result<File> {
-        let folder = self.path.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."));
-        fs::create_dir_all(folder)?;
+        self.path.parent().map(fs::create_dir_all).transpose()?;
         let mut text = line(&Header { version: VERSION })?;
         for change in self.changes.values() {
             text.extend(line(change)?);
         }
-        let draft = self.path.with_added_extension("new");
-        let mut file =
-            File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-        file.write_all(&text)?;
-        file.sync_all()?;
-        fs::rename(&draft, &self.path)?;
-        File::open(folder)?.sync_all()?;
-        Ok(file)
+        ldn_host::file::replace(&self.path, &text, 0o600)
     }
 }
 
@@ -244,7 +280,7 @@ mod tests {
     /// As format version 1 wrote it: `added` was added, `filed` removed, and a mapping set.
     const RELEASED: &str = include_str!("../../tests/data/version-1.state");
 
-    fn config(folder: &Path, filed_rate: &str) -> Config {
+    fn config(folder: &std::path::Path, filed_rate: &str) -> Config {
         let text = format!(
             "version = 1\nname = 'r'\ncycle = '1ms'\ncontrol.state = {:?}\n\
              [[port]]\nname = 'a'\nrole = 'edge'\nrate = '1Gbps'\n[[port]]\nname = 'b'\nrole = 'core'\nrate = '1Gbps'\n\
@@ -257,7 +293,7 @@ mod tests {
     fn load(config: &Config) -> (Vec<String>, Option<u16>) {
         let state = State::load(config).unwrap();
         (
-            state.flows(config).into_iter().map(|flow| flow.name).collect(),
+            state.flows(config).into_iter().map(|flow| flow.name.clone()).collect(),
             state.mapping(&config.ports[1]),
         )
     }

@@ -2,7 +2,7 @@
 
 use ldn_api::units::Rate;
 
-use crate::clock::{Cycle, Now};
+use crate::clock::{Cycle, Now, Time};
 
 /// A small frame takes a few nanoseconds on a fast port, so times here have a fraction.
 const FRACTION_BITS: u32 = 16;
@@ -13,6 +13,8 @@ pub struct Line {
     cycle_length: u64,
     cycle: Cycle,
     busy_until: u64,
+    /// When the wire must be free again.
+    limit: u64,
 }
 
 impl Line {
@@ -22,6 +24,7 @@ impl Line {
             cycle_length: (cycle_length as u64) << FRACTION_BITS,
             cycle: Cycle::LONG_AGO,
             busy_until: 0,
+            limit: 0,
         }
     }
 
@@ -31,13 +34,24 @@ impl Line {
         let passed = (now.cycle - self.cycle).unsigned_abs().saturating_mul(self.cycle_length);
         let elapsed = ((now.time - now.start) as u64) << FRACTION_BITS;
         self.busy_until = self.busy_until.saturating_sub(passed).max(elapsed);
-        self.cycle = now.cycle;
+        (self.cycle, self.limit) = (now.cycle, self.cycle_length);
     }
 
-    /// Whether `wire` bytes, sent now, would be off the wire when the next cycle opens.
+    /// Keeps the wire free from `time` on, until the next [`Self::advance`].
+    pub fn clear_by(&mut self, now: &Now, time: Time) {
+        self.limit = ((time - now.start).clamp(0, now.length) as u64) << FRACTION_BITS;
+    }
+
+    /// When the last frame will have left.
+    pub fn free_at(&self, now: &Now) -> Time {
+        now.start + (self.busy_until >> FRACTION_BITS) as i64
+    }
+
+    /// Whether `wire` bytes, sent now, would be off the wire when the next cycle opens, or when
+    /// it must be clear.
     #[inline]
     pub fn fits(&self, wire: u32) -> bool {
-        self.busy_until + u64::from(wire) * self.per_byte <= self.cycle_length
+        self.busy_until + u64::from(wire) * self.per_byte <= self.limit
     }
 
     #[inline]

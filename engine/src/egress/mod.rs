@@ -5,19 +5,22 @@ mod calendar;
 mod gates;
 mod line;
 mod store;
+mod timed;
 
 use best_effort::BestEffort;
 use calendar::Calendar;
 pub use gates::Booking;
 use gates::Gates;
 use ldn_api::bounds;
-use ldn_api::config::Config;
+use ldn_api::config::{Config, Role};
 use ldn_api::counters::{DropReason, Drops, Traffic};
 use ldn_api::net::PortId;
 use line::Line;
-pub use store::Store;
+use store::Ticket;
+pub use store::{Fifo, Store};
+use timed::Timed;
 
-use crate::clock::{Cycle, Now};
+use crate::clock::{Now, Time};
 use crate::io::{Frame, Io};
 use crate::wire::label;
 
@@ -89,11 +92,19 @@ impl<I: Io> Outlet<'_, I> {
     }
 }
 
+/// What a port holds for each class.
+struct Queues {
+    gates: Gates,
+    timed: Timed,
+    best_effort: BestEffort,
+}
+
 pub struct Egress {
     port: PortId,
-    gates: Gates,
-    best_effort: BestEffort,
+    queues: Queues,
     line: Line,
+    /// The packets that sinks are holding for it.
+    pub parked: usize,
     pub traffic: Traffic,
     pub drops: Drops,
 }
@@ -103,35 +114,42 @@ impl Egress {
         let port = config.port(id);
         Self {
             port: id,
-            gates: Gates::new(config, port),
-            best_effort: BestEffort::new(config, port),
+            queues: Queues {
+                gates: Gates::new(config, port),
+                timed: Timed::new(if port.role == Role::Edge {
+                    config.poll.queue_frames
+                } else {
+                    0
+                }),
+                best_effort: BestEffort::new(config, port),
+            },
             line: Line::new(port.rate, config.cycle.0 as i64),
+            parked: 0,
             traffic: Traffic::default(),
             drops: Drops::default(),
         }
     }
 
     #[inline(always)]
-    fn split<'a, I>(
-        &'a mut self,
-        io: &'a mut I,
-    ) -> (&'a mut Gates, &'a mut BestEffort, Outlet<'a, I>) {
-        let Self { port, gates, best_effort, line, traffic, drops } = self;
-        (gates, best_effort, Outlet { io, port: *port, line, traffic, drops })
+    fn split<'a, I>(&'a mut self, io: &'a mut I) -> (&'a mut Queues, Outlet<'a, I>) {
+        let Self { port, queues, line, traffic, drops, .. } = self;
+        (queues, Outlet { io, port: *port, line, traffic, drops })
     }
 
     pub fn set_shares(&mut self, config: &Config, id: PortId) {
-        self.gates.set_shares(config, config.port(id));
+        self.queues.gates.set_shares(config, config.port(id));
     }
 
-    /// The packets that wait.
+    /// The packets that wait in its queues.
     pub fn len(&self) -> usize {
-        self.gates.len() + self.best_effort.len()
+        self.queues.gates.len() + self.queues.timed.len() + self.queues.best_effort.len()
     }
 
-    /// The next cycle in which [`Self::serve`] may have something to do.
-    pub fn next_cycle(&self, now: &Now) -> Option<Cycle> {
-        if self.best_effort.len() > 0 { Some(now.cycle + 1) } else { self.gates.next_cycle(now) }
+    /// When [`Self::serve`] may next have something to do.
+    pub fn next_time(&self, now: &Now) -> Option<Time> {
+        let Queues { gates, timed, best_effort } = &self.queues;
+        let cycle = if best_effort.len() > 0 { Some(now.cycle + 1) } else { gates.next_cycle(now) };
+        cycle.map(|cycle| now.start_of(cycle)).into_iter().chain(timed.next_due()).min()
     }
 
     #[inline(always)]
@@ -143,19 +161,41 @@ impl Egress {
         store: &mut Store<I::Frame>,
         io: &mut I,
     ) {
-        if !self.gates.is_current(now) {
+        if !self.queues.gates.is_current(now) {
             self.begin_cycle(now, store, io);
         }
-        if let Err((frame, reason)) = self.gates.join(now, frame, booking, store) {
-            std::hint::cold_path();
-            self.split(io).2.drop(frame, reason);
+        if let Err((frame, reason)) = self.queues.gates.join(now, frame, booking, store) {
+            self.discard(frame, reason, io);
         }
     }
 
     #[cold]
+    pub fn discard<I: Io>(&mut self, frame: I::Frame, reason: DropReason, io: &mut I) {
+        self.split(io).1.drop(frame, reason);
+    }
+
+    #[cold]
     fn begin_cycle<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, io: &mut I) {
-        let (gates, _, mut out) = self.split(io);
-        gates.begin_cycle(now.cycle, store, &mut out);
+        let (queues, mut out) = self.split(io);
+        queues.gates.begin_cycle(now.cycle, store, &mut out);
+    }
+
+    /// Keeps a packet aside. The caller has checked that the store has room.
+    pub fn park<F>(&mut self, frame: F, store: &mut Store<F>) -> Fifo {
+        let mut place = Fifo::EMPTY;
+        store.push(&mut place, frame, Ticket::default());
+        self.parked += 1;
+        place
+    }
+
+    pub fn unpark<F>(&mut self, mut place: Fifo, store: &mut Store<F>) -> Option<F> {
+        self.parked -= 1;
+        store.pop(&mut place).map(|(frame, _)| frame)
+    }
+
+    /// For an edge port. The caller has checked that the store has room.
+    pub fn join_timed<F: Frame>(&mut self, frame: F, due: Time, late: bool, store: &mut Store<F>) {
+        self.queues.timed.join(frame, due, late, store);
     }
 
     pub fn join_best_effort<I: Io>(
@@ -166,8 +206,8 @@ impl Egress {
         store: &mut Store<I::Frame>,
         io: &mut I,
     ) {
-        let (_, best_effort, mut out) = self.split(io);
-        best_effort.join(now, frame, control, store, &mut out);
+        let (queues, mut out) = self.split(io);
+        queues.best_effort.join(now, frame, control, store, &mut out);
     }
 
     /// A probe leads its cycle, because its time stamp is only right on an idle wire. It fits in
@@ -187,21 +227,28 @@ impl Egress {
 
     #[inline(always)]
     pub fn serve<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, io: &mut I) {
-        if !self.gates.is_current(now) {
+        if !self.queues.gates.is_current(now) {
             self.begin_cycle(now, store, io);
         }
-        let (gates, best_effort, mut out) = self.split(io);
+        let (Queues { gates, timed, best_effort }, mut out) = self.split(io);
         out.line.advance(now);
+        if timed.len() > 0 {
+            timed.serve(now, store, &mut out);
+        }
         gates.serve(now, store, &mut out);
+        if let Some(due) = timed.next_due() {
+            out.line.clear_by(now, due);
+        }
         best_effort.serve(now, store, &mut out);
     }
 
     /// Drops every packet that waits.
     pub fn flush<I: Io>(&mut self, reason: DropReason, store: &mut Store<I::Frame>, io: &mut I) {
-        let (gates, best_effort, mut out) = self.split(io);
-        while let Some(frame) =
-            gates.take(store).map(|(frame, _)| frame).or_else(|| best_effort.take(store))
-        {
+        let (Queues { gates, timed, best_effort }, mut out) = self.split(io);
+        while let Some((frame, _)) = gates.take(store).or_else(|| timed.take(store)) {
+            out.drop(frame, reason);
+        }
+        while let Some(frame) = best_effort.take(store) {
             out.drop(frame, reason);
         }
         best_effort.restart();

@@ -57,7 +57,7 @@ struct Node<F> {
 }
 
 /// The two ends of a list in a [`Store`].
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Fifo {
     head: u32,
     tail: u32,

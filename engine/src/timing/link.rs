@@ -27,6 +27,8 @@ pub struct Peer {
     pub offset: Option<u16>,
     /// The mapping cannot be vouched for, so its packets get the late mark.
     pub unsettled: bool,
+    /// l: from the opening of its cycle to the opening of the one that that joins here.
+    pub latency: i64,
 }
 
 /// A link's state, for `ldnctl map show`.
@@ -129,12 +131,32 @@ impl Link {
                 mac: Some(neighbour.mac),
                 offset: Some(manual.unwrap_or(neighbour.offset as u16)),
                 unsettled: manual.is_none() && neighbour.calm_windows <= SETTLING_WINDOWS,
+                latency: self.latency(neighbour),
             },
-            (None, Some(offset)) if self.neighbour.is_none() => {
-                Peer { mac: Some(Mac::BROADCAST), offset: Some(offset), unsettled: false }
-            }
+            // With no probes, l is a guess.
+            (None, Some(offset)) if self.neighbour.is_none() => Peer {
+                mac: Some(Mac::BROADCAST),
+                offset: Some(offset),
+                unsettled: false,
+                latency: 3 * self.cycle.0 as i64 / 2,
+            },
             (None, _) => Peer::default(),
         }
+    }
+
+    /// A mapping set by hand has only 16 bits, so take the one nearest to the learned one.
+    fn offset_in_force(&self, neighbour: &Neighbour) -> i64 {
+        self.manual
+            .map_or(neighbour.offset, |manual| Cycle(neighbour.offset).nearest_with(manual).0)
+    }
+
+    fn delay(&self) -> Option<Nanos> {
+        self.given_delay.or_else(|| self.accepted()?.filter.round_trip().map(one_way))
+    }
+
+    fn latency(&self, neighbour: &Neighbour) -> i64 {
+        let wait = self.rule.wait(self.offset_in_force(neighbour), neighbour.filter.inward_gap());
+        wait.clamp(-(1 << 40), 1 << 40) + (self.delay().unwrap_or_default() + self.cycle).0 as i64
     }
 
     /// What our next probe says about the neighbour's.
@@ -257,10 +279,7 @@ impl Link {
     pub fn report(&self) -> LinkReport {
         let (peer, accepted) = (self.peer(), self.accepted());
         let last = self.neighbour.as_ref().map(|neighbour| &neighbour.last);
-        // A mapping set by hand has only 16 bits, so take the one nearest to the learned one.
-        let in_force = accepted.zip(peer.offset).map(|(neighbour, offset)| {
-            (Cycle(neighbour.offset).nearest_with(offset).0, neighbour.filter.inward_gap())
-        });
+        let in_force = accepted.map(|it| (self.offset_in_force(it), it.filter.inward_gap()));
         LinkReport {
             state: match accepted {
                 None if last.is_some() => MappingState::Refused,
@@ -276,7 +295,7 @@ impl Link {
             lock: last.map(|probe| probe.standing.lock),
             cycle: last.map(|probe| Nanos(probe.cycle_ns.into())),
             offset: peer.offset,
-            delay: self.given_delay.or_else(|| accepted?.filter.round_trip().map(one_way)),
+            delay: self.delay(),
             wait: in_force.map(|(offset, gap)| self.rule.wait(offset, gap)),
             slack: in_force.map(|(offset, gap)| self.rule.slack(offset, gap)),
             remaps: self.remaps,

@@ -17,6 +17,12 @@ pub fn split(frame: &[u8]) -> Option<(u16, &[u8])> {
     Some((u16::from_be_bytes([header[12], header[13]]), payload))
 }
 
+/// The bytes of a frame that count against the MTU. The first VLAN tag does not.
+pub fn untagged_length(frame: &[u8]) -> Option<usize> {
+    let (ether_type, payload) = split(frame)?;
+    Some(payload.len().saturating_sub(if matches!(ether_type, 0x8100 | 0x88a8) { 4 } else { 0 }))
+}
+
 pub fn source(frame: &[u8]) -> Option<Mac> {
     frame.get(6..)?.first_chunk().copied().map(Mac)
 }

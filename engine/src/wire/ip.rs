@@ -34,6 +34,13 @@ impl<'a> Header<'a> {
         (sound && header.length() <= packet.len()).then_some(header)
     }
 
+    /// The header in a frame whose EtherType agrees with it.
+    #[inline(always)]
+    pub fn of_frame(frame: &'a [u8]) -> Option<Self> {
+        let (ether_type, packet) = ethernet::split(frame)?;
+        Self::parse(packet).filter(|header| header.ether_type() == ether_type)
+    }
+
     /// The packet's length, header included. Ethernet padding may follow.
     #[inline(always)]
     pub fn length(&self) -> usize {

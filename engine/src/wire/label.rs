@@ -1,5 +1,6 @@
 //! Our label stack, in the format of RFC 3032. The top four bits of a label give its kind.
 
+use ldn_api::flow::stack_words;
 use ldn_api::limits;
 use ldn_api::net::LinkLabel;
 
@@ -7,13 +8,22 @@ use super::ethernet;
 
 pub const SIZE: usize = 4;
 
-const KIND: u32 = 0xf << 28;
+pub(super) const KIND: u32 = 0xf << 28;
 const CYCLE: u32 = 0xf << 28;
 const LINK: u32 = 0xe << 28;
-/// Traffic-class bits that later releases will use to announce more fields.
-const RESERVED: u32 = 0b110 << 9;
+pub(super) const SERVICE: u32 = 0xd << 28;
+/// The traffic-class bits that hold a [`Kind`].
+const TREATMENT: u32 = 0b110 << 9;
 const LATE: u32 = 0b001 << 9;
-const BOTTOM: u32 = 1 << 8;
+pub(super) const BOTTOM: u32 = 1 << 8;
+
+/// What the top label says of the packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Cyclic,
+    /// Cyclic, with its elapsed time below.
+    Timed,
+}
 
 /// The top of the stack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,22 +36,42 @@ pub struct CycleLabel {
 }
 
 impl CycleLabel {
+    /// The top label of a packet that is only cyclic.
     #[inline]
     pub fn parse(stack: &[u8]) -> Option<Self> {
         let word = u32::from_be_bytes(*stack.first_chunk()?);
-        (word & (KIND | RESERVED) == CYCLE).then_some(Self {
+        (word & (KIND | TREATMENT) == CYCLE).then_some(Self::of(word))
+    }
+
+    #[inline]
+    fn of(word: u32) -> Self {
+        Self {
             cycle: (word >> 12) as u16,
             late: word & LATE != 0,
             bottom: word & BOTTOM != 0,
             ttl: word as u8,
-        })
+        }
     }
 
     #[inline]
     pub fn emit(self) -> [u8; SIZE] {
-        let flags = u32::from(self.late) * LATE + u32::from(self.bottom) * BOTTOM;
-        (CYCLE | u32::from(self.cycle) << 12 | flags | u32::from(self.ttl)).to_be_bytes()
+        self.emit_as(Kind::Cyclic)
     }
+
+    #[inline]
+    pub fn emit_as(self, kind: Kind) -> [u8; SIZE] {
+        let flags = u32::from(self.late) * LATE + u32::from(self.bottom) * BOTTOM;
+        (CYCLE | u32::from(self.cycle) << 12 | (kind as u32) << 10 | flags | u32::from(self.ttl))
+            .to_be_bytes()
+    }
+}
+
+/// The top label of any packet of ours.
+pub fn parse_top(stack: &[u8]) -> Option<(Kind, CycleLabel)> {
+    let word =
+        Some(u32::from_be_bytes(*stack.first_chunk()?)).filter(|word| word & KIND == CYCLE)?;
+    let kind = [Kind::Cyclic, Kind::Timed].get((word & TREATMENT) as usize >> 10)?;
+    Some((*kind, CycleLabel::of(word)))
 }
 
 /// The link that an entry names, and whether the entry is the last.
@@ -67,9 +97,11 @@ pub fn mark_late(frame: &mut [u8]) {
 
 /// What lies below a stack, unless the stack is deeper than a path can be.
 pub fn payload(stack: &[u8]) -> Option<&[u8]> {
-    let mut entries = stack.as_chunks::<SIZE>().0.iter().take(limits::PATH_LINKS);
-    let last = entries.position(|entry| u32::from_be_bytes(*entry) & BOTTOM != 0)?;
-    stack.get((last + 1) * SIZE..)
+    let entries = stack.as_chunks::<SIZE>().0.iter().take(stack_words(limits::PATH_LINKS, true));
+    let mut words = entries.map(|entry| u32::from_be_bytes(*entry)).enumerate();
+    let (last, word) = words.find(|(_, word)| word & BOTTOM != 0)?;
+    // A control word follows a service label.
+    stack.get((last + 1 + usize::from(word & KIND == SERVICE)) * SIZE..)
 }
 
 #[cfg(test)]

@@ -4,5 +4,6 @@ pub mod ethernet;
 pub mod ip;
 pub mod label;
 pub mod probe;
+pub mod service;
 
 pub use probe::Name;

@@ -10,11 +10,13 @@ use crate::search::Search;
 
 const TRIALS: u64 = 32;
 
+type Uses = Vec<(usize, u64)>;
+
 /// A flow that is not whole on one column.
 struct Open {
     flow: usize,
     /// Each column's number, level and uses, cheapest first.
-    columns: Vec<(usize, f64, Vec<(usize, u64)>)>,
+    columns: Vec<(usize, f64, Uses)>,
     /// Its value over the cost of its cheapest column.
     merit: f64,
 }

@@ -23,7 +23,7 @@ fn load(name: &str, cycle: Option<Nanos>, duration: Option<Nanos>) -> Result<Sce
     super::scenario(built_in(name).unwrap_or_default(), cycle, duration)
 }
 
-fn start(scenario: &Scenario) -> Result<Lab<'_>> {
+fn start(scenario: &Scenario) -> Result<Lab> {
     Lab::start(scenario, Site::temporary()?, Contestant::Ldn, fastrand::u64(..))
 }
 

@@ -1,5 +1,6 @@
 //! A scenario in network namespaces, with a real `ldnd` in each router's.
 
+mod controller;
 mod frr;
 pub mod network;
 mod routers;
@@ -7,6 +8,7 @@ pub mod site;
 mod traffic;
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
@@ -23,8 +25,9 @@ use crate::system;
 const START_UP: Duration = Duration::from_secs(60);
 
 /// A network that forwards. Dropping it removes everything, unless it was kept.
-pub struct Lab<'a> {
-    scenario: &'a Scenario,
+pub struct Lab {
+    /// With its flows as they were planned.
+    scenario: Arc<Scenario>,
     seed: u64,
     pub site: Site,
     pub routers: Routers,
@@ -34,13 +37,15 @@ pub struct Lab<'a> {
 pub fn run(scenario: &Scenario) -> Result<Report> {
     let seed = scenario.seed.unwrap_or_else(|| fastrand::u32(..).into());
     let mut lab = Lab::start(scenario, Site::temporary()?, Contestant::Ldn, seed)?;
-    let bounds = lab.bounds()?;
+    let (bounds, scenario) = (lab.bounds()?, &*lab.scenario.clone());
     let flows = lab.measure(&bounds)?;
     let mut report = Report {
         cycle_ns: scenario.cycle,
         seed,
         flows,
         routers: lab.accounts()?,
+        paths: scenario.planned_paths(),
+        refused: scenario.refused.clone(),
         ..Report::default()
     };
     drop(lab);
@@ -59,9 +64,9 @@ pub fn up(scenario: &Scenario, name: &str) -> Result<()> {
     Lab::start(scenario, Site::lasting(name)?, Contestant::Ldn, seed)?.site.keep()
 }
 
-impl<'a> Lab<'a> {
+impl Lab {
     pub fn start(
-        scenario: &'a Scenario,
+        scenario: &Scenario,
         mut site: Site,
         contestant: Contestant,
         seed: u64,
@@ -74,11 +79,15 @@ impl<'a> Lab<'a> {
         );
         network::build(scenario, &mut site, contestant)?;
         let routers = Routers::new(scenario, &mut site, seed, contestant == Contestant::Ldn)?;
-        let mut lab = Self { scenario, seed, site, routers };
+        let mut lab = Self { scenario: Arc::new(scenario.clone()), seed, site, routers };
         if scenario.routing == Routing::Ospf {
             frr::start(scenario, &mut lab.site)?;
         }
         lab.wait_until_ready()?;
+        if let Some(algorithm) = scenario.planner.filter(|_| contestant == Contestant::Ldn) {
+            lab.scenario =
+                Arc::new(scenario.following(controller::install(scenario, &lab.site, algorithm)?)?);
+        }
         Ok(lab)
     }
 
@@ -110,7 +119,7 @@ impl<'a> Lab<'a> {
             }
         }
         match self.scenario.routing {
-            Routing::Ospf => frr::unconverged(self.scenario, &self.site),
+            Routing::Ospf => frr::unconverged(&self.scenario, &self.site),
             Routing::Static => Ok(None),
         }
     }
@@ -125,14 +134,14 @@ impl<'a> Lab<'a> {
                 measured.insert((name.clone(), mapping.port), cost);
             }
         }
-        let scenario = self.scenario;
+        let scenario = &*self.scenario.clone();
         let key = |link, to: usize| (scenario.nodes[to].name.clone(), scenario.interface(to, link));
         Ok(scenario.bounds(|link, to| measured.get(&key(link, to)).copied().unwrap_or_default())?)
     }
 
     /// Sends the scenario's traffic, and brings about its events.
     pub fn measure(&mut self, bounds: &[Option<Bounds>]) -> Result<Vec<FlowReport>> {
-        let scenario = self.scenario;
+        let scenario = &*self.scenario.clone();
         self.measure_during(bounds, |lab, start| {
             for &(at, event) in scenario.events.iter().filter(|(at, _)| *at <= scenario.duration) {
                 system::pause_until(start + at)?;
@@ -148,7 +157,7 @@ impl<'a> Lab<'a> {
         bounds: &[Option<Bounds>],
         meanwhile: impl FnOnce(&mut Self, Nanos) -> Result<()>,
     ) -> Result<Vec<FlowReport>> {
-        let scenario = self.scenario;
+        let scenario = &*self.scenario.clone();
         let sockets = traffic::Sockets::open(scenario, &self.site)?;
         let drain = crate::report::drain_time(bounds);
         let tallies = sockets.run(scenario, self.seed, drain, |start| meanwhile(self, start))?;
@@ -162,8 +171,8 @@ impl<'a> Lab<'a> {
     pub fn suffer(&mut self, event: Event) -> Result<()> {
         let name = |node: usize| self.scenario.nodes[node].name.as_str();
         match event {
-            Event::Cut(link) => network::set_link(self.scenario, &self.site, link, false),
-            Event::Restore(link) => network::set_link(self.scenario, &self.site, link, true),
+            Event::Cut(link) => network::set_link(&self.scenario, &self.site, link, false),
+            Event::Restore(link) => network::set_link(&self.scenario, &self.site, link, true),
             Event::Freeze(node) => self.routers.freeze(name(node), true),
             Event::Thaw(node) => self.routers.freeze(name(node), false),
             Event::Kill(node) => self.routers.kill(name(node)),
@@ -174,7 +183,7 @@ impl<'a> Lab<'a> {
 
     /// Deletes a link's interfaces and makes them again.
     pub fn remake_link(&self, link: usize) -> Result<()> {
-        network::remake_link(self.scenario, &self.site, link)
+        network::remake_link(&self.scenario, &self.site, link)
     }
 
     fn accounts(&mut self) -> Result<Vec<RouterReport>> {
@@ -184,13 +193,16 @@ impl<'a> Lab<'a> {
                 (self.site.ask(&name, &Request::Stats)?, self.site.ask(&name, &Request::MapShow)?);
             let mut report = RouterReport {
                 name,
+                sinks: stats.sinks,
                 remaps: map.mappings.iter().map(|it| it.remaps).sum(),
                 ..RouterReport::default()
             };
             for port in stats.ports {
-                report.sent += port.packets.sent;
-                report.late += port.packets.late;
-                report.add_drops(port.drops.into_iter().chain(port.socket_drops));
+                report.add_port(
+                    &port.name,
+                    port.packets,
+                    port.drops.into_iter().chain(port.socket_drops),
+                );
             }
             Ok(report)
         };

@@ -125,7 +125,7 @@ impl Site {
         Ok(())
     }
 
-    fn folder(&self) -> PathBuf {
+    pub fn folder(&self) -> PathBuf {
         Path::new(ROOT).join(&self.name)
     }
 

@@ -5,7 +5,8 @@ use ldn_api::source::{Error, Invalid, Source, given, require, within};
 use ldn_api::units::{Bytes, Nanos, Rate};
 
 use super::{
-    Class, Event, Flow, Link, LinkId, Node, NodeId, Overrides, Placement, Router, Scenario, file,
+    Class, Ethernet, Event, Flow, Link, LinkId, MOST_PACKETS, Node, NodeId, Overrides, Placement,
+    Router, Scenario, file,
 };
 
 /// Each host has a /24 of 198.18.0.0/16.
@@ -15,8 +16,6 @@ const LINKS: usize = 4_000;
 const FLOWS: usize = 1_000;
 /// A payload starts with its sequence number.
 const LEAST_PAYLOAD: Bytes = Bytes(8);
-/// Every packet's latency is kept until the end.
-const MOST_PACKETS: u64 = 200_000_000;
 
 pub fn resolve(source: &Source, file: file::File, overrides: Overrides) -> Result<Scenario, Error> {
     let mut scenario = Scenario {
@@ -33,6 +32,10 @@ pub fn resolve(source: &Source, file: file::File, overrides: Overrides) -> Resul
         links: Vec::new(),
         flows: Vec::new(),
         events: Vec::new(),
+        planner: file.planner,
+        ethernet: Vec::new(),
+        plan: None,
+        refused: Default::default(),
     };
     check_times(&scenario).map_err(|fault| source.error_in(0..0, fault))?;
     let places: Vec<_> = file
@@ -51,6 +54,8 @@ pub fn resolve(source: &Source, file: file::File, overrides: Overrides) -> Resul
                 origin: given(keys.origin),
                 poll: keys.poll,
                 workers: within("workers", keys.workers.unwrap_or(1), 1..=limits::PORTS)?,
+                priority: within("priority", keys.priority.unwrap_or(50), 1..=99)?,
+                wake_early: given(keys.wake_early),
             };
             add_node(&mut scenario, keys.name, Some(router))
         })?;
@@ -61,6 +66,10 @@ pub fn resolve(source: &Source, file: file::File, overrides: Overrides) -> Resul
     for keys in file.flow {
         let flow = source.resolve(keys, |keys| flow(&scenario, keys))?;
         scenario.flows.push(flow);
+    }
+    for keys in file.ethernet {
+        let flow = source.resolve(keys, |keys| ethernet(&scenario, keys))?;
+        scenario.ethernet.push(flow);
     }
     for keys in file.event {
         let event = source.resolve(keys, |keys| Ok((keys.at.0, event(&scenario, keys)?)))?;
@@ -186,6 +195,23 @@ fn flow(scenario: &Scenario, keys: file::Flow) -> Result<Flow, Invalid> {
         "port",
         || format!("port {} of {} is not free; choose another", keys.port, keys.to),
     )?;
+    let is_for_planner = scenario.planner.is_some() && keys.class == Class::Planned;
+    let asked = [
+        ("deadline", keys.deadline.is_some()),
+        ("replicas", keys.replicas.is_some()),
+        ("constant_latency", keys.constant_latency),
+    ];
+    for (key, is_given) in asked {
+        require(!is_given || is_for_planner, key, || {
+            format!("{key} is for the planner; set planner = \"cgrr\", on a planned flow")
+        })?;
+    }
+    for (key, is_given) in [("path", keys.path.is_some()), ("per_cycle", keys.per_cycle.is_some())]
+    {
+        require(!is_given || !is_for_planner, key, || {
+            format!("the planner chooses {key}; remove it")
+        })?;
+    }
     let path = match keys.path {
         Some(names) => {
             require(keys.class == Class::Planned, "path", || {
@@ -224,6 +250,11 @@ fn flow(scenario: &Scenario, keys: file::Flow) -> Result<Flow, Invalid> {
         pattern: keys.pattern,
         excess: within("excess", keys.excess.unwrap_or(1), 1..=1_000)?,
         path,
+        deadline: given(keys.deadline),
+        replicas: replicas(keys.replicas)?,
+        constant_latency: keys.constant_latency,
+        replica_paths: Vec::new(),
+        promise: None,
     };
     let packets: u64 =
         scenario.flows.iter().chain([&flow]).map(|flow| scenario.packets(flow)).sum();
@@ -234,6 +265,27 @@ fn flow(scenario: &Scenario, keys: file::Flow) -> Result<Flow, Invalid> {
     })?;
     check_mtu(scenario, &flow)?;
     Ok(flow)
+}
+
+fn replicas(given: Option<u8>) -> Result<Option<u8>, Invalid> {
+    given.map(|count| within("replicas", count, 1..=limits::REPLICAS as u8)).transpose()
+}
+
+fn ethernet(scenario: &Scenario, keys: file::Ethernet) -> Result<Ethernet, Invalid> {
+    ldn_api::flow::check_name(&keys.name)?;
+    require(scenario.planner.is_some(), "name", || {
+        "an Ethernet flow needs the planner; set planner = \"cgrr\"".into()
+    })?;
+    Ok(Ethernet {
+        from: find_kind(scenario, "from", &keys.from, false)?,
+        to: find_kind(scenario, "to", &keys.to, false)?,
+        name: keys.name,
+        ether_type: keys.ether_type.0,
+        frames_per_second: within("frames_per_second", keys.frames_per_second, 1..=10_000_000)?,
+        max_frame: within("max_frame", keys.max_frame.0, Bytes(60)..=Bytes(limits::PACKET_BYTES))?,
+        burst: within("burst", keys.burst.unwrap_or(1), 1..=100_000)?,
+        replicas: replicas(keys.replicas)?,
+    })
 }
 
 fn check_mtu(scenario: &Scenario, flow: &Flow) -> Result<(), Invalid> {

@@ -22,19 +22,19 @@ pub struct Placement {
 }
 
 /// A table of the keys that have a value.
-fn table<const N: usize>(keys: [(&str, Option<Value>); N]) -> Table {
+pub fn table<const N: usize>(keys: [(&str, Option<Value>); N]) -> Table {
     keys.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))).collect()
 }
 
-fn text(value: impl ToString) -> Option<Value> {
+pub fn text(value: impl ToString) -> Option<Value> {
     Some(value.to_string().into())
 }
 
-fn number(value: impl TryInto<i64>) -> Option<Value> {
+pub fn number(value: impl TryInto<i64>) -> Option<Value> {
     Some(value.try_into().unwrap_or(i64::MAX).into())
 }
 
-fn list(items: impl Iterator<Item = impl Into<Value>>) -> Option<Value> {
+pub fn list(items: impl Iterator<Item = impl Into<Value>>) -> Option<Value> {
     Some(items.map(Into::into).collect::<Vec<Value>>())
         .filter(|items| !items.is_empty())
         .map(Value::Array)
@@ -51,9 +51,9 @@ impl Scenario {
 
     /// The flows that a router admits, in the order of its configuration.
     fn admitted_at(&self, node: NodeId) -> impl Iterator<Item = &Flow> {
-        self.flows
-            .iter()
-            .filter(move |flow| flow.path[1] == node && flow.class != Class::BestEffort)
+        self.flows.iter().filter(move |flow| {
+            flow.path[1] == node && flow.class != Class::BestEffort && !self.is_for_planner(flow)
+        })
     }
 
     pub fn config(&self, node: NodeId, placement: &Placement) -> Result<Config, Error> {
@@ -74,8 +74,10 @@ impl Scenario {
             ("cpus", list(cpus.iter().filter_map(|&cpu| number(cpu)))),
             (
                 "priority",
-                number(50).filter(|_| placement.real_time && router.poll == PollMode::Sleep),
+                number(router.priority)
+                    .filter(|_| placement.real_time && router.poll == PollMode::Sleep),
             ),
+            ("wake_early", router.wake_early.and_then(text)),
         ]);
         let control = placement.folder.as_ref().map(|folder| {
             table([
@@ -123,6 +125,16 @@ impl Scenario {
         let planned = if flow.class == Class::Planned { &flow.path[1..] } else { &[] };
         let labels =
             self.steps(planned).filter_map(|(from, link, _)| number(self.port(from, link) + 1));
+        let mut keys = self.declaration(flow);
+        keys.extend(table([
+            ("per_cycle", flow.per_cycle.and_then(number)),
+            ("path", list(labels)),
+        ]));
+        keys
+    }
+
+    /// A flow's name, packets and envelope.
+    pub(super) fn declaration(&self, flow: &Flow) -> Table {
         table([
             ("name", text(&flow.name)),
             ("source", text(self.host_address(flow.from, flow.ipv6))),
@@ -133,8 +145,6 @@ impl Scenario {
             ("burst", text(flow.packet(flow.payload) * flow.burst)),
             ("max_packet", text(flow.packet(flow.payload))),
             ("min_packet", flow.min_payload.and_then(|payload| text(flow.packet(payload)))),
-            ("per_cycle", flow.per_cycle.and_then(number)),
-            ("path", list(labels)),
         ])
     }
 }

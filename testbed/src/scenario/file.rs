@@ -1,8 +1,10 @@
 //! A scenario as it is written: the keys of format version 1.
 
 use ldn_api::config::{ClockMode, PollMode};
+use ldn_api::net::EtherType;
 use ldn_api::source::Text;
 use ldn_api::units::{Bytes, ClockError, Nanos, Rate, Share};
+use ldn_planner::Algorithm;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use toml::Spanned;
@@ -26,11 +28,14 @@ pub struct File {
     #[serde(default)]
     pub baselines: bool,
     pub probe_noise: Option<Text<Nanos>>,
+    pub planner: Option<Algorithm>,
     pub host: Vec<Spanned<Host>>,
     pub router: Vec<Spanned<Router>>,
     pub link: Vec<Spanned<Link>>,
     #[serde(default)]
     pub flow: Vec<Spanned<Flow>>,
+    #[serde(default)]
+    pub ethernet: Vec<Spanned<Ethernet>>,
     #[serde(default)]
     pub event: Vec<Spanned<Event>>,
 }
@@ -50,6 +55,8 @@ pub struct Router {
     #[serde(default)]
     pub poll: PollMode,
     pub workers: Option<usize>,
+    pub priority: Option<u8>,
+    pub wake_early: Option<Text<Nanos>>,
 }
 
 #[derive(Deserialize)]
@@ -88,6 +95,23 @@ pub struct Flow {
     pub pattern: Pattern,
     pub excess: Option<u64>,
     pub path: Option<Vec<String>>,
+    pub deadline: Option<Text<Nanos>>,
+    pub replicas: Option<u8>,
+    #[serde(default)]
+    pub constant_latency: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Ethernet {
+    pub name: String,
+    pub from: String,
+    pub to: String,
+    pub ether_type: Text<EtherType>,
+    pub frames_per_second: u64,
+    pub max_frame: Text<Bytes>,
+    pub burst: Option<u64>,
+    pub replicas: Option<u8>,
 }
 
 #[derive(Deserialize)]

@@ -2,27 +2,38 @@
 
 mod addresses;
 mod check;
-mod configs;
+pub mod configs;
 mod file;
 mod paths;
+mod planning;
 
+use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 pub use configs::Placement;
 use ldn_api::config::{ClockMode, PollMode};
+use ldn_api::net::EtherType;
 use ldn_api::source::Source;
 use ldn_api::units::{Bytes, ClockError, Nanos, Rate, Share};
+use ldn_planner::plan::Promise;
+use ldn_planner::{Algorithm, Planner};
 use serde::Deserialize;
 
 const VERSION: i64 = 1;
+/// Every packet's latency is kept until the end.
+pub const MOST_PACKETS: u64 = 200_000_000;
 
-pub const BUILT_IN: [(&str, &str); 5] = [
+pub const BUILT_IN: [(&str, &str); 8] = [
     ("line", include_str!("../../scenarios/line.toml")),
     ("drift", include_str!("../../scenarios/drift.toml")),
     ("contention", include_str!("../../scenarios/contention.toml")),
     ("contention-priority", include_str!("../../scenarios/contention-priority.toml")),
     ("ospf", include_str!("../../scenarios/ospf.toml")),
+    ("mesh", include_str!("../../scenarios/mesh.toml")),
+    ("failover", include_str!("../../scenarios/failover.toml")),
+    ("smooth", include_str!("../../scenarios/smooth.toml")),
 ];
 
 pub fn built_in(name: &str) -> Option<&'static str> {
@@ -74,6 +85,12 @@ pub struct Scenario {
     pub flows: Vec<Flow>,
     /// In order of time.
     pub events: Vec<(Nanos, Event)>,
+    /// What chooses the planned flows' paths, unless they are the shortest or given.
+    pub planner: Option<Algorithm>,
+    pub ethernet: Vec<Ethernet>,
+    /// Once it has chosen: its plan, and the flows that it refused, with the reasons.
+    pub plan: Option<Arc<Planner>>,
+    pub refused: BTreeMap<String, String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -109,6 +126,9 @@ pub struct Router {
     pub poll: PollMode,
     /// Its ports are dealt out to them in turn.
     pub workers: usize,
+    /// The real-time priority, if the machine grants one.
+    pub priority: u8,
+    pub wake_early: Option<Nanos>,
 }
 
 #[derive(Clone, Debug)]
@@ -166,6 +186,25 @@ pub struct Flow {
     pub excess: u64,
     /// From host to host, while all links are up.
     pub path: Vec<NodeId>,
+    /// These three are asked of the planner, and the last two are its answer.
+    pub deadline: Option<Nanos>,
+    pub replicas: Option<u8>,
+    pub constant_latency: bool,
+    pub replica_paths: Vec<Vec<NodeId>>,
+    pub promise: Option<Promise>,
+}
+
+/// A flow of whole frames. It is admitted, and the scenario sends nothing on it.
+#[derive(Clone, Debug)]
+pub struct Ethernet {
+    pub name: String,
+    pub from: NodeId,
+    pub to: NodeId,
+    pub ether_type: EtherType,
+    pub frames_per_second: u64,
+    pub max_frame: Bytes,
+    pub burst: u64,
+    pub replicas: Option<u8>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -200,6 +239,25 @@ impl Scenario {
         [("fifo", Contestant::Fifo), ("priority", Contestant::Priority)]
             .into_iter()
             .filter(|_| self.baselines)
+    }
+
+    pub fn is_for_planner(&self, flow: &Flow) -> bool {
+        self.planner.is_some() && flow.class == Class::Planned
+    }
+
+    /// Each planned flow's paths, by name.
+    pub fn planned_paths(&self) -> BTreeMap<String, Vec<Vec<String>>> {
+        let ways = |promise: &Promise| {
+            [&promise.way]
+                .into_iter()
+                .chain(&promise.replica_paths)
+                .map(|way| way.path.clone())
+                .collect()
+        };
+        self.flows
+            .iter()
+            .filter_map(|flow| Some((flow.name.clone(), ways(flow.promise.as_ref()?))))
+            .collect()
     }
 
     pub fn is_router(&self, node: NodeId) -> bool {

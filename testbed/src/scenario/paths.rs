@@ -61,6 +61,10 @@ impl Scenario {
             self.routers().map(|node| Ok((node, self.config(node, &Placement::default())?)));
         let configs = configs.collect::<Result<HashMap<NodeId, Config>, Error>>()?;
         let of_flow = |flow: &Flow| {
+            if let Some(promise) = &flow.promise {
+                let (latency, jitter) = (promise.latency_bound_ns, promise.jitter_bound_ns);
+                return Some(Bounds { latency, for_phases: latency, jitter });
+            }
             let gateway = &configs[&flow.path[1]];
             let admitted = gateway.flows.iter().find(|it| it.name == flow.name)?;
             let shaping = admitted.shaping(self.cycle, gateway.clock_tolerance).ok()?.delay;

@@ -4,8 +4,10 @@
 //! gateway, which is what the bound covers. Links serialise and delay; routers take no time.
 
 mod agenda;
+mod install;
 mod packet;
 mod plain;
+pub mod planned;
 mod router;
 #[cfg(test)]
 mod tests;
@@ -56,6 +58,7 @@ pub struct Simulation<'a> {
     routers: Vec<Option<Router>>,
     /// By node and port.
     wires: Vec<Vec<Wire>>,
+    far_ends: Vec<Vec<(NodeId, PortId)>>,
     plain_queues: Vec<Vec<PlainQueue>>,
     /// By host, each node's first link towards it.
     first_links: Vec<Vec<Option<LinkId>>>,
@@ -74,6 +77,7 @@ pub struct Simulation<'a> {
 
 /// Simulates a scenario, and its baselines if it has them.
 pub fn run(scenario: &Scenario) -> Result<Report> {
+    let scenario = &scenario.planned()?;
     let mut simulation = Simulation::new(scenario, Contestant::Ldn)?;
     simulation.warm_up()?;
     simulation.run_traffic()?;
@@ -92,6 +96,12 @@ impl<'a> Simulation<'a> {
     fn new(scenario: &'a Scenario, contestant: Contestant) -> Result<Self> {
         let seed = scenario.seed.unwrap_or(1);
         let nodes = || scenario.nodes.iter().enumerate();
+        let wire =
+            |&link: &LinkId| Wire::new(scenario.links[link].rate, scenario.links[link].delay);
+        let far_end = |from, link| {
+            let to = scenario.peer(from, link);
+            (to, PortId(scenario.port(to, link) as u8))
+        };
         let mut simulation = Self {
             scenario,
             contestant,
@@ -100,10 +110,9 @@ impl<'a> Simulation<'a> {
             now: Nanos(0),
             agenda: Agenda::default(),
             routers: nodes().map(|_| None).collect(),
-            wires: nodes()
-                .map(|(id, node)| {
-                    node.links.iter().map(|&link| Wire::new(scenario, id, link)).collect()
-                })
+            wires: nodes().map(|(_, node)| node.links.iter().map(wire).collect()).collect(),
+            far_ends: nodes()
+                .map(|(id, node)| node.links.iter().map(|&link| far_end(id, link)).collect())
                 .collect(),
             plain_queues: nodes()
                 .map(|(_, node)| node.links.iter().map(|_| PlainQueue::default()).collect())
@@ -195,9 +204,10 @@ impl<'a> Simulation<'a> {
         self.tallies[flow].sent += 1;
         self.pacers[flow].sent(self.now, payload);
         self.plan_next_packet(flow);
-        match self.wires[self.scenario.flows[flow].from][0] {
-            Wire { is_up: true, to: (gateway, port), .. } => self.arrive(gateway, port, packet),
-            _ => self.packets.recycle(packet),
+        let host = self.scenario.flows[flow].from;
+        match (self.wires[host][0].is_up, self.far_ends[host][0]) {
+            (true, (gateway, port)) => self.arrive(gateway, port, packet),
+            (false, _) => self.packets.recycle(packet),
         }
     }
 
@@ -221,7 +231,7 @@ impl<'a> Simulation<'a> {
         }
         let wire = &mut self.wires[node][port.index()];
         let left = wire.carry(self.now, bounds::wire_bytes(packet.length()));
-        let ((to, to_port), mut delay) = (wire.to, wire.delay);
+        let ((to, to_port), mut delay) = (self.far_ends[node][port.index()], wire.delay);
         if wire.is_up && self.scenario.is_router(to) {
             if packet.tag.is_none() && self.scenario.probe_noise > Nanos(0) {
                 delay = delay + self.probe_noise();
@@ -293,6 +303,8 @@ impl<'a> Simulation<'a> {
                 .map(|((flow, tally), bounds)| FlowReport::new(&flow.name, tally.clone(), *bounds))
                 .collect(),
             routers: self.routers.iter().flatten().map(Router::report).collect(),
+            paths: self.scenario.planned_paths(),
+            refused: self.scenario.refused.clone(),
             ..Report::default()
         }
     }

@@ -27,6 +27,14 @@ pub struct Packet {
 }
 
 impl Packet {
+    pub fn new(frame: HeapFrame, tag: Option<Tag>) -> Self {
+        Self { frame, tag }
+    }
+
+    pub fn into_frame(self) -> HeapFrame {
+        self.frame
+    }
+
     pub fn length(&self) -> u64 {
         self.bytes().len() as u64
     }
@@ -96,6 +104,11 @@ impl Packets {
         self.finish(None)
     }
 
+    pub fn copy(&mut self, packet: &Packet) -> Packet {
+        packet.bytes().clone_into(&mut self.scratch);
+        self.finish(packet.tag)
+    }
+
     pub fn make(&mut self, flow: usize, sequence: u64, payload: Bytes, entered: Nanos) -> Packet {
         let (from, to, port) = self.flows[flow];
         self.payload.clear();
@@ -138,7 +151,10 @@ impl Packets {
         let rewritten = contestant != Contestant::Ldn
             || flow.class == Class::BestEffort
             || (packet.bytes()[..6] == scenario.mac(host, scenario.nodes[host].links[0]).0
-                && (usize::from(TTL - ttl) == flow.path.len() - 2
+                && ([&flow.path]
+                    .into_iter()
+                    .chain(&flow.replica_paths)
+                    .any(|path| usize::from(TTL - ttl) == path.len() - 2)
                     || (flow.class == Class::Routed && !scenario.events.is_empty())));
         let payload = udp.payload();
         host == flow.to

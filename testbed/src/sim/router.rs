@@ -2,25 +2,26 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use ldn_api::admission::Ledger;
 use ldn_api::bounds;
 use ldn_api::config::Config;
 use ldn_api::net::PortId;
+use ldn_api::part::Part;
 use ldn_api::units::Nanos;
 use ldn_engine::{
     Class, Engine, Event, FlowId, GroupId, Interface, Io, LinkReport, NextHop, RouteChange, Routes,
-    Shaper,
 };
 
 use super::packet::{Packet, Packets};
-use super::{Happening, Simulation};
+use super::{Happening, Simulation, install};
 use crate::report::RouterReport;
 use crate::scenario::{self, NodeId, Placement};
 
 pub struct Router {
     pub engine: Engine<Packet>,
-    config: Config,
+    pub config: Config,
+    parts: Vec<Part>,
     /// When its timer is set for.
     wake: Option<Nanos>,
     /// While it is frozen, its receive rings.
@@ -47,6 +48,10 @@ impl Io for SimIo<'_> {
         Some(self.packets.blank(length))
     }
 
+    fn duplicate(&mut self, packet: &Packet) -> Option<Packet> {
+        Some(self.packets.copy(packet))
+    }
+
     fn release(&mut self, packet: Packet) {
         self.packets.recycle(packet);
     }
@@ -67,16 +72,23 @@ impl Router {
     }
 
     pub fn report(&self) -> RouterReport {
-        let remaps = self.links().map(|link| link.remaps).sum();
-        let mut report =
-            RouterReport { name: self.config.name.clone(), remaps, ..RouterReport::default() };
-        for (traffic, drops) in self.config.port_ids().map(|port| self.engine.port_traffic(port)) {
-            report.sent += traffic.sent;
-            report.late += traffic.late;
-            report.add_drops(drops.by_name());
-        }
-        report
+        let sinks = self.parts.iter().filter_map(|part| match part {
+            Part::Sink(sink) => Some(self.engine.sink_report(sink.label)?.stats(&sink.name)),
+            _ => None,
+        });
+        RouterReport { sinks: sinks.collect(), ..account(&self.config, &self.engine) }
     }
+}
+
+pub fn account(config: &Config, engine: &Engine<Packet>) -> RouterReport {
+    let remaps =
+        config.port_ids().filter_map(|port| engine.link_report(port)).map(|link| link.remaps).sum();
+    let mut report = RouterReport { name: config.name.clone(), remaps, ..RouterReport::default() };
+    for port in config.port_ids() {
+        let (traffic, drops) = engine.port_traffic(port);
+        report.add_port(&config.port(port).name, traffic, drops.by_name());
+    }
+    report
 }
 
 impl Simulation<'_> {
@@ -103,26 +115,38 @@ impl Simulation<'_> {
         let config =
             self.scenario.config(node, &Placement { seed: self.seed, ..Placement::default() })?;
         let mut engine = Engine::new(&config, self.rng.u64(..), self.now);
-        let mut ledger = Ledger::new(&config);
+        let planned = self.scenario.plan.as_ref().map(|plan| plan.holdings(&Default::default()));
+        let mut planned = planned.transpose().map_err(anyhow::Error::msg)?.unwrap_or_default();
+        let (holdings, mut ledger) =
+            (planned.remove(&config.name).unwrap_or_default(), Ledger::new(&config));
+        // At first just short of the wrap, so that every run crosses it.
+        let first_sequence = if self.now == Nanos(0) { u32::MAX - 100 } else { self.rng.u32(..) };
         for (index, declared) in self.scenario.flows.iter().enumerate() {
-            let Some(flow) = config.flows.iter().find(|flow| flow.name == declared.name) else {
-                continue;
-            };
-            let grant = ledger.admit(&config, flow, self.kernel_route(node, index));
-            let grant =
-                grant.map_err(|fault| anyhow!("router {}: {}", config.name, fault.message))?;
-            engine.add_flow(Shaper::new(FlowId(index as u32), flow, &grant));
+            let mut own = config.flows.iter().chain(holdings.flows.values());
+            let Some(flow) = own.find(|flow| flow.name == declared.name) else { continue };
+            let (id, route) = (FlowId(index as u32), self.kernel_route(node, index));
+            let shaper = install::shaper(&config, &mut ledger, id, flow, route)?;
+            engine.add_flow(shaper.starting_at(first_sequence));
         }
+        let (parts, mut output) = (Vec::from_iter(holdings.parts.into_values()), Vec::new());
+        let mut io = SimIo {
+            packets: &mut self.packets,
+            output: &mut output,
+            log: &mut self.log,
+            place: (self.now, node),
+        };
+        parts.iter().try_for_each(|part| install::part(&config, &mut engine, &mut io, part))?;
         let (ports, zeros) = (config.port_ids(), vec![0; config.ports.len()]);
         self.routers[node] = Some(Router {
             engine,
             config,
+            parts,
             wake: None,
             rings: None,
             cycle_end: self.now,
             spent: zeros.clone(),
             late: zeros,
-            output: Vec::new(),
+            output,
         });
         ports.for_each(|port| self.update_interface(node, port));
         self.install_routes(node);
@@ -174,7 +198,7 @@ impl Simulation<'_> {
 
     /// Does what XDP and the kernel would.
     fn classify(&mut self, node: NodeId, port: PortId, arrived: Nanos, packet: Packet) {
-        let from_host = !self.scenario.is_router(self.wires[node][port.index()].to.0);
+        let from_host = !self.scenario.is_router(self.far_ends[node][port.index()].0);
         let way = match packet.tag.map(|tag| (tag.flow, self.scenario.flows[tag.flow].class)) {
             Some((flow, scenario::Class::BestEffort)) => {
                 self.kernel_route(node, flow).map(|out| (out, Class::BestEffort))
@@ -243,7 +267,10 @@ impl Simulation<'_> {
         router.cycle_end = cycle_end;
         let mut missed = Vec::new();
         for (port, packet) in router.output.drain(..) {
-            if packet.tag.is_some_and(|tag| self.bounds[tag.flow].is_some()) {
+            // Packets of constant latency leave their edge port whatever the cycle.
+            let is_timed = !self.scenario.is_router(self.far_ends[node][port.index()].0)
+                && packet.tag.is_some_and(|tag| self.scenario.flows[tag.flow].constant_latency);
+            if !is_timed && packet.tag.is_some_and(|tag| self.bounds[tag.flow].is_some()) {
                 router.spent[port.index()] += bounds::wire_bytes(packet.length());
                 let capacity = router.config.port(port).capacity(self.scenario.cycle);
                 self.violations.over_capacity += u64::from(router.spent[port.index()] > capacity.0);
@@ -251,13 +278,14 @@ impl Simulation<'_> {
             missed.extend(self.emit(node, port, packet).then_some(port));
             // A crystal that is fast makes the wire seem slow to its router.
             let grace = Nanos(1 + self.scenario.cycle.0 / 1_000);
-            self.violations.overruns +=
-                u64::from(self.wires[node][port.index()].free_at() > cycle_end + grace);
+            self.violations.overruns += u64::from(
+                !is_timed && self.wires[node][port.index()].free_at() > cycle_end + grace,
+            );
         }
         for port in router
             .config
             .port_ids()
-            .filter(|port| !self.scenario.is_router(self.wires[node][port.index()].to.0))
+            .filter(|port| !self.scenario.is_router(self.far_ends[node][port.index()].0))
         {
             let late = router.engine.port_traffic(port).0.late;
             let counted = late - std::mem::replace(&mut router.late[port.index()], late);

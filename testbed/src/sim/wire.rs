@@ -1,13 +1,9 @@
 //! One direction of a link.
 
-use ldn_api::net::PortId;
 use ldn_api::units::{Nanos, Rate};
-
-use crate::scenario::{LinkId, NodeId, Scenario};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Wire {
-    pub to: (NodeId, PortId),
     pub delay: Nanos,
     pub is_up: bool,
     rate: Rate,
@@ -16,10 +12,8 @@ pub struct Wire {
 }
 
 impl Wire {
-    pub fn new(scenario: &Scenario, from: NodeId, id: LinkId) -> Self {
-        let (link, to) = (&scenario.links[id], scenario.peer(from, id));
-        let to = (to, PortId(scenario.port(to, id) as u8));
-        Self { to, delay: link.delay, is_up: true, rate: link.rate, free_at: 0 }
+    pub fn new(rate: Rate, delay: Nanos) -> Self {
+        Self { delay, is_up: true, rate, free_at: 0 }
     }
 
     pub fn free_at(&self) -> Nanos {

@@ -65,6 +65,6 @@ fn every_built_in_scenario_runs_the_same_twice_and_breaks_no_rule() {
         assert_eq!(report, run(&scenario).unwrap());
         assert_eq!(report.violations, Some(Violations::default()), "{name}");
         assert_eq!(report.flows[0].name, "hp");
-        assert_eq!(is_perfect(&report.flows[0]), scenario.events.is_empty(), "{name}");
+        assert_eq!(is_perfect(&report.flows[0]), name != "ospf", "{name}");
     }
 }

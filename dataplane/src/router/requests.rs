@@ -1,0 +1,150 @@
+//! What a router does for each request on its control socket.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+
+use anyhow::{Result, bail, ensure};
+use ldn_api::config::Role;
+use ldn_api::control::{Answer, Committed, Edit, FlowStatus, Parts, Request};
+use ldn_api::flow::Flow;
+use ldn_api::limits;
+use ldn_api::units::Nanos;
+use ldn_host::clock;
+use serde::Serialize;
+
+use super::Router;
+
+/// Enough to remove and to add every flow and every part.
+const MOST_EDITS: usize = 4 * limits::FLOWS;
+
+/// What one connection has under way. All of it ends with the connection.
+#[derive(Default)]
+pub struct Session {
+    staged: Vec<Edit>,
+    /// The router is locked for as long as this lives.
+    lock: Option<Arc<()>>,
+}
+
+impl Session {
+    pub fn has_lock(&self) -> bool {
+        self.lock.is_some()
+    }
+}
+
+impl Router {
+    /// The line of JSON that answers a request.
+    pub fn answer(&mut self, session: &mut Session, request: Request) -> Result<String> {
+        fn ok(reply: impl Serialize) -> Result<String> {
+            Ok(serde_json::to_string(&Answer::Ok(reply))?)
+        }
+        if matches!(request, Request::FlowAdd { .. } | Request::FlowRemove { .. })
+            && !session.has_lock()
+        {
+            self.require_unlocked()?;
+        }
+        match request {
+            Request::Status => ok(self.status()),
+            Request::Stats => ok(self.stats()?),
+            Request::MapShow => ok(self.mappings()),
+            Request::MapSet { port, offset } => {
+                self.map(Some(&port), Some(offset)).and_then(|()| ok(self.mappings()))
+            }
+            Request::MapLearn { port } => {
+                self.map(port.as_deref(), None).and_then(|()| ok(self.mappings()))
+            }
+            Request::FlowAdd { flow } => ok(self.add_flow(flow.into())?),
+            Request::FlowRemove { name } => ok(self.remove_flow(&name)?),
+            Request::FlowList => ok(self.flows.list(&self.config, &self.workers)),
+            Request::PartList => ok(Parts { parts: self.parts.0.values().cloned().collect() }),
+            Request::Lock => {
+                if self.require_unlocked().is_ok() {
+                    self.lock = Arc::downgrade(session.lock.insert(Arc::default()));
+                }
+                ok(session.has_lock())
+            }
+            Request::Stage { .. } | Request::Commit { .. } if !session.has_lock() => {
+                bail!("lock the router first")
+            }
+            Request::Stage { edits } => {
+                ensure!(
+                    session.staged.len() + edits.len() <= MOST_EDITS,
+                    "a commit has at most {MOST_EDITS} edits"
+                );
+                session.staged.extend(edits);
+                ok(session.staged.len())
+            }
+            Request::Commit { dry_run } => {
+                ok(self.commit(std::mem::take(&mut session.staged), dry_run)?)
+            }
+            _ => bail!("this router does not know that command; upgrade it"),
+        }
+    }
+
+    pub(super) fn require_unlocked(&self) -> Result<()> {
+        ensure!(
+            Weak::strong_count(&self.lock) == 0,
+            "`ldnctl apply` is at work on this router; try again"
+        );
+        Ok(())
+    }
+
+    fn commit(&mut self, edits: Vec<Edit>, dry_run: bool) -> Result<Committed> {
+        let pauses = edits.iter().filter_map(|edit| match edit {
+            Edit::PutFlow { flow, pause_cycles } => Some((flow.name.clone(), *pause_cycles)),
+            _ => None,
+        });
+        let pauses: HashMap<String, u64> = pauses.collect();
+        let state = self.state.edited(edits)?;
+        let wanted = self.plan(&self.config, &state)?;
+        if !dry_run {
+            self.state.commit(state)?;
+            self.enact(wanted, &pauses)?;
+        }
+        Ok(Committed { draining_ns: Nanos(self.flows.drained.0.saturating_sub(clock::now().0)) })
+    }
+
+    fn map(&mut self, name: Option<&str>, offset: Option<u16>) -> Result<()> {
+        let only =
+            name.map(|name| self.config.find_port(name)).transpose().map_err(anyhow::Error::msg)?;
+        for id in self.config.port_ids().filter(|&id| only.is_none_or(|only| only == id)) {
+            let port = self.config.port(id);
+            if port.role == Role::Core {
+                self.state.set_mapping(port, offset)?;
+                self.apply_mapping(id);
+            } else {
+                ensure!(
+                    only.is_none(),
+                    "{} is an edge port, and only a core port has a mapping",
+                    port.name
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn add_flow(&mut self, flow: Arc<Flow>) -> Result<FlowStatus> {
+        let route = self.route(&flow);
+        let (flows, mut on) = self.machinery();
+        let status = flows.add(&mut on, flow.clone(), route)?;
+        if let Err(error) = self.state.set_flow(&flow.name, Some(flow.clone())) {
+            let (flows, mut on) = self.machinery();
+            flows.remove(&mut on, &flow.name)?;
+            return Err(error);
+        }
+        if flow.matches.is_ethernet() {
+            self.listen_widely();
+        }
+        Ok(status)
+    }
+
+    fn remove_flow(&mut self, name: &str) -> Result<FlowStatus> {
+        self.flows.require(name)?;
+        self.state.set_flow(name, None)?;
+        let (flows, mut on) = self.machinery();
+        let status = flows.remove(&mut on, name)?;
+        if status.flow.matches.is_ethernet() {
+            self.listen_widely();
+        }
+        Ok(status)
+    }
+}

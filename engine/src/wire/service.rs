@@ -1,0 +1,79 @@
+//! What a flow with a service adds to the stack: elapsed time directly below the cycle label, and
+//! at the bottom a service label and the control word of RFC 8964.
+
+use super::label::{BOTTOM, KIND, SERVICE, SIZE};
+
+const ELAPSED: u32 = 0xc << 28;
+/// Two entries, with 16 bits of nanoseconds in each.
+pub const ELAPSED_SIZE: usize = 2 * SIZE;
+/// Sequence numbers have 28 bits.
+pub const SEQUENCE_MASK: u32 = (1 << 28) - 1;
+
+fn words(bytes: &[u8]) -> Option<[u32; 2]> {
+    let (first, rest) = bytes.split_first_chunk()?;
+    Some([*first, *rest.first_chunk()?].map(u32::from_be_bytes))
+}
+
+fn bytes([first, second]: [u32; 2]) -> [u8; 2 * SIZE] {
+    (u64::from(first) << 32 | u64::from(second)).to_be_bytes()
+}
+
+pub fn parse_elapsed(entries: &[u8]) -> Option<u32> {
+    let [high, low] =
+        words(entries).filter(|both| both.iter().all(|it| it & (KIND | BOTTOM) == ELAPSED))?;
+    Some(u32::from((high >> 12) as u16) << 16 | u32::from((low >> 12) as u16))
+}
+
+/// A time that does not fit becomes the longest or the shortest that does.
+pub fn emit_elapsed(nanos: i64) -> [u8; ELAPSED_SIZE] {
+    let nanos = nanos.clamp(0, u32::MAX.into()) as u32;
+    bytes([nanos >> 16, nanos & 0xffff].map(|half| ELAPSED | half << 12 | 0xff))
+}
+
+/// The service label and the control word.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Trailer {
+    pub label: u16,
+    /// Which of the flow's paths this copy takes.
+    pub member: u8,
+    pub sequence: u32,
+}
+
+impl Trailer {
+    pub const SIZE: usize = 2 * SIZE;
+
+    pub fn parse(entries: &[u8]) -> Option<Self> {
+        let [entry, sequence] = words(entries)?;
+        let is_sound = entry & (KIND | BOTTOM) == SERVICE | BOTTOM && sequence <= SEQUENCE_MASK;
+        is_sound.then_some(Self {
+            label: (entry >> 12) as u16,
+            member: (entry >> 9) as u8 & 7,
+            sequence,
+        })
+    }
+
+    pub fn emit(self) -> [u8; Self::SIZE] {
+        let entry =
+            SERVICE | u32::from(self.label) << 12 | u32::from(self.member) << 9 | BOTTOM | 0xff;
+        bytes([entry, self.sequence])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_fields_keep_their_bytes() {
+        let elapsed = [0xc1, 0x23, 0x40, 0xff, 0xc5, 0x67, 0x80, 0xff];
+        assert_eq!(
+            (emit_elapsed(0x1234_5678), parse_elapsed(&elapsed)),
+            (elapsed, Some(0x1234_5678))
+        );
+        assert_eq!(parse_elapsed(&emit_elapsed(1 << 40)), Some(u32::MAX));
+        let trailer = Trailer { label: 7, member: 1, sequence: 0x0abc_def0 };
+        let bytes = [0xd0, 0x00, 0x73, 0xff, 0x0a, 0xbc, 0xde, 0xf0];
+        assert_eq!((trailer.emit(), Trailer::parse(&bytes)), (bytes, Some(trailer)));
+        assert_eq!(Trailer::parse(&[0xd0, 0x00, 0x73, 0xff, 0x1a, 0, 0, 0]), None);
+    }
+}

@@ -1,0 +1,138 @@
+//! A scenario whose flows go through the planner.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use ldn_api::config::Role;
+use ldn_api::source::Source;
+use ldn_api::units::Share;
+use ldn_planner::network::{Link, Node, Port};
+use ldn_planner::plan::Way;
+use ldn_planner::{Method, Network, Planner, import};
+use toml::Table;
+
+use super::configs::{list, number, table, text};
+use super::{Ethernet, Flow, NodeId, Placement, Scenario};
+
+impl Scenario {
+    /// The flows that are asked of the planner, as its file of flows.
+    pub fn demands_text(&self) -> String {
+        let asked = self.flows.iter().filter(|flow| self.is_for_planner(flow));
+        let flows = asked
+            .map(|flow| self.demand(flow))
+            .chain(self.ethernet.iter().map(|it| self.ethernet_demand(it)));
+        table([("version", number(1)), ("flow", list(flows))]).to_string()
+    }
+
+    fn ends(&self, from: NodeId, to: NodeId) -> Table {
+        let gateway =
+            |host: NodeId| (self.peer(host, self.nodes[host].links[0]), self.nodes[host].links[0]);
+        let [(ingress, first), (egress, last)] = [from, to].map(gateway);
+        table([
+            ("from", text(&self.nodes[ingress].name)),
+            ("to", text(&self.nodes[egress].name)),
+            ("in_port", text(self.interface(ingress, first))),
+            ("out_port", text(self.interface(egress, last))),
+        ])
+    }
+
+    fn demand(&self, flow: &Flow) -> Table {
+        let mut keys = self.declaration(flow);
+        keys.extend(self.ends(flow.from, flow.to));
+        keys.extend(table([
+            ("deadline", flow.deadline.and_then(text)),
+            ("replicas", flow.replicas.and_then(number)),
+            ("constant_latency", flow.constant_latency.then_some(true.into())),
+        ]));
+        keys
+    }
+
+    fn ethernet_demand(&self, flow: &Ethernet) -> Table {
+        let mut keys = self.ends(flow.from, flow.to);
+        keys.extend(table([
+            ("name", text(&flow.name)),
+            ("ether_type", text(flow.ether_type)),
+            ("rate", text(ldn_api::units::Rate((flow.max_frame * 8 * flow.frames_per_second).0))),
+            ("burst", text(flow.max_frame * flow.burst)),
+            ("max_packet", text(flow.max_frame)),
+            ("replicas", flow.replicas.and_then(number)),
+        ]));
+        keys
+    }
+
+    /// What `ldnctl discover` would find, with the scenario's own delays.
+    fn network(&self) -> Result<Network> {
+        let (mut network, first) = (Network::default(), self.hosts().count());
+        network.cycle = Some(self.cycle);
+        for router in self.routers() {
+            let (config, mut node) = (self.config(router, &Placement::default())?, Node::default());
+            (node.margin, node.hysteresis) = (Some(config.margin), Some(config.hysteresis));
+            for (own, &id) in config.ports.iter().zip(&self.nodes[router].links) {
+                let mut port = Port::default();
+                (port.name, port.label, port.rate) =
+                    (Some(own.name.clone()), Some(own.label), Some(own.rate));
+                (port.share, port.mtu) =
+                    (Some(Share(own.share.0 - own.routed_share.0)), Some(self.links[id].mtu));
+                if own.role == Role::Edge {
+                    node.edge_ports.push(port);
+                    continue;
+                }
+                let mut link = Link::default();
+                (link.from, link.to) = (router - first, self.peer(router, id) - first);
+                (link.port, link.delay) = (port, Some(self.links[id].delay));
+                network.links.push(link);
+            }
+            node.name = config.name;
+            network.nodes.push(node);
+        }
+        Ok(network)
+    }
+
+    /// The scenario with its flows planned, on its network as it is written.
+    pub fn planned(&self) -> Result<Self> {
+        let Some(algorithm) = self.planner else { return Ok(self.clone()) };
+        let network = self.network()?;
+        let demands =
+            import::flows(&Source::new("the scenario's flows", &self.demands_text()), &network)?
+                .value;
+        let mut planner = Planner::new(network, Default::default()).map_err(anyhow::Error::msg)?;
+        let mut method = Method::default();
+        (method.algorithm, method.seed) = (algorithm, 1);
+        planner.admit(demands, method, &mut |_| true).map_err(anyhow::Error::msg)?;
+        self.following(planner)
+    }
+
+    /// The scenario with each flow on its planned paths, and without those that were refused.
+    pub fn following(&self, planner: Planner) -> Result<Self> {
+        let mut scenario = self.clone();
+        for planned in planner.plan().flows {
+            let name = planned.demand.name;
+            let Some(promise) = planned.promise else {
+                scenario.flows.retain(|flow| flow.name != name);
+                scenario.refused.insert(name, planned.reason.unwrap_or_default());
+                continue;
+            };
+            let Some(flow) = scenario.flows.iter_mut().find(|flow| flow.name == name) else {
+                continue;
+            };
+            let nodes = |way: &Way| {
+                let routers = way
+                    .path
+                    .iter()
+                    .map(|name| self.nodes.iter().position(|node| node.name == *name));
+                [Some(flow.from)]
+                    .into_iter()
+                    .chain(routers)
+                    .chain([Some(flow.to)])
+                    .collect::<Option<Vec<_>>>()
+            };
+            let paths = [&promise.way].into_iter().chain(&promise.replica_paths).map(nodes);
+            let mut paths =
+                paths.collect::<Option<Vec<_>>>().context("the plan is for another network")?;
+            (flow.path, flow.replica_paths) = (paths.remove(0), paths);
+            flow.promise = Some(promise);
+        }
+        scenario.plan = Some(Arc::new(planner));
+        Ok(scenario)
+    }
+}

@@ -1,0 +1,40 @@
+//! Gives an engine what `ldnctl apply` would give its router.
+
+use anyhow::{Result, anyhow, bail};
+use ldn_api::admission::Ledger;
+use ldn_api::config::Config;
+use ldn_api::flow::Flow;
+use ldn_api::net::PortId;
+use ldn_api::part::Part;
+use ldn_api::source::Invalid;
+use ldn_engine::{Engine, FlowId, Frame, Io, Shaper, Sink};
+
+fn placed(config: &Config) -> impl Fn(Invalid) -> anyhow::Error {
+    |fault| anyhow!("router {}: {}", config.name, fault.message)
+}
+
+/// `route` is the port to which its destination is routed.
+pub fn shaper(
+    config: &Config,
+    ledger: &mut Ledger,
+    id: FlowId,
+    flow: &Flow,
+    route: Option<PortId>,
+) -> Result<Shaper> {
+    Ok(Shaper::new(id, flow, &ledger.admit(config, flow, route).map_err(placed(config))?))
+}
+
+pub fn part<F: Frame>(
+    config: &Config,
+    engine: &mut Engine<F>,
+    io: &mut impl Io<Frame = F>,
+    part: &Part,
+) -> Result<()> {
+    match part {
+        Part::Sink(sink) => {
+            _ = engine.put_sink(io, Sink::new(config, sink).map_err(placed(config))?)
+        }
+        _ => bail!("the simulator cannot hold {:?}", part.key()),
+    }
+    Ok(())
+}
