@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod cgrr;
+mod dcr;
 mod demand;
 pub mod import;
 mod load;
