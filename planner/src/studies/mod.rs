@@ -1,9 +1,13 @@
 //! The papers' experiments, repeated. `docs/papers.md` sets their results beside the papers'.
 
+mod dcr;
+
 use std::time::Duration;
 
 use serde::Serialize;
 use serde_json::Value;
+
+pub use dcr::{DCR_NETWORKS, dcr};
 
 /// Gives the time since some fixed moment. The planner has no clock of its own.
 pub type Clock<'a> = &'a dyn Fn() -> Duration;
