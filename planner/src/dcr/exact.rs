@@ -193,3 +193,40 @@ impl Search<'_> {
 fn level(reservation: &Reservation) -> f64 {
     reservation.rates.iter().copied().fold(0.0, f64::max)
 }
+
+#[cfg(test)]
+mod tests {
+    use fastrand::Rng;
+
+    use super::*;
+    use crate::dcr::{delay, tests::ASK};
+
+    // The bounds settle most small searches alone, so whole searches would hide a wrong rule.
+    #[test]
+    fn dominating_path_is_never_dearer_however_both_are_finished() {
+        let mut rng = Rng::with_seed(1);
+        let mut dominated = 0;
+        for _ in 0..20_000 {
+            let arc =
+                |_| Arc { from: 0, to: 0, fixed: 0.3 * rng.f64(), free: rng.u8(10..80).into() };
+            let graph = Graph::new(1, (0..9).map(arc).collect());
+            let [ours, theirs, rest] =
+                [0, 3, 6].map(|first| Vec::from_iter(first..first + rng.usize(1..=3)));
+            let label = |arcs: &[usize]| {
+                let root = Label { node: 0, fixed: 0.0, frees: Vec::new(), last: None };
+                arcs.iter().fold(root, |label, &id| label.extended(&graph.arcs()[id], (id, 0)))
+            };
+            let ask = Ask { peak: rng.bool().then_some(40.0), ..ASK };
+            if label(&ours).dominates(&label(&theirs), &ask) {
+                dominated += 1;
+                let [ours, theirs] = [ours, theirs].map(|head| [head, rest.clone()].concat());
+                let level = rng.u8(10..100).into();
+                let deadline = delay(&ask, rates::filled(&graph, &theirs, level));
+                let cost =
+                    |arcs| rates::cheapest(&graph, &Ask { deadline, ..ask }, arcs).unwrap().total();
+                assert!(cost(ours) <= cost(theirs) * (1.0 + TOLERANCE));
+            }
+        }
+        assert!(dominated > 1000);
+    }
+}

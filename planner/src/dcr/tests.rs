@@ -4,7 +4,7 @@ use super::Strategy::{Era, Exact, SwpfUra, ThreePronged, WspfUra};
 use super::*;
 
 const STRATEGIES: [Strategy; 5] = [Exact, ThreePronged, Era, SwpfUra, WspfUra];
-const ASK: Ask = Ask {
+pub const ASK: Ask = Ask {
     from: 0,
     to: 1,
     burst: 30.0,
