@@ -5,15 +5,18 @@
 
 #![forbid(unsafe_code)]
 
+mod balanced;
 mod cgrr;
 mod dcr;
 mod demand;
 pub mod import;
+mod klone;
 mod load;
 pub mod model;
 pub mod network;
 pub mod plan;
 mod planner;
+mod rebalance;
 mod refusal;
 mod replicas;
 mod request;
@@ -27,3 +30,4 @@ pub use model::Assumptions;
 pub use network::Network;
 pub use plan::Plan;
 pub use planner::{Algorithm, Method, Planner, Progress};
+pub use rebalance::Rebalanced;

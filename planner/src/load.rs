@@ -4,7 +4,7 @@ use ldn_api::units::Nanos;
 
 use crate::model::Model;
 use crate::replicas;
-use crate::request::{Request, Route};
+use crate::request::{Path, Request, Route};
 use crate::search::{Search, Toll};
 
 #[derive(Clone, Debug)]
@@ -29,6 +29,12 @@ impl Load {
     /// The first of `uses` for which there is no room.
     pub fn lacking(&self, uses: &[(usize, u64)]) -> Option<(usize, u64)> {
         uses.iter().copied().find(|&(resource, amount)| amount > self.free(resource))
+    }
+
+    /// The leanest route over these paths, if it is valid and there is room for it.
+    pub fn fitting(&self, model: &Model, request: &Request, paths: Vec<Path>) -> Option<Route> {
+        let fits = |route: &Route| self.lacking(&request.uses(model, route)).is_none();
+        request.route(model, paths).filter(fits)
     }
 
     /// Takes all of `uses`, or returns false and takes nothing.

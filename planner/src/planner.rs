@@ -9,7 +9,7 @@ use crate::load::Load;
 use crate::model::{Assumptions, Model};
 use crate::plan::{self, Plan, PlannedFlow, Promise, Way};
 use crate::request::{Path, Request, Route};
-use crate::{Demand, Network, cgrr, refusal, replicas, spf};
+use crate::{Demand, Network, balanced, cgrr, klone, refusal, replicas, spf};
 
 /// How paths are chosen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
@@ -21,6 +21,10 @@ pub enum Algorithm {
     Cgrr,
     /// Shortest paths, in the order of the flows.
     Spf,
+    /// LB-DRR: the least `Maxload + K·length`, in the order of the flows.
+    Balanced,
+    /// KLONE: the least delay, where links and routers slow down with their load.
+    Klone,
 }
 
 /// An algorithm and its settings.
@@ -29,6 +33,8 @@ pub enum Algorithm {
 pub struct Method {
     pub algorithm: Algorithm,
     pub seed: u64,
+    /// K for [`Algorithm::Balanced`], in bytes a cycle. Without it, the paper's 100.
+    pub hop_cost: Option<u64>,
 }
 
 /// How far the search for a batch has come.
@@ -189,6 +195,8 @@ impl Planner {
         let (verdicts, bound) = match method.algorithm {
             Algorithm::Cgrr => cgrr::admit(model, &hopeful, load, method.seed, go_on),
             Algorithm::Spf => (spf::admit(model, &hopeful, load), all),
+            Algorithm::Balanced => (balanced::admit(model, &hopeful, load, method.hop_cost), all),
+            Algorithm::Klone => (klone::admit(model, &hopeful, load), all),
         };
         // A later batch's own bound holds only while the earlier flows stay where they are.
         self.upper_bound =

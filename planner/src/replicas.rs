@@ -23,6 +23,11 @@ pub fn shared(model: &Model, paths: &[Path]) -> Vec<usize> {
     channels.filter(|&channel| counts.remove(&model.cable(channel)) > Some(1)).collect()
 }
 
+/// How often one of `paths` takes a link that an earlier one took.
+pub fn overlap(model: &Model, paths: &[Path]) -> usize {
+    counts(model, paths).values().map(|count| count - 1).sum()
+}
+
 /// A route with the least overlap, and among those a cheap one. A channel with no price is closed.
 ///
 /// Without a deadline in the way, that is exact. With one it is NP-hard, so the cheapest paths,

@@ -1,6 +1,9 @@
 //! The papers' experiments, repeated. `docs/papers.md` sets their results beside the papers'.
 
 mod dcr;
+mod klone;
+mod lb_drr;
+pub(crate) mod synthetic;
 
 use std::time::Duration;
 
@@ -8,6 +11,8 @@ use serde::Serialize;
 use serde_json::Value;
 
 pub use dcr::{DCR_NETWORKS, dcr};
+pub use klone::klone;
+pub use lb_drr::lb_drr;
 
 /// Gives the time since some fixed moment. The planner has no clock of its own.
 pub type Clock<'a> = &'a dyn Fn() -> Duration;
