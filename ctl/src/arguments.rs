@@ -9,7 +9,7 @@ use ldn_api::net::{LinkLabel, PortRange, Prefix, Protocol};
 use ldn_api::units::{Bytes, Rate};
 
 use crate::fleet::{ApplyArguments, DiscoverArguments};
-use crate::planning::{AmendArguments, PlanArguments};
+use crate::planning::{AmendArguments, PlanArguments, RebalanceArguments};
 
 /// Plans flows, installs them, and shows and changes running LDN routers.
 #[derive(Parser)]
@@ -43,6 +43,8 @@ pub enum Command {
     Plan(Box<PlanArguments>),
     /// Add flows to a plan or take some out, without moving the others
     Amend(AmendArguments),
+    /// Move flows off links that are too full or have failed; `apply` then makes the moves
+    Rebalance(RebalanceArguments),
     /// Ask routers for their ports, neighbours and delays, and write the network file
     Discover(DiscoverArguments),
     /// Install a plan on its routers, all or nothing

@@ -67,6 +67,7 @@ fn run(Arguments { socket, json, command }: Arguments) -> Result<(String, bool)>
         Command::Inspect { network } => planning::inspect(&network, json),
         Command::Plan(given) => planning::plan(*given, json),
         Command::Amend(given) => planning::amend(given, json),
+        Command::Rebalance(given) => planning::rebalance(given, json),
         Command::Discover(given) => fleet::discover(given, json),
         Command::Apply(given) => fleet::apply(given, json),
         Command::Relay => fleet::relay(&socket).map(|()| String::new()),

@@ -66,10 +66,10 @@ impl Pace {
         self.cycle
     }
 
-    /// Goes on `pause` cycles after where `old` is. Two reservations never share a cycle.
+    /// Goes on `pause` cycles after where `old` is. Old and new packets never share a cycle: on
+    /// two paths they could swap places within it.
     pub fn inherit(&mut self, old: &Self, pause: i64) {
-        self.cycle = old.cycle + pause;
-        self.used = if old.quota == self.quota { old.used } else { self.quota };
+        (self.cycle, self.used) = (old.cycle + pause, self.quota);
     }
 
     /// Forgets the past, because the clock was stepped.

@@ -57,20 +57,24 @@ impl Load {
                 || self.free(model.processor(link.to)) >= request.packet_rate())
     }
 
-    /// Reserves a route that keeps clear of the links that are nearly full.
+    /// A route that fits, and keeps clear of the links that are nearly full.
+    pub fn roomiest(&self, model: &Model, request: &Request, search: &mut Search) -> Option<Route> {
+        self.cheapest(model, request, search, |channel| 1.0 / (1 + self.free(channel)) as f64)
+    }
+
+    /// Reserves [`Self::roomiest`].
     pub fn place(
         &mut self,
         model: &Model,
         request: &Request,
         search: &mut Search,
     ) -> Option<Route> {
-        let route =
-            self.cheapest(model, request, search, |channel| 1.0 / (1 + self.free(channel)) as f64)?;
+        let route = self.roomiest(model, request, search)?;
         self.reserve(&request.uses(model, &route)).then_some(route)
     }
 
     /// A route that fits and meets the deadline, at a low sum of `price` times bytes. For a flow
-    /// without replicas, it finds one if there is any.
+    /// without replicas it finds one if there is any, unless an MTU is within a few labels of its packets.
     pub fn cheapest(
         &self,
         model: &Model,

@@ -7,6 +7,7 @@ mod pacer;
 mod report;
 mod scenario;
 mod sim;
+mod study;
 mod system;
 
 use std::ffi::OsString;
@@ -76,6 +77,8 @@ enum Command {
     Show { name: Option<String> },
     /// Measure speed and timing
     Bench(bench::Benchmark),
+    /// Repeat a paper's experiment
+    Study(study::Study),
     #[command(hide = true)]
     KeepAwake { cpu: usize },
 }
@@ -136,6 +139,7 @@ fn run(Arguments { lab, json, command }: Arguments) -> Result<Option<String>> {
         Command::Down => return site::down(&lab).map(|()| None),
         Command::Show { name } => return show(name.as_deref()).map(Some),
         Command::Bench(benchmark) => return benchmark.run(json).map(Some),
+        Command::Study(study) => return study.run(json).map(Some),
         Command::KeepAwake { cpu } => return system::keep_awake(cpu).map(|()| None),
     };
     Ok(Some(if json { serde_json::to_string_pretty(&report)? } else { display::render(&report) }))

@@ -1,6 +1,6 @@
 //! What a run measured.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use ldn_api::control::SinkStats;
 use ldn_api::counters::Traffic;
@@ -13,21 +13,24 @@ pub struct Tally {
     pub sent: u64,
     /// Of each packet's first copy.
     pub latencies: Vec<Nanos>,
-    seen: Vec<bool>,
+    /// One more than the highest number so far, and the lower ones that have not come.
+    next: u64,
+    missing: BTreeSet<u64>,
     duplicates: u64,
     reordered: u64,
 }
 
 impl Tally {
     pub fn record(&mut self, sequence: u64, latency: Nanos) {
-        let index = sequence as usize;
-        if self.seen.get(index) == Some(&true) {
+        if sequence >= self.next {
+            (self.next..sequence).for_each(|skipped| _ = self.missing.insert(skipped));
+            self.next = sequence + 1;
+        } else if self.missing.remove(&sequence) {
+            self.reordered += 1;
+        } else {
             self.duplicates += 1;
             return;
         }
-        self.reordered += u64::from(index < self.seen.len());
-        self.seen.resize(self.seen.len().max(index + 1), false);
-        self.seen[index] = true;
         self.latencies.push(latency);
     }
 }

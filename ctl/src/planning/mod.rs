@@ -1,6 +1,7 @@
-//! `inspect`, `plan` and `amend`, which need files and no router.
+//! `inspect`, `plan`, `amend` and `rebalance`, which need files and no router.
 
 mod inspect;
+mod rebalance;
 mod summary;
 
 use std::io::IsTerminal;
@@ -14,6 +15,7 @@ use ldn_api::source::Source;
 use ldn_api::units::{Bytes, Nanos, Rate, Share, grouped};
 use ldn_planner::import::{self, Imported};
 use ldn_planner::{Algorithm, Assumptions, Demand, Method, Network, Plan, Planner, Progress, plan};
+pub use rebalance::{RebalanceArguments, rebalance};
 
 use crate::output::{self, note};
 
@@ -78,12 +80,19 @@ enum Choice {
     Cgrr,
     /// Shortest paths, in the file's order
     Spf,
+    /// The least load on a path's fullest link, by LB-DRR
+    Balanced,
+    /// The least delay in links and routers, which grows with their load
+    Klone,
 }
 
 #[derive(Args)]
 struct Search {
     #[arg(long, value_enum, default_value_t = Choice::Cgrr)]
     algorithm: Choice,
+    /// For `balanced`: the bytes of load that one more link is worth [default: 100]
+    #[arg(long, value_name = "K")]
+    hop_cost: Option<u64>,
     /// The same seed gives the same plan, unless the time limit cuts the search short
     #[arg(long, default_value_t = 1)]
     seed: u64,
@@ -189,10 +198,12 @@ fn note_gaps(network: &Network, demands: &[Demand], given: &Assumptions) {
 impl Search {
     fn admit(&self, planner: &mut Planner, demands: Vec<Demand>, started: Instant) -> Result<()> {
         let mut method = Method::default();
-        method.seed = self.seed;
+        (method.seed, method.hop_cost) = (self.seed, self.hop_cost);
         method.algorithm = match self.algorithm {
             Choice::Cgrr => Algorithm::Cgrr,
             Choice::Spf => Algorithm::Spf,
+            Choice::Balanced => Algorithm::Balanced,
+            Choice::Klone => Algorithm::Klone,
         };
         let (is_watched, mut was_cut) = (std::io::stderr().is_terminal(), false);
         let admitted = planner.admit(demands, method, &mut |Progress { round, reached, upper_bound, .. }| {

@@ -6,8 +6,9 @@
 //! 1. [`relax`] finds prices that are nearly right, at a cost that is linear in the flows.
 //! 2. [`master`] gives the LP solver the flows that those prices leave in doubt.
 //! 3. After each step of either, [`pricing`] finds each flow's best column, and the bound.
-//! 4. [`rounding`] makes the flows whole, and fills the gaps.
+//! 4. [`rounding`] makes the flows whole and fills the gaps, and [`exchange`] polishes the result.
 
+mod exchange;
 mod master;
 mod pool;
 mod pricing;
@@ -106,5 +107,12 @@ pub fn admit(
             break;
         }
     }
-    (rounding::round(&pool, &prices, load, seed), pool.rate(bound))
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut routes = rounding::round(&pool, &prices, load, &mut rng);
+    if is_in_time {
+        exchange::improve(&pool, load, &mut routes, &mut rng);
+    }
+    let mut verdicts = vec![Err(None); requests.len()];
+    pool.order.iter().zip(routes).for_each(|(&index, route)| verdicts[index] = route.ok_or(None));
+    (verdicts, pool.rate(bound))
 }

@@ -5,7 +5,7 @@ use rayon::prelude::*;
 
 use super::pool::{Pool, TINY};
 use crate::load::Load;
-use crate::planner::Verdict;
+use crate::request::Route;
 use crate::search::Search;
 
 const TRIALS: u64 = 32;
@@ -29,9 +29,9 @@ struct Trial {
 }
 
 /// Reserves the best of several draws, and then whatever else still fits on any path.
-pub fn round(pool: &Pool, prices: &[f64], load: &mut Load, seed: u64) -> Vec<Verdict> {
+pub fn round(pool: &Pool, prices: &[f64], load: &mut Load, rng: &mut Rng) -> Vec<Option<Route>> {
     let model = pool.model;
-    let mut verdicts: Vec<Verdict> = vec![Err(None); pool.flows.len()];
+    let mut routes = vec![None; pool.flows.len()];
     let merits: Vec<f64> = (pool.flows.iter())
         .map(|flow| {
             flow.value
@@ -50,7 +50,7 @@ pub fn round(pool: &Pool, prices: &[f64], load: &mut Load, seed: u64) -> Vec<Ver
         let whole = flow.columns.iter().find(|column| column.level >= 1.0 - TINY);
         if let Some(column) = whole.filter(|it| load.reserve(&flow.request.uses(model, &it.route)))
         {
-            verdicts[pool.order[index]] = Ok(column.route.clone());
+            routes[index] = Some(column.route.clone());
             continue;
         }
         let columns = flow.columns.iter().enumerate();
@@ -62,22 +62,20 @@ pub fn round(pool: &Pool, prices: &[f64], load: &mut Load, seed: u64) -> Vec<Ver
         open.push(Open { flow: index, columns, merit: merits[index] });
     }
 
-    let mut seeds = Rng::with_seed(seed);
-    let seeds: Vec<u64> = (0..TRIALS).map(|_| seeds.u64(..)).collect();
+    let seeds: Vec<u64> = (0..TRIALS).map(|_| rng.u64(..)).collect();
     let trials: Vec<Trial> =
         seeds.into_par_iter().map(|seed| draw(pool, &open, load.clone(), seed)).collect();
     let Some(best) = trials.into_iter().max_by(|a, b| a.value.total_cmp(&b.value)) else {
-        return verdicts;
+        return routes;
     };
     *load = best.load;
     let mut search = Search::default();
     for (open, taken) in open.iter().zip(best.taken) {
         let flow = &pool.flows[open.flow];
         let drawn = taken.map(|at| flow.columns[open.columns[at].0].route.clone());
-        verdicts[pool.order[open.flow]] =
-            drawn.or_else(|| load.place(model, flow.request, &mut search)).ok_or(None);
+        routes[open.flow] = drawn.or_else(|| load.place(model, flow.request, &mut search));
     }
-    verdicts
+    routes
 }
 
 /// Gives each split flow a column with the chance of its level, and then fills in by merit.

@@ -5,6 +5,7 @@ mod engine;
 mod figures;
 mod forward;
 mod gates;
+mod planner;
 mod rig;
 mod scenarios;
 mod soak;
@@ -48,6 +49,10 @@ enum Kind {
     Contention,
     /// A router's CPU time and memory, the cost of a second worker, and the time for a restart
     Footprint,
+    /// What the planner accepts at several link rates and deadlines, and its time and memory
+    Plan(planner::Instance),
+    /// The spread of a constant latency in `smooth`, beside the same flow without it
+    Smooth,
     /// One long run with faults throughout; fails if memory grows or frames leak
     Soak {
         #[arg(long, default_value = "15min")]
@@ -67,6 +72,8 @@ impl Benchmark {
             Kind::Line => Figures::measure(runs, scenarios::line),
             Kind::Contention => Figures::measure(runs, scenarios::contention),
             Kind::Footprint => Figures::measure(runs, scenarios::footprint),
+            Kind::Plan(instance) => Figures::measure(runs, |round| instance.round(round)),
+            Kind::Smooth => Figures::measure(runs, scenarios::smooth),
             Kind::Soak { duration } => Figures::measure(1, |round| soak::run(duration, round)),
         }?;
         Ok(if json { serde_json::to_string_pretty(&figures.json())? } else { figures.table() })

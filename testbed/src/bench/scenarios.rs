@@ -45,6 +45,19 @@ pub fn line(figures: &mut Figures) -> Result<()> {
     Ok(())
 }
 
+pub fn smooth(figures: &mut Figures) -> Result<()> {
+    let mut scenario = load("smooth", None, Some(Nanos::SECOND * 5))?;
+    for (name, is_constant) in [("constant", true), ("plain", false)] {
+        scenario.flows[0].constant_latency = is_constant;
+        let hp = lab::run(&scenario)?.flows.remove(0);
+        figures.add(format!("{name}_lost"), (hp.sent - hp.received) as f64);
+        figures.add(format!("{name}_spread_ns"), hp.spread().0 as f64);
+        figures.add(format!("{name}_p50_ns"), hp.latency_ns.p50.0 as f64);
+        figures.add(format!("{name}_p999_ns"), hp.latency_ns.p999.0 as f64);
+    }
+    Ok(())
+}
+
 pub fn contention(figures: &mut Figures) -> Result<()> {
     for name in ["contention", "contention-priority"] {
         let report = lab::run(&load(name, None, None)?)?;

@@ -156,6 +156,11 @@ impl<'a> Simulation<'a> {
     }
 
     fn run_traffic(&mut self) -> Result<()> {
+        self.start_traffic();
+        self.finish_traffic(self.now)
+    }
+
+    fn start_traffic(&mut self) {
         let (scenario, start) = (self.scenario, self.now);
         for &(at, event) in scenario.events.iter().filter(|(at, _)| *at <= scenario.duration) {
             self.agenda.add(start + at, Happening::Fault(event));
@@ -167,7 +172,10 @@ impl<'a> Simulation<'a> {
             .collect();
         self.senders = self.pacers.len();
         (0..self.senders).for_each(|flow| self.plan_next_packet(flow));
-        self.run_until(start + scenario.duration)?;
+    }
+
+    fn finish_traffic(&mut self, start: Nanos) -> Result<()> {
+        self.run_until(start + self.scenario.duration)?;
         while self.senders > 0 {
             self.run_until(self.now + Nanos(10_000_000))?;
         }

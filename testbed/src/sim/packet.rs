@@ -27,14 +27,6 @@ pub struct Packet {
 }
 
 impl Packet {
-    pub fn new(frame: HeapFrame, tag: Option<Tag>) -> Self {
-        Self { frame, tag }
-    }
-
-    pub fn into_frame(self) -> HeapFrame {
-        self.frame
-    }
-
     pub fn length(&self) -> u64 {
         self.bytes().len() as u64
     }

@@ -80,7 +80,7 @@ impl Router {
     }
 }
 
-pub fn account(config: &Config, engine: &Engine<Packet>) -> RouterReport {
+pub fn account(config: &Config, engine: &Engine<impl ldn_engine::Frame>) -> RouterReport {
     let remaps =
         config.port_ids().filter_map(|port| engine.link_report(port)).map(|link| link.remaps).sum();
     let mut report = RouterReport { name: config.name.clone(), remaps, ..RouterReport::default() };

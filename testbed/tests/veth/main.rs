@@ -5,6 +5,7 @@
 mod best_effort;
 mod clocks;
 mod control;
+mod controller;
 mod delivery;
 mod doctor;
 mod faults;
@@ -13,5 +14,6 @@ mod hostile;
 mod housekeeping;
 mod packets;
 mod routing;
+mod services;
 mod untidy;
 mod workers;

@@ -1,13 +1,15 @@
 //! Making, sending and reading whole frames.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::IoSliceMut;
 use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::time::Duration;
 
 use etherparse::PacketBuilder;
-use nix::sys::socket::{LinkAddr, bind, setsockopt, sockopt};
+use nix::sys::socket::{
+    ControlMessageOwned, LinkAddr, MsgFlags, bind, recvmsg, setsockopt, sockopt,
+};
 use pcap_file::pcap::PcapReader;
 use pcap_file::pcapng::{Block, PcapNgReader};
 use socket2::{Domain, Socket, Type};
@@ -32,6 +34,17 @@ impl Wire {
                 addresses.find_map(|it| it.address?.as_link_addr().copied()).unwrap();
             bind(socket.as_raw_fd(), &address).unwrap();
             setsockopt(&socket, sockopt::RcvBufForce, &(64 << 20)).unwrap();
+            // SAFETY: the option is one integer, which outlives the call.
+            let asked = unsafe {
+                libc::setsockopt(
+                    socket.as_raw_fd(),
+                    libc::SOL_PACKET,
+                    libc::PACKET_AUXDATA,
+                    (&1 as *const i32).cast(),
+                    4,
+                )
+            };
+            assert_eq!(asked, 0);
             socket.set_read_timeout(Some(Duration::from_millis(300))).unwrap();
             Self { socket, mac: address.addr().unwrap() }
         })
@@ -59,9 +72,29 @@ impl Wire {
     /// The frames that have passed, either way, until none does for a moment.
     pub fn frames(&self) -> impl Iterator<Item = Vec<u8>> {
         std::iter::from_fn(|| {
-            let mut frame = vec![0; 4_096];
-            let length = (&self.socket).read(&mut frame).ok()?;
+            let (mut frame, mut control) = (vec![0; 4_096], nix::cmsg_space!([u8; 32]));
+            let mut parts = [IoSliceMut::new(&mut frame)];
+            let message = recvmsg::<()>(
+                self.socket.as_raw_fd(),
+                &mut parts,
+                Some(&mut control),
+                MsgFlags::empty(),
+            )
+            .ok()?;
+            let Some(ControlMessageOwned::Unknown(aside)) = message.cmsgs().unwrap().next() else {
+                panic!("no PACKET_AUXDATA")
+            };
+            let (length, aside) = (message.bytes, aside.data_bytes);
             frame.truncate(length);
+            // The kernel has moved the outer VLAN tag into a `tpacket_auxdata`.
+            if u32::from_ne_bytes(*aside.first_chunk().unwrap()) & libc::TP_STATUS_VLAN_VALID != 0 {
+                frame.splice(
+                    12..12,
+                    [18, 16].into_iter().flat_map(|at| {
+                        u16::from_ne_bytes([aside[at], aside[at + 1]]).to_be_bytes()
+                    }),
+                );
+            }
             Some(frame)
         })
     }

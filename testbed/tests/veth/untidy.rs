@@ -38,14 +38,6 @@ fn aged(frame: &[u8]) -> Option<Vec<u8>> {
     Some(packet)
 }
 
-/// A packet socket sees a frame after the kernel has moved its outer VLAN tag aside.
-fn untagged(frame: &[u8]) -> Vec<u8> {
-    match frame[12..14] {
-        [0x81, 0] | [0x88, 0xa8] => [&frame[..12], &frame[16..]].concat(),
-        _ => frame.to_vec(),
-    }
-}
-
 /// Sends frames from h1, and checks that each is forwarded correctly or reaches r1's kernel
 /// unchanged. Returns which were forwarded.
 fn sort_out(lab: &Lab, frames: &[Vec<u8>]) -> Vec<bool> {
@@ -60,7 +52,7 @@ fn sort_out(lab: &Lab, frames: &[Vec<u8>]) -> Vec<bool> {
         (kernel.frames().collect(), h2.frames().collect());
     let mut forwarded = Vec::new();
     for (number, frame) in frames.iter().enumerate() {
-        let (plain, expected) = (untagged(frame), aged(frame));
+        let (plain, expected) = (frame.clone(), aged(frame));
         let unchanged = at_kernel
             .iter()
             .position(|seen| *seen == plain)

@@ -6,23 +6,21 @@ use std::net::{IpAddr, Ipv4Addr};
 use anyhow::Result;
 use etherparse::{IpNumber, Ipv4Header};
 use ldn_api::bounds;
+use ldn_api::flow::stack_words;
 use ldn_api::net::PortId;
 use ldn_api::units::{Bytes, Nanos, Rate};
-use ldn_engine::{FlowId, Frame, HeapFrame, Io};
+use ldn_engine::{FlowId, Frame, Io};
 use ldn_planner::Plan;
 use ldn_planner::model::Model;
 use ldn_planner::plan::{PlannedFlow, Promise};
 
+use super::parcel::{Parcel, Parcels};
 use crate::report::{Tally, Violations};
-pub use crate::sim::packet::Packet;
-use crate::sim::packet::Tag;
 use crate::sim::wire::Wire;
 
 const HOST_V4: Ipv4Addr = Ipv4Addr::new(198, 18, 1, 2);
 /// Where every packet is addressed. Its labels decide where it goes.
 pub const HOST: IpAddr = IpAddr::V4(HOST_V4);
-/// Frames within this many bytes of each other reuse the same memory.
-const SIZE_STEP: u64 = 128;
 
 /// A flow's sender, which sends its whole burst at once and then keeps exactly to its rate.
 pub struct Source {
@@ -36,7 +34,11 @@ pub struct Source {
     rate: Rate,
     size: Bytes,
     burst: u64,
-    frame: Vec<u8>,
+    /// The start of each of its frames, and their length. The rest is left as it is found.
+    headers: [u8; 34],
+    length: usize,
+    headroom: usize,
+    spacing: Nanos,
     /// It sends nothing after this.
     pub end: Nanos,
     pub sent: u64,
@@ -59,7 +61,7 @@ struct Channel {
     wire: Wire,
     /// The router that it leads out of, if it is an edge port.
     exit_of: Option<usize>,
-    in_flight: VecDeque<(Nanos, Packet)>,
+    in_flight: VecDeque<(Nanos, Parcel)>,
     capacity: u64,
     /// The end of the latest cycle with packets, and their bytes.
     spent: (Nanos, u64),
@@ -70,15 +72,14 @@ pub struct Fabric {
     pub sources: Vec<Source>,
     pub receivers: Vec<Receiver>,
     channels: Vec<Channel>,
-    /// By size.
-    spare: Vec<Vec<HeapFrame>>,
+    parcels: Parcels,
     pub violations: Violations,
     /// The times that a router has sent a flow's packet.
     pub hops: u64,
 }
 
-/// An Ethernet frame with `size` bytes of IP, or of `size` bytes in all.
-fn frame(size: Bytes, is_ethernet: bool) -> Result<Vec<u8>> {
+/// The Ethernet and IP headers of a packet of `size` bytes.
+fn headers(size: Bytes) -> Result<[u8; 34]> {
     let mut header = Ipv4Header::new(
         size.0 as u16 - 20,
         u8::MAX,
@@ -87,9 +88,7 @@ fn frame(size: Bytes, is_ethernet: bool) -> Result<Vec<u8>> {
         HOST_V4.octets(),
     )?;
     header.header_checksum = header.calc_header_checksum();
-    let mut frame = [&[2; 12][..], &[8, 0], &header.to_bytes()].concat();
-    frame.resize(size.0 as usize + if is_ethernet { 0 } else { 14 }, 0);
-    Ok(frame)
+    Ok([&[2; 12][..], &[8, 0], &header.to_bytes()].concat()[..].try_into()?)
 }
 
 impl Fabric {
@@ -106,7 +105,7 @@ impl Fabric {
             sources: Vec::new(),
             receivers: Vec::new(),
             channels: channels.collect(),
-            spare: std::iter::repeat_with(Vec::new).take(64).collect(),
+            parcels: Parcels::default(),
             violations: Violations::default(),
             hops: 0,
         };
@@ -141,13 +140,18 @@ impl Fabric {
                 .find(|it| it.label == label)
                 .map(|it| it.delay)
         });
-        let frame =
-            frame(demand.max_packet, demand.matches.as_ref().is_some_and(|it| it.is_ethernet()))?;
+        let is_ethernet = demand.matches.as_ref().is_some_and(|it| it.is_ethernet());
+        let length = demand.max_packet.0 as usize + if is_ethernet { 0 } else { 14 };
+        let is_served = is_ethernet || demand.constant_latency || !promise.replica_paths.is_empty();
+        let ports = promise
+            .replica_paths
+            .iter()
+            .fold(promise.way.path.len(), |most, way| most.max(way.path.len()));
         self.receivers.push(Receiver {
             propagation: (promise.replica_paths.is_empty() && !demand.constant_latency)
                 .then(|| delays.sum()),
             egress: routers[routers.len() - 1],
-            length: frame.len() as u64,
+            length: length as u64,
             is_constant: demand.constant_latency,
             ..Receiver::default()
         });
@@ -162,7 +166,11 @@ impl Fabric {
             rate: demand.rate,
             size: demand.max_packet,
             burst: demand.burst.0.div_ceil(demand.max_packet.0),
-            frame,
+            headers: headers(demand.max_packet)?,
+            length,
+            headroom: 4 * stack_words(ports, is_served) + if is_ethernet { 14 } else { 0 },
+            // Rounded up, so that no two packets are too close.
+            spacing: demand.rate.time_for(demand.max_packet),
             end: Nanos(0),
             sent: 0,
         });
@@ -190,22 +198,15 @@ impl Fabric {
     }
 
     /// A source's packet, and when it sends its next.
-    pub fn make_packet(&mut self, flow: usize, entered: Nanos) -> (FlowId, Packet, Option<Nanos>) {
+    pub fn make_packet(&mut self, flow: usize, entered: Nanos) -> (FlowId, Parcel, Option<Nanos>) {
         let source = &mut self.sources[flow];
-        let mut frame = self.spare[(source.size.0 / SIZE_STEP) as usize]
-            .pop()
-            .unwrap_or_else(|| HeapFrame::new(&[]));
-        frame.refill(&source.frame);
-        let tag =
-            Tag { flow, sequence: source.sent, payload: source.size, entered, released: None };
+        let mut parcel = self.parcels.make(source.headroom, source.length, Some(flow));
+        parcel.note(source.sent, entered);
+        let start = source.length.min(source.headers.len());
+        parcel.bytes_mut()[..start].copy_from_slice(&source.headers[..start]);
         source.sent += 1;
-        // Spacings are rounded up one by one, so that no two packets are too close.
-        let next = if source.sent < source.burst {
-            entered
-        } else {
-            entered + source.rate.time_for(source.size)
-        };
-        (source.id, Packet::new(frame, Some(tag)), Some(next).filter(|&next| next <= source.end))
+        let next = if source.sent < source.burst { entered } else { entered + source.spacing };
+        (source.id, parcel, Some(next).filter(|&next| next <= source.end))
     }
 
     /// What has reached the far end of a channel by `now`.
@@ -213,7 +214,7 @@ impl Fabric {
         &mut self,
         channel: usize,
         now: Nanos,
-    ) -> impl Iterator<Item = (Nanos, Packet)> {
+    ) -> impl Iterator<Item = (Nanos, Parcel)> {
         let in_flight = &mut self.channels[channel].in_flight;
         std::iter::from_fn(move || in_flight.pop_front_if(|(arrival, _)| *arrival <= now))
     }
@@ -222,14 +223,15 @@ impl Fabric {
         Ports { fabric: self, channels, now, boundary }
     }
 
-    fn deliver(&mut self, router: usize, tag: Tag, length: u64, left: Nanos) {
-        let (receiver, latency) = (&mut self.receivers[tag.flow], Nanos(left.0 - tag.entered.0));
+    fn deliver(&mut self, router: usize, flow: usize, parcel: &Parcel, left: Nanos) {
+        let (receiver, (sequence, entered, released)) =
+            (&mut self.receivers[flow], parcel.history());
         self.violations.corrupt +=
-            u64::from((router, length) != (receiver.egress, receiver.length));
-        receiver.tally.record(tag.sequence, latency);
-        if let Some((propagation, released)) = receiver.propagation.zip(tag.released) {
-            let shaping =
-                (released.0 - tag.entered.0).saturating_sub(1) / self.cycle.0 * self.cycle.0;
+            u64::from((router, parcel.bytes().len() as u64) != (receiver.egress, receiver.length));
+        let latency = Nanos(left.0 - entered.0);
+        receiver.tally.record(sequence, latency);
+        if let Some(propagation) = receiver.propagation {
+            let shaping = (released.0 - entered.0).saturating_sub(1) / self.cycle.0 * self.cycle.0;
             let queuing = Nanos(latency.0.saturating_sub(propagation.0 + shaping));
             receiver.queuing = Some(
                 receiver
@@ -249,36 +251,34 @@ pub struct Ports<'a> {
 }
 
 impl Io for Ports<'_> {
-    type Frame = Packet;
+    type Frame = Parcel;
 
-    fn allocate(&mut self, length: usize) -> Option<Packet> {
-        Some(Packet::new(HeapFrame::new(&vec![0; length]), None))
+    fn allocate(&mut self, length: usize) -> Option<Parcel> {
+        Some(self.fabric.parcels.make(0, length, None))
     }
 
-    fn duplicate(&mut self, packet: &Packet) -> Option<Packet> {
-        Some(Packet::new(HeapFrame::new(packet.bytes()), packet.tag))
-    }
-
-    #[inline]
-    fn release(&mut self, packet: Packet) {
-        if let Some(tag) = packet.tag {
-            self.fabric.spare[(tag.payload.0 / SIZE_STEP) as usize].push(packet.into_frame());
-        }
+    fn duplicate(&mut self, parcel: &Parcel) -> Option<Parcel> {
+        Some(parcel.copy())
     }
 
     #[inline]
-    fn send(&mut self, port: PortId, mut packet: Packet) -> Result<(), Packet> {
+    fn release(&mut self, parcel: Parcel) {
+        self.fabric.parcels.recycle(parcel);
+    }
+
+    #[inline]
+    fn send(&mut self, port: PortId, mut parcel: Parcel) -> Result<(), Parcel> {
         let fabric = &mut *self.fabric;
         let (channel, bytes) = (
             &mut fabric.channels[self.channels[port.index()]],
-            bounds::wire_bytes(packet.length()),
+            bounds::wire_bytes(parcel.bytes().len() as u64),
         );
         let left = channel.wire.carry(self.now, bytes);
-        if let Some(tag) = &mut packet.tag {
-            tag.released.get_or_insert(self.now);
+        if let Some(flow) = parcel.flow() {
+            parcel.leave(self.now);
             fabric.hops += 1;
             // Packets of constant latency leave their edge port whatever the cycle.
-            if channel.exit_of.is_none() || !fabric.receivers[tag.flow].is_constant {
+            if channel.exit_of.is_none() || !fabric.receivers[flow].is_constant {
                 channel.spent = (
                     self.boundary,
                     bytes + if channel.spent.0 == self.boundary { channel.spent.1 } else { 0 },
@@ -287,12 +287,12 @@ impl Io for Ports<'_> {
                 fabric.violations.overruns += u64::from(left > self.boundary);
             }
         }
-        match channel.exit_of.zip(packet.tag) {
-            Some((router, tag)) => {
-                fabric.deliver(router, tag, packet.length(), left);
-                self.release(packet);
+        match channel.exit_of.zip(parcel.flow()) {
+            Some((router, flow)) => {
+                fabric.deliver(router, flow, &parcel, left);
+                fabric.parcels.recycle(parcel);
             }
-            None => channel.in_flight.push_back((left + channel.wire.delay, packet)),
+            None => channel.in_flight.push_back((left + channel.wire.delay, parcel)),
         }
         Ok(())
     }

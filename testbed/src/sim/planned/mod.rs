@@ -5,6 +5,7 @@
 //! batches is what makes hundreds of routers quick. Clocks are exact, and nothing fails.
 
 mod fabric;
+mod parcel;
 mod routers;
 mod summary;
 
@@ -102,7 +103,7 @@ struct Run {
     routers: Vec<Router>,
     /// Each router's next turn.
     wakes: BinaryHeap<Reverse<(Nanos, usize)>>,
-    batch: Vec<(Class, Nanos, fabric::Packet)>,
+    batch: Vec<(Class, Nanos, parcel::Parcel)>,
 }
 
 impl Run {
@@ -128,7 +129,7 @@ impl Run {
             );
             // Reading every header first lets the fetches from memory overlap.
             std::hint::black_box(
-                self.batch.iter().fold(0, |sum, it| sum ^ it.2.bytes()[0] ^ it.2.bytes()[17]),
+                self.batch.iter().fold(0, |sum, it| sum ^ it.2.bytes()[4] ^ it.2.bytes()[21]),
             );
             engine.receive_all(&mut fabric.io(channels, now, boundary), port, self.batch.drain(..));
         }

@@ -15,12 +15,13 @@ use ldn_engine::{Engine, FlowId, Interface, RouteChange, Routes};
 use ldn_planner::Planner;
 use ldn_planner::model::Model;
 
-use super::fabric::{Fabric, HOST, Packet};
+use super::fabric::{Fabric, HOST};
+use super::parcel::Parcel;
 use crate::scenario::configs::{list, number, table, text};
 use crate::sim::install;
 
 pub struct Router {
-    pub engine: Engine<Packet>,
+    pub engine: Engine<Parcel>,
     pub config: Config,
     /// By port, the channel that it sends on. Links come first.
     pub channels: Vec<usize>,

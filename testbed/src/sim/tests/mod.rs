@@ -4,6 +4,8 @@ mod bounds;
 mod clocks;
 mod lateness;
 mod networks;
+mod plans;
+mod services;
 
 use ldn_api::source::Source;
 use proptest::test_runner::{Config, RngSeed};

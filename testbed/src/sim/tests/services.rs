@@ -1,0 +1,116 @@
+//! Replicas, ordering and constant latency. Every run crosses the wrap of the sequence numbers.
+
+use ldn_api::control::SinkStats;
+use proptest::prelude::*;
+
+use super::*;
+
+/// Two paths from a to z, of two links and of three, with any delays. Both flows send as much as
+/// they may, and together they fill the edge port to the byte.
+fn diamond(seed: u64, keys: &str, events: &str) -> Scenario {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let link = |ends: &str| {
+        let longest = [1, 100_000, 3_000_000][rng.usize(..3)];
+        format!(
+            "{{ between = {:?}, delay = '{}ns' }},",
+            ends.split('-').collect::<Vec<_>>(),
+            rng.u64(..longest)
+        )
+    };
+    let links: String = ["a-b", "b-z", "a-c", "c-d", "d-z"].map(link).concat();
+    let exit = if keys.contains("constant") {
+        ""
+    } else {
+        ", rate = '1Gbps', share = '33.536%', routed_share = '0'"
+    };
+    let flow = |name, port, keys| {
+        format!(
+            "{{ name = '{name}', from = 'h1', to = 'h2', port = {port}, payload = '962B', packets_per_second = 19990, burst = 5, pattern = 'greedy'{keys} }},"
+        )
+    };
+    let scenario = parse(&format!(
+        "version = 1\nseed = {}\ncycle = '100us'\nduration = '1200ms'\nplanner = 'cgrr'\nhost = [{{ name = 'h1' }}, {{ name = 'h2' }}]\n\
+         router = [{{ name = 'a' }}, {{ name = 'b' }}, {{ name = 'c' }}, {{ name = 'd' }}, {{ name = 'z' }}]\n\
+         link = [{{ between = ['h1', 'a'] }}, {{ between = ['z', 'h2']{exit} }}, {links}]\nevent = [{events}]\nflow = [{}{}]",
+        seed >> 1,
+        flow("hp", 1, format!(", replicas = 2{keys}")),
+        flow("other", 2, ", replicas = 2".into()),
+    ));
+    let scenario = scenario.planned().unwrap();
+    assert_eq!(scenario.refused, Default::default());
+    scenario
+}
+
+const CUTS: &str = "{ at = '20ms', cut = ['b', 'z'] }, { at = '60ms', restore = ['b', 'z'] }, { at = '500ms', cut = ['c', 'd'] }, { at = '540ms', restore = ['c', 'd'] }";
+
+fn sink(report: &Report) -> &SinkStats {
+    report.routers.iter().flat_map(|router| &router.sinks).find(|sink| sink.name == "hp").unwrap()
+}
+
+#[test]
+fn a_faster_path_that_comes_back_waits_for_the_slower() {
+    let held = (0..4).map(|seed| sink(&simulated(&diamond(seed, "", CUTS)).report()).packets.held);
+    assert!(held.sum::<u64>() > 0);
+}
+
+proptest! {
+    #![proptest_config(seeded(16))]
+
+    #[test]
+    fn each_path_can_fail_in_turn_with_nothing_lost_doubled_reordered_or_late(seed: u64) {
+        let scenario = diamond(seed, "", CUTS);
+        let simulation = simulated(&scenario);
+        let report = simulation.report();
+        for flow in &report.flows {
+            prop_assert!(is_perfect(flow), "{:?}", FlowReport { latencies: vec![], ..flow.clone() });
+            prop_assert!(flow.latency_ns.max.0 - flow.latency_ns.min.0 <= flow.jitter_bound_ns.0);
+        }
+        prop_assert_eq!(simulation.violations, Violations::default());
+        prop_assert!(sink(&report).members.iter().all(|it| !it.dead));
+        prop_assert!(report.routers.iter().all(|router| router.late == 0));
+    }
+
+    #[test]
+    fn constant_latency_holds_on_either_path_within_the_time_for_collisions(seed: u64) {
+        let scenario = diamond(seed, ", constant_latency = true", CUTS);
+        let simulation = simulated(&scenario);
+        let flows = simulation.report().flows;
+        prop_assert!(flows.iter().all(is_perfect));
+        let spread = flows[0].latency_ns.max.0 - flows[0].latency_ns.min.0;
+        prop_assert!(spread <= flows[0].jitter_bound_ns.0 && flows[0].jitter_bound_ns < time("10us"), "{}", spread);
+        prop_assert_eq!(simulation.violations, Violations::default());
+    }
+
+    #[test]
+    fn what_both_paths_lose_is_waited_for_no_longer_than_the_bound(seed: u64) {
+        let both = "{ at = '20ms', cut = ['b', 'z'] }, { at = '20ms', cut = ['d', 'z'] }, { at = '20300us', restore = ['b', 'z'] }, { at = '20300us', restore = ['d', 'z'] },\
+                    { at = '90ms', cut = ['b', 'z'] }, { at = '100ms', cut = ['d', 'z'] }, { at = '100500us', restore = ['d', 'z'] }";
+        let report = simulated(&diamond(seed, "", both)).report();
+        let (flow, sink) = (&report.flows[0], sink(&report));
+        prop_assert_eq!((flow.within_bound, flow.reordered, flow.duplicates), (flow.received, 0, 0));
+        prop_assert!(sink.packets.lost > 0 && sink.packets.lost == flow.sent - flow.received);
+        prop_assert_eq!(sink.members.iter().filter(|it| it.dead).count(), 1);
+    }
+
+    #[test]
+    fn either_gateway_can_restart_and_a_stalled_path_brings_nothing_twice(seed: u64, gateway in prop::sample::select(&["a", "z"])) {
+        let events = format!("{{ at = '10ms', freeze = 'c' }}, {{ at = '110ms', thaw = 'c' }}, {{ at = '300ms', kill = '{gateway}' }}, {{ at = '350ms', start = '{gateway}' }}");
+        let report = simulated(&diamond(seed, "", &events)).report();
+        let flow = &report.flows[0];
+        prop_assert_eq!((flow.reordered, flow.duplicates), (0, 0));
+        // The outage, and the wait for the first probes.
+        prop_assert!((500..1_600).contains(&(flow.sent - flow.received)), "{}", flow.sent - flow.received);
+        prop_assert_eq!(sink(&report).packets.resets, u64::from(gateway == "a"));
+    }
+
+    #[test]
+    fn with_no_collisions_constant_latency_varies_by_less_than_a_microsecond(seed: u32) {
+        let mut scenario = built_in("smooth", "500ms");
+        scenario.seed = Some(seed.into());
+        let errors = [100, -100, 50, -50].map(ldn_api::units::ClockError);
+        scenario.nodes.iter_mut().filter_map(|node| node.router.as_mut()).zip(errors).for_each(|(it, error)| it.clock_error = error);
+        let flows = run(&scenario).unwrap().flows;
+        prop_assert!(is_perfect(&flows[0]) && is_whole(&flows[1]));
+        prop_assert!(flows[0].latency_ns.max.0 - flows[0].latency_ns.min.0 < 1_000, "{:?}", flows[0].latency_ns);
+    }
+}
