@@ -2,7 +2,7 @@
 
 use crate::limits;
 use crate::source::{Invalid, require};
-use crate::units::{Bytes, Nanos, Rate, saturate};
+use crate::units::{Bytes, Nanos, Rate, Share, saturate};
 
 /// Bytes in one label.
 pub const LABEL_BYTES: u64 = 4;
@@ -10,8 +10,8 @@ pub const LABEL_BYTES: u64 = 4;
 /// The bytes of line time that a frame takes: padding, checksum, preamble and gap included.
 /// `frame` counts from the destination address to the end of the payload.
 #[inline]
-pub fn wire_bytes(frame: u64) -> u64 {
-    frame.max(60).saturating_add(24)
+pub const fn wire_bytes(frame: u64) -> u64 {
+    if frame < 60 { 60 + 24 } else { frame.saturating_add(24) }
 }
 
 /// The bytes of line time that an IP packet takes under `labels` labels.
@@ -132,6 +132,37 @@ pub fn jitter(shaping: Nanos, cycle: Nanos) -> Nanos {
 /// port, its own time on the wire included. That is its jitter, and it is less than a cycle.
 pub fn collisions(reserved: Bytes, rate: Rate) -> Nanos {
     rate.time_for(reserved)
+}
+
+/// Network control goes ahead of the lower classes with one part in this many of a port's rate.
+pub const CONTROL_PARTS: u64 = 50;
+/// The line time of the largest probe. A port sends at most one a millisecond.
+const PROBE_BYTES: Bytes =
+    Bytes(wire_bytes(14 + 61 + limits::NAME_BYTES as u64 + 6 + 5 * limits::PORTS as u64));
+
+/// What a port guarantees the rate class as a whole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LeftOver {
+    /// Of line time.
+    pub rate: Rate,
+    /// What takes the place of `L / w + n` in a rate flow's delay.
+    pub latency: Nanos,
+}
+
+/// What is left once the cyclic class has its `share`, probes and network control have theirs, and
+/// the end of each cycle is too short for a whole frame.
+///
+/// A packet can find the rest of its cycle given away, and the start of the next taken by the
+/// cyclic class. It can also wait for a probe, a frame of network control and one of its own class.
+pub fn left_over(rate: Rate, share: Share, cycle: Nanos, mtu: Bytes) -> LeftOver {
+    let (all, frame) = (rate.bytes_in(cycle), packet_wire_bytes(mtu, 2));
+    let probes = (PROBE_BYTES * cycle.0.min(1_000_000)).0.div_ceil(1_000_000);
+    let usable =
+        all.0.saturating_sub(share.of(all).0 + frame.0 + all.0.div_ceil(CONTROL_PARTS) + probes);
+    let left = Rate(saturate(u128::from(usable) * 8_000_000_000 / u128::from(cycle.0.max(1))));
+    let held = rate.time_for(Bytes(all.0 - usable));
+    LeftOver { rate: left, latency: cycle + held + left.time_for(frame * 2 + PROBE_BYTES) }
 }
 
 #[cfg(test)]

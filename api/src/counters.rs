@@ -76,6 +76,12 @@ drop_reasons! {
     Rogue = "rogue",
     /// Later packets of its flow have stopped waiting for it.
     OutOfOrder = "out_of_order",
+    /// Of the rate class, and its out-port has no rate reserved for its label.
+    NoReservation = "no_reservation",
+    /// Of the deadline class, and its out-port's queue was longer than its time limit.
+    DeadlineFull = "deadline_full",
+    /// Of the deadline class, and no nearer to its destination than at the last router.
+    WouldLoop = "would_loop",
 }
 
 /// One port's packets. Probes are counted apart from the rest.
@@ -83,16 +89,21 @@ drop_reasons! {
 #[serde(default)]
 #[non_exhaustive]
 pub struct Traffic {
-    /// Cyclic packets that arrived on the port, and probes that were dropped.
+    /// Packets of flows that arrived on the port, and probes that were dropped.
     pub received: u64,
     /// Further copies of them, made for replicas.
     pub copies: u64,
-    /// Cyclic packets that left by it.
+    /// Packets of flows that left by it.
     pub sent: u64,
     /// Those of `sent` that were late, here or upstream.
     pub late: u64,
     /// Those of `late` that missed their cycle on this port first.
     pub missed: u64,
+    /// Those of `sent` in the rate class, and in the deadline class.
+    pub rate_sent: u64,
+    pub deadline_sent: u64,
+    /// Packets of the deadline class for which no next hop was expected to be fast enough.
+    pub over_budget: u64,
     /// Packets that the kernel wanted to send by the port.
     pub best_effort_received: u64,
     pub best_effort_sent: u64,
@@ -109,6 +120,9 @@ impl std::ops::AddAssign for Traffic {
         self.sent += other.sent;
         self.late += other.late;
         self.missed += other.missed;
+        self.rate_sent += other.rate_sent;
+        self.deadline_sent += other.deadline_sent;
+        self.over_budget += other.over_budget;
         self.best_effort_received += other.best_effort_received;
         self.best_effort_sent += other.best_effort_sent;
         self.probes_received += other.probes_received;

@@ -68,9 +68,36 @@ pub struct Flow {
     pub path: Vec<LinkLabel>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub service: Option<Box<Service>>,
+    /// Without it, the flow is cyclic.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub class: Option<Box<Class>>,
     /// Whether it is a plan's. `ldnctl apply` leaves all other flows alone.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub managed: bool,
+}
+
+/// A class below the cyclic one.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+#[non_exhaustive]
+pub enum Class {
+    /// Each out-port on its path has a [`crate::part::Reservation`] with this label.
+    Rate {
+        label: u16,
+        #[serde(rename = "peak_bps")]
+        peak: Option<Rate>,
+        /// What the plan has reserved, and promised. The gateway only keeps them.
+        #[serde(rename = "rates_bps")]
+        rates: Vec<Rate>,
+        #[serde(rename = "latency_bound_ns")]
+        bound: Nanos,
+    },
+    /// It has no path. Without the id of its egress gateway, the topology's prefixes give that.
+    Deadline {
+        #[serde(rename = "budget_ns")]
+        budget: Nanos,
+        to: Option<u32>,
+    },
 }
 
 /// What gives a flow's packets a sequence number and an elapsed time, and hands them to a
@@ -96,12 +123,14 @@ pub fn stack_words(ports: usize, is_served: bool) -> usize {
     ports.max(1) + if is_served { 4 } else { 0 }
 }
 
-/// How a gateway shapes a flow, and what that costs.
+/// How a gateway shapes a flow, and what that costs. In the lower classes, only the envelope counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Shaping {
     /// The declared envelope, with the clock tolerance added to its rate.
     pub envelope: Envelope,
+    /// Its peak rate, likewise.
+    pub peak: Option<Rate>,
     /// Largest packets a cycle: m.
     pub per_cycle: u64,
     /// Line time reserved in each cycle, on the first path.
@@ -189,9 +218,12 @@ impl Flow {
 
     /// The line time that it takes in each cycle on the links of one of its paths.
     pub fn bytes_on(&self, shaping: &Shaping, path: &[LinkLabel]) -> Bytes {
-        shaping
-            .envelope
-            .reservation(shaping.per_cycle, stack_words(path.len(), self.service.is_some()))
+        let words = stack_words(path.len(), self.service.is_some());
+        if self.class.is_some() {
+            Bytes(0)
+        } else {
+            shaping.envelope.reservation(shaping.per_cycle, words)
+        }
     }
 
     /// The same on its edge port. Constant latency gives the sender's bursts back.
@@ -209,7 +241,10 @@ impl Flow {
                 flow.service.as_ref().map(|it| (it.label, it.constant_latency)),
             )
         };
-        self.matches == other.matches && kind(self) == kind(other)
+        self.class.is_none()
+            && other.class.is_none()
+            && self.matches == other.matches
+            && kind(self) == kind(other)
     }
 
     fn check_paths(&self) -> Result<(), Invalid> {
@@ -218,6 +253,22 @@ impl Flow {
             format!("its path has {longest} links; the limit is {}", limits::PATH_LINKS)
         })?;
         within("replicas", self.paths().count(), 1..=limits::REPLICAS)?;
+        let is_plain = self.service.is_none() && self.per_cycle.is_none();
+        match self.class.as_deref() {
+            Some(Class::Rate { peak, .. }) => {
+                require(is_plain && !self.path.is_empty(), "path", || {
+                    "a flow of the rate class has a path, and no service or per_cycle".into()
+                })?;
+                within("peak", peak.unwrap_or(self.rate), self.rate..=Rate(1_000_000_000_000))?;
+            }
+            Some(Class::Deadline { budget, .. }) => {
+                require(is_plain && self.path.is_empty(), "budget", || {
+                    "a flow with a budget has no path or per_cycle; remove them".into()
+                })?;
+                within("budget", *budget, Nanos(1)..=limits::ELAPSED)?;
+            }
+            None => {}
+        }
         let is_sound = match self.service {
             Some(_) => self.paths().all(|path| !path.is_empty()),
             None => !self.matches.is_ethernet(),
@@ -233,6 +284,20 @@ impl Flow {
         self.matches.check()?;
         self.check_paths()?;
         let envelope = self.envelope(tolerance)?;
+        if let Some(class) = self.class.as_deref() {
+            let peak = if let Class::Rate { peak, .. } = class {
+                peak.map(|it| it.with_tolerance(tolerance))
+            } else {
+                None
+            };
+            return Ok(Shaping {
+                envelope,
+                peak,
+                per_cycle: 0,
+                cycle_bytes: Bytes(0),
+                delay: Nanos(0),
+            });
+        }
         let (burst, least) = (envelope.burst_packets(), envelope.least_per_cycle(cycle));
         let per_cycle = self.per_cycle.unwrap_or(burst.max(least));
         require(per_cycle >= least, "per_cycle", || {
@@ -250,6 +315,7 @@ impl Flow {
         })?;
         Ok(Shaping {
             envelope,
+            peak: None,
             per_cycle,
             cycle_bytes: envelope
                 .reservation(per_cycle, stack_words(self.path.len(), self.service.is_some())),

@@ -29,8 +29,10 @@ pub const MAX_CYCLE: Nanos = Nanos(100_000_000);
 /// Bytes in a file that a user gives us.
 pub const FILE_BYTES: u64 = 64 << 20;
 /// Bytes in one control request.
-pub const REQUEST_BYTES: usize = 64 << 10;
+pub const REQUEST_BYTES: usize = 512 << 10;
 /// The longest elapsed time that an egress gateway waits for. Packets carry 32 bits of nanoseconds.
 pub const ELAPSED: Nanos = Nanos(2_000_000_000);
 /// The sequence numbers that an egress gateway remembers for one flow.
 pub const WINDOW: u64 = 1 << 16;
+/// Routers in the topology of the deadline class.
+pub const TOPOLOGY_ROUTERS: usize = 2_000;

@@ -6,7 +6,7 @@ use crate::bounds::Envelope;
 use crate::config::{Config, Role};
 use crate::flow::check_name;
 use crate::limits;
-use crate::net::PortId;
+use crate::net::{LinkLabel, PortId, Prefix};
 use crate::source::{Invalid, require, within};
 use crate::units::{Bytes, Nanos, Rate};
 
@@ -16,6 +16,8 @@ use crate::units::{Bytes, Nanos, Rate};
 #[non_exhaustive]
 pub enum Part {
     Sink(Sink),
+    Reservation(Reservation),
+    Topology(Topology),
 }
 
 impl Part {
@@ -23,6 +25,8 @@ impl Part {
     pub fn key(&self) -> String {
         match self {
             Self::Sink(sink) => format!("sink {}", sink.name),
+            Self::Reservation(reservation) => format!("reservation {}", reservation.name),
+            Self::Topology(_) => "topology".into(),
         }
     }
 }
@@ -80,5 +84,70 @@ impl Sink {
             format!("{} is a core port, and a flow leaves by an edge port", self.port)
         })?;
         Ok(port)
+    }
+}
+
+/// A flow's rate on one out-port.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Reservation {
+    /// The flow's.
+    pub name: String,
+    pub label: u16,
+    pub port: LinkLabel,
+    /// Of line time.
+    #[serde(rename = "rate_bps")]
+    pub rate: Rate,
+}
+
+impl Reservation {
+    /// Checks it against a router, and finds its port.
+    pub fn check(&self, config: &Config) -> Result<PortId, Invalid> {
+        check_name(&self.name)?;
+        let port = config.port_ids().find(|&id| config.port(id).label == self.port);
+        let port = port.ok_or_else(|| Invalid {
+            key: "port",
+            message: format!("no port has the label {}", self.port.0),
+        })?;
+        within("rate", self.rate, Rate(1)..=config.port(port).rate).map(|_| port)
+    }
+}
+
+/// The network, as one router's deadline class knows it. Routers go by ids.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Topology {
+    pub own: u32,
+    pub routers: Vec<u32>,
+    /// From one position in `routers` to another, with the delay when no queue is in the way.
+    pub links: Vec<(usize, usize, Nanos)>,
+    /// This router's ports, and the routers behind them.
+    pub ports: Vec<(LinkLabel, u32)>,
+    /// Where addresses are.
+    pub prefixes: Vec<(Prefix, u32)>,
+}
+
+impl Topology {
+    /// Checks it against a router, and finds that router's position.
+    pub fn check(&self, config: &Config) -> Result<usize, Invalid> {
+        require(config.poll.workers() == 1, "cpus", || {
+            "the deadline class needs all ports on one worker; give poll.cpus one entry".into()
+        })?;
+        within("the number of routers", self.routers.len(), 1..=limits::TOPOLOGY_ROUTERS)?;
+        within("the number of ports", self.ports.len(), 0..=limits::PORTS)?;
+        let is_sound = |&(from, to, delay): &(usize, usize, Nanos)| {
+            from.max(to) < self.routers.len() && delay <= Nanos::SECOND * 1_000
+        };
+        let own = self
+            .routers
+            .iter()
+            .position(|&id| id == self.own)
+            .filter(|_| self.links.iter().all(is_sound));
+        own.ok_or_else(|| Invalid {
+            key: "links",
+            message: "it names a router that it does not list, or an endless delay".into(),
+        })
     }
 }

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 use ldn_api::config::DEFAULT_SOCKET;
-use ldn_api::flow::Flow;
+use ldn_api::flow::{Class, Flow};
 use ldn_api::net::{LinkLabel, PortRange, Prefix, Protocol};
-use ldn_api::units::{Bytes, Rate};
+use ldn_api::units::{Bytes, Nanos, Rate};
 
 use crate::fleet::{ApplyArguments, DiscoverArguments};
 use crate::planning::{AmendArguments, PlanArguments, RebalanceArguments};
@@ -124,6 +124,9 @@ pub struct FlowArguments {
     /// The label of each router's out-port, this one first [default: follow the routes]
     #[arg(long, value_delimiter = ',', value_name = "LABELS")]
     path: Vec<u16>,
+    /// Put the flow in the deadline class, with this time for each packet
+    #[arg(long, value_name = "TIME")]
+    budget: Option<Nanos>,
 }
 
 impl From<FlowArguments> for Flow {
@@ -144,6 +147,7 @@ impl From<FlowArguments> for Flow {
         flow.burst = given.burst.unwrap_or(given.max_packet);
         flow.per_cycle = given.per_cycle;
         flow.path = given.path.into_iter().map(LinkLabel).collect();
+        flow.class = given.budget.map(|budget| Box::new(Class::Deadline { budget, to: None }));
         flow
     }
 }

@@ -3,7 +3,7 @@
 use std::fmt::{Debug, Display};
 
 use ldn_api::control::{Distribution, Flows, Mappings, SinkStats, Stats, Status};
-use ldn_api::flow::Match;
+use ldn_api::flow::{Class, Match};
 use ldn_api::units::{Bytes, Nanos, grouped};
 use ldn_host::terminal::table;
 
@@ -134,14 +134,16 @@ pub fn flows(Flows { flows }: Flows) -> String {
             describe(&flow.matches),
             flow.rate.to_string(),
             flow.burst.to_string(),
-            if flow.path.is_empty() {
+            if let Some(Class::Deadline { budget, .. }) = flow.class.as_deref() {
+                format!("any within {budget}")
+            } else if flow.path.is_empty() {
                 "routed".into()
             } else {
                 joined(flow.paths().map(|path| joined(path.iter().map(|link| link.0), ",")), " | ")
             },
             status.port.clone(),
             grouped(status.cycle_bytes.0),
-            format!("{:.1}", status.jitter_bound_ns),
+            or_dash(flow.class.is_none().then(|| format!("{:.1}", status.jitter_bound_ns))),
             grouped(status.packets.conforming),
             grouped(status.packets.policed),
         ]
@@ -195,6 +197,9 @@ pub fn stats(stats: Stats) -> String {
             it.late,
             it.missed,
             it.queued,
+            it.rate_sent,
+            it.deadline_sent,
+            it.over_budget,
             it.best_effort_sent,
             it.probes_received,
             port.forged,
@@ -208,6 +213,9 @@ pub fn stats(stats: Stats) -> String {
         "LATE",
         "MISSED HERE",
         "QUEUED",
+        "RATE",
+        "DEADLINE",
+        "OVER BUDGET",
         "BEST EFFORT",
         "PROBES IN",
         "FORGED",

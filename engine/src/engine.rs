@@ -11,6 +11,7 @@ use ldn_api::units::Nanos;
 use rustc_hash::FxBuildHasher;
 
 use crate::clock::{Cycle, CycleClock, Now};
+use crate::deadline::DeadlineTable;
 use crate::egress::{Egress, Store};
 use crate::io::{Frame, Io};
 use crate::probing::TIMEKEEPER;
@@ -66,6 +67,7 @@ pub struct Engine<F> {
     pub(crate) store: Store<F>,
     pub(crate) flows: FlowTable,
     pub(crate) sinks: Sinks,
+    pub(crate) deadline: Option<Box<DeadlineTable>>,
     pub(crate) routes: Arc<Routes>,
     pub(crate) timing: Timing,
 }
@@ -127,6 +129,7 @@ impl<F: Frame> Engine<F> {
             store: Store::new(config.poll.queue_frames),
             flows: FlowTable::new(),
             sinks: Sinks::new(),
+            deadline: None,
             routes: Arc::new(Routes::configured(config)),
             timing,
         }

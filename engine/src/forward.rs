@@ -12,7 +12,7 @@ use crate::clock::{Cycle, Time};
 use crate::egress::Booking;
 use crate::engine::Engine;
 use crate::io::{Class, Frame, Io};
-use crate::shaper::FlowId;
+use crate::shaper::{FlowId, Special};
 use crate::way::{Outcome, Tables, next_ttl, push, swap};
 use crate::wire::label::{self, CycleLabel, Kind};
 use crate::wire::{ethernet, ip};
@@ -101,7 +101,7 @@ impl<F: Frame> Engine<F> {
         port: PortId,
         flow: FlowId,
         arrived: Time,
-        frame: F,
+        mut frame: F,
     ) {
         // It is lent out, so that its steps can use the rest of the engine.
         let Some(mut special) = self.flows.get_mut(flow).and_then(|shaper| shaper.special.take())
@@ -112,7 +112,21 @@ impl<F: Frame> Engine<F> {
             };
         };
         self.ports[port.index()].egress.traffic.received += 1;
-        self.replicate(io, (port, flow), &mut special, arrived, frame);
+        match &mut *special {
+            Special::Service(source) => self.replicate(io, (port, flow), source, arrived, frame),
+            Special::Rate(label, peak) => {
+                match self.admit_rate(io, flow, (*label, peak.as_mut()), arrived, &mut frame) {
+                    Ok(out) => self.join_rate(io, out, *label, frame),
+                    Err(reason) => self.discard(io, port, frame, reason),
+                }
+            }
+            Special::Deadline(budget, to) => {
+                match self.admit_deadline(io, flow, (*budget, *to), arrived, &mut frame) {
+                    Ok(departure) => self.join_deadline(io, departure, frame),
+                    Err(reason) => self.discard(io, port, frame, reason),
+                }
+            }
+        }
         if let Some(shaper) = self.flows.get_mut(flow) {
             shaper.special = Some(special);
         }
@@ -120,10 +134,26 @@ impl<F: Frame> Engine<F> {
 
     /// A labelled packet that is more than cyclic.
     #[inline(never)]
-    fn relay_other(&mut self, io: &mut impl Io<Frame = F>, port: PortId, arrived: Time, frame: F) {
+    fn relay_other(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        arrived: Time,
+        mut frame: F,
+    ) {
         self.ports[port.index()].egress.traffic.received += 1;
         match label::parse_top(&frame.bytes()[ethernet::HEADER..]) {
             Some((Kind::Timed, carried)) => self.relay_timed(io, port, carried, arrived, frame),
+            Some((Kind::Rate, carried)) => match self.relay_rate(io, carried, &mut frame) {
+                Ok(out) => self.join_rate(io, out, carried.cycle, frame),
+                Err(reason) => self.discard(io, port, frame, reason),
+            },
+            Some((Kind::Deadline, carried)) => {
+                match self.relay_deadline(io, port, carried, arrived, &mut frame) {
+                    Ok(departure) => self.join_deadline(io, departure, frame),
+                    Err(reason) => self.discard(io, port, frame, reason),
+                }
+            }
             _ => self.discard(io, port, frame, DropReason::Malformed),
         }
     }
@@ -167,7 +197,7 @@ impl<F: Frame> Engine<F> {
         let top =
             CycleLabel { cycle: cycle.low_bits(), late: false, bottom: links.is_empty(), ttl };
         match way.role {
-            Role::Core => push(io, frame, &way, top, links)?,
+            Role::Core => push(io, frame, &way, top.emit(), links)?,
             Role::Edge => tables.deliver(io, frame, &way, top)?,
         }
         Ok((way.port, Booking { cycle, arrived, late: false, routed: way.hop.is_some() }))

@@ -20,6 +20,8 @@ pub(crate) enum Message<F> {
     Booked { port: PortId, booking: Booking, frame: F },
     /// A packet for a sink on its out-port.
     Served { port: PortId, booking: Booking, frame: F },
+    /// A packet of the rate class.
+    Reserved { port: PortId, label: u16, frame: F },
     /// A frame that only the other worker has the state for.
     Arrival { port: PortId, class: Class, arrived: Time, frame: F },
     /// A probe to stamp and send.
@@ -42,6 +44,7 @@ impl<F: Frame> Engine<F> {
         match message {
             Message::Booked { port, booking, frame } => self.join_cycle(io, port, booking, frame),
             Message::Served { port, booking, frame } => self.terminate(io, port, booking, frame),
+            Message::Reserved { port, label, frame } => self.join_rate(io, port, label, frame),
             Message::Arrival { port, class, arrived, frame } => {
                 self.forward(io, port, class, arrived, frame);
             }
@@ -80,7 +83,9 @@ impl<F: Frame> Engine<F> {
     pub(crate) fn pass(&mut self, io: &mut impl Io<Frame = F>, worker: usize, message: Message<F>) {
         let Err(Handover(refused)) = io.hand_over(worker, Handover(message)) else { return };
         match refused {
-            Message::Booked { port, frame, .. } | Message::Served { port, frame, .. } => {
+            Message::Booked { port, frame, .. }
+            | Message::Served { port, frame, .. }
+            | Message::Reserved { port, frame, .. } => {
                 self.discard(io, port, frame, DropReason::RingFull)
             }
             Message::Arrival { port, frame, .. } => {

@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod clock;
+mod deadline;
 mod egress;
 mod engine;
 mod event;
@@ -15,6 +16,7 @@ mod handover;
 mod heap_frame;
 mod io;
 mod probing;
+mod rate;
 mod routes;
 mod service;
 mod shaper;
@@ -22,6 +24,8 @@ mod timing;
 mod way;
 mod wire;
 
+pub use deadline::DeadlineTable;
+pub use egress::FairQueue;
 pub use engine::{Engine, Interface};
 pub use event::Event;
 pub use handover::Handover;

@@ -41,14 +41,16 @@ impl<F: Frame> Engine<F> {
     }
 
     fn send_probe(&mut self, io: &mut impl Io<Frame = F>, id: PortId, probe: &Probe) {
-        let port = &mut self.ports[id.index()];
-        let Some(interface) = port.interface else { return };
-        let Some(mut frame) = io.allocate(ethernet::HEADER + probe.length()) else { return };
-        let bytes = frame.bytes_mut();
-        if let Some(body) = ethernet::emit(bytes, &Mac::BROADCAST, &interface.mac, ethernet::PROBE)
+        let Some(interface) = self.ports[id.index()].interface else { return };
+        let length = ethernet::HEADER + probe.length() + self.queue_report_length();
+        let Some(mut frame) = io.allocate(length) else { return };
+        if let Some(body) =
+            ethernet::emit(frame.bytes_mut(), &Mac::BROADCAST, &interface.mac, ethernet::PROBE)
         {
             probe.emit(body);
+            self.report_queues(&mut body[probe.length()..]);
         }
+        let port = &mut self.ports[id.index()];
         match port.worker {
             TIMEKEEPER => port.egress.send_probe(&self.now, frame, io),
             other => self.pass(io, other, Message::Probe { port: id, frame }),
@@ -80,6 +82,7 @@ impl<F: Frame> Engine<F> {
             return self.refuse(io, port, frame, DropReason::Malformed);
         };
         self.timing.hear(port, (probe, from, bytes.len()), arrived, io);
+        self.hear_queues(port, probe.interval_ns, &bytes[ethernet::HEADER + probe.length()..]);
         self.ports[port.index()].egress.traffic.probes_received += 1;
         io.release(frame);
         self.publish_timing(io, port);

@@ -87,11 +87,17 @@ impl Routes {
     /// The next hops of the longest prefix that holds `destination`.
     #[inline]
     pub fn next_hops(&self, destination: IpAddr) -> &[NextHop] {
-        let group = match destination {
-            IpAddr::V4(v4) => self.v4.get_lpm(&(v4.into(), 32)).map(|(_, group)| group),
-            IpAddr::V6(v6) => self.v6.get_lpm(&(v6.into(), 128)).map(|(_, group)| group),
-        };
-        group.and_then(|group| self.groups.get(group.0 as usize)).map_or(&[], Vec::as_slice)
+        self.group(destination)
+            .and_then(|group| self.groups.get(group.0 as usize))
+            .map_or(&[], Vec::as_slice)
+    }
+
+    #[inline]
+    pub(crate) fn group(&self, destination: IpAddr) -> Option<GroupId> {
+        match destination {
+            IpAddr::V4(v4) => self.v4.get_lpm(&(v4.into(), 32)).map(|(_, group)| *group),
+            IpAddr::V6(v6) => self.v6.get_lpm(&(v6.into(), 128)).map(|(_, group)| *group),
+        }
     }
 
     /// The Ethernet address for `destination` on `port`, or else the IP address to ask for.

@@ -5,10 +5,10 @@
 
 use ldn_api::admission::Grant;
 use ldn_api::counters::{DropReason, FlowTraffic};
-use ldn_api::flow::Flow;
+use ldn_api::flow::{Class, Flow};
 use ldn_api::limits;
 use ldn_api::net::{LinkLabel, PortId};
-use ldn_api::units::Nanos;
+use ldn_api::units::{Bytes, Nanos, Rate};
 
 use crate::clock::{Cycle, Time};
 use crate::io::{Frame, Io, Trouble};
@@ -38,6 +38,59 @@ impl FlowId {
     /// The id for the next flow to take this one's place.
     pub fn successor(self) -> Self {
         Self(self.0.wrapping_add(Self::GENERATION))
+    }
+}
+
+/// A token bucket that starts full.
+#[derive(Clone, Copy, Debug)]
+pub struct Bucket {
+    tokens: u64,
+    refilled: Time,
+    rate: u64,
+    depth: u64,
+}
+
+impl Bucket {
+    fn new(rate: Rate, depth: Bytes) -> Self {
+        let depth = depth.0 * TOKENS_PER_BYTE;
+        Self { tokens: depth, refilled: 0, rate: rate.0, depth }
+    }
+
+    /// Takes `bytes`, or returns false if it has too few.
+    #[inline]
+    pub fn take(&mut self, bytes: u32, time: Time) -> bool {
+        // Two receive queues can deliver slightly out of order.
+        let elapsed = (time - self.refilled).max(0);
+        self.refilled += elapsed;
+        let earned = (elapsed as u64).saturating_mul(self.rate);
+        self.tokens = self.tokens.saturating_add(earned).min(self.depth);
+        self.tokens
+            .checked_sub(u64::from(bytes) * TOKENS_PER_BYTE)
+            .map(|left| self.tokens = left)
+            .is_some()
+    }
+}
+
+/// What a flow that is more than cyclic has besides.
+#[derive(Clone, Debug)]
+pub enum Special {
+    Service(Source),
+    /// Its label, and the bucket of its peak rate.
+    Rate(u16, Option<Bucket>),
+    /// Its budget, and its egress gateway.
+    Deadline(Nanos, Option<u32>),
+}
+
+impl Special {
+    fn new(flow: &Flow, grant: &Grant) -> Option<Self> {
+        match flow.class.as_deref() {
+            Some(&Class::Rate { label, .. }) => Some(Self::Rate(
+                label,
+                grant.shaping.peak.map(|peak| Bucket::new(peak, flow.max_packet)),
+            )),
+            Some(&Class::Deadline { budget, to }) => Some(Self::Deadline(budget, to)),
+            _ => Source::new(flow, grant).map(Self::Service),
+        }
     }
 }
 
@@ -85,7 +138,7 @@ pub struct Retired {
     pub traffic: FlowTraffic,
     /// Its waiting packets still leave, so its room is free only from this time on.
     pub drained: Nanos,
-    pub(crate) _special: Option<Box<Source>>,
+    pub(crate) _special: Option<Box<Special>>,
 }
 
 /// One admitted flow, ready to be given to an engine.
@@ -93,17 +146,14 @@ pub struct Retired {
 // A packet touches only the first two cache lines, unless its path is very long.
 #[repr(C, align(64))]
 pub struct Shaper {
-    tokens: u64,
-    refilled: Time,
-    rate: u64,
-    depth: u64,
+    bucket: Bucket,
     pace: Pace,
     pub(crate) id: FlowId,
     pub(crate) max_packet: u16,
     min_packet: u16,
     pub(crate) traffic: FlowTraffic,
     /// Present if the flow is more than cyclic.
-    pub(crate) special: Option<Box<Source>>,
+    pub(crate) special: Option<Box<Special>>,
     /// Where a planned path starts.
     pub(crate) port: Option<PortId>,
     link_count: u8,
@@ -114,17 +164,13 @@ impl Shaper {
     /// The shaper for `flow`, as `grant` admitted it.
     pub fn new(id: FlowId, flow: &Flow, grant: &Grant) -> Self {
         let envelope = grant.shaping.envelope;
-        let depth = (envelope.max_packet * envelope.burst_packets()).0 * TOKENS_PER_BYTE;
         let mut links = [LinkLabel::default(); limits::PATH_LINKS - 1];
         let copied = links.iter_mut().zip(flow.path.iter().skip(1)).map(|(to, from)| *to = *from);
         let link_count = copied.count() as u8;
         Self {
-            tokens: depth,
-            refilled: 0,
-            rate: envelope.rate.0,
-            depth,
+            bucket: Bucket::new(envelope.rate, envelope.max_packet * envelope.burst_packets()),
             pace: Pace::new((envelope.max_packet * grant.shaping.per_cycle).0 as u32),
-            special: Source::new(flow, grant).map(Box::new),
+            special: Special::new(flow, grant).map(Box::new),
             id,
             max_packet: envelope.max_packet.0 as u16,
             min_packet: envelope.min_packet.0 as u16,
@@ -138,16 +184,20 @@ impl Shaper {
     /// Sets where the sequence numbers of a service start. Draw it at random, so that the egress
     /// cannot take the packets after a restart for copies of those before.
     pub fn starting_at(mut self, sequence: u32) -> Self {
-        self.special.iter_mut().for_each(|source| source.sequence = sequence);
+        if let Some(Special::Service(source)) = self.special.as_deref_mut() {
+            source.sequence = sequence;
+        }
         self
     }
 
     /// Goes on where the flow's `old` form is.
     pub(crate) fn inherit(&mut self, old: &Self, pause: i64) {
-        (self.tokens, self.refilled, self.traffic) =
-            (old.tokens.min(self.depth), old.refilled, old.traffic);
+        (self.bucket.tokens, self.bucket.refilled) = (old.bucket.tokens, old.bucket.refilled);
+        self.traffic = old.traffic;
         self.pace.inherit(&old.pace, pause);
-        if let Some((new, old)) = self.special.as_mut().zip(old.special.as_ref()) {
+        if let (Some(Special::Service(new)), Some(Special::Service(old))) =
+            (self.special.as_deref_mut(), old.special.as_deref())
+        {
             new.sequence = old.sequence;
         }
     }
@@ -189,19 +239,21 @@ impl Shaper {
             self.traffic.policed += 1;
             return Err(DropReason::Oversize);
         }
-        // Two receive queues can deliver slightly out of order.
-        let elapsed = (arrived - self.refilled).max(0);
-        self.refilled += elapsed;
-        let earned = (elapsed as u64).saturating_mul(self.rate);
-        self.tokens = self.tokens.saturating_add(earned).min(self.depth);
         let charge = (length as u32).max(self.min_packet.into());
-        let Some(left) = self.tokens.checked_sub(u64::from(charge) * TOKENS_PER_BYTE) else {
+        if !self.bucket.take(charge, arrived) {
             self.traffic.policed += 1;
             return Err(DropReason::Policed);
-        };
-        self.tokens = left;
+        }
         self.traffic.conforming += 1;
         Ok(charge)
+    }
+
+    /// Counts a packet that [`Self::police`] has just passed as policed after all.
+    pub(crate) fn retract(&mut self, charge: u32) -> DropReason {
+        self.bucket.tokens += u64::from(charge) * TOKENS_PER_BYTE;
+        (self.traffic.conforming, self.traffic.policed) =
+            (self.traffic.conforming - 1, self.traffic.policed + 1);
+        DropReason::Policed
     }
 
     /// The first cycle after `arrived` in which the flow's reservation is not used up.
@@ -216,7 +268,10 @@ impl Shaper {
 
     /// Forgets the past, because the clock was stepped.
     pub(crate) fn restart(&mut self) {
-        self.refilled = 0;
+        self.bucket.refilled = 0;
+        if let Some(Special::Rate(_, Some(peak))) = self.special.as_deref_mut() {
+            peak.refilled = 0;
+        }
         self.pace.restart();
     }
 }
@@ -259,7 +314,7 @@ impl FlowTable {
     pub fn touch(&self, id: FlowId) {
         // Whether a slot is in use is on the second line. Nothing waits for either load.
         std::hint::black_box(
-            self.slots.get(id.slot()).map(|slot| slot.as_ref().map_or(0, |it| it.tokens)),
+            self.slots.get(id.slot()).map(|slot| slot.as_ref().map_or(0, |it| it.bucket.tokens)),
         );
     }
 

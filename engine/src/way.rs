@@ -138,7 +138,7 @@ pub fn push(
     io: &mut impl Io,
     frame: &mut impl Frame,
     way: &Way,
-    top: CycleLabel,
+    top: [u8; label::SIZE],
     links: &[LinkLabel],
 ) -> Outcome<()> {
     if !frame.grow_front((1 + links.len()) * label::SIZE) {
@@ -148,7 +148,7 @@ pub fn push(
     for (index, (entry, &link)) in entries.iter_mut().zip(links).enumerate() {
         *entry = label::emit_link(link, index + 1 == links.len());
     }
-    swap(io, frame, way, top.emit())
+    swap(io, frame, way, top)
 }
 
 /// Writes the Ethernet header and the top label for the next router.

@@ -1,8 +1,37 @@
 //! A flow as it is asked of the planner.
 
 use ldn_api::flow::Match;
+use ldn_api::source::{Invalid, require, within};
 use ldn_api::units::{Bytes, Nanos, Rate};
 use serde::{Deserialize, Serialize};
+
+/// Which kind of guarantee a flow asks for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Class {
+    #[default]
+    Cyclic,
+    Rate,
+    Deadline,
+}
+
+impl std::str::FromStr for Class {
+    type Err = String;
+    fn from_str(text: &str) -> Result<Self, String> {
+        let known = [("cyclic", Self::Cyclic), ("rate", Self::Rate), ("deadline", Self::Deadline)];
+        let found = known.into_iter().find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
+        found
+            .map(|(_, class)| class)
+            .ok_or_else(|| format!("{text:?} is not a class; write cyclic, rate or deadline"))
+    }
+}
+
+impl Class {
+    fn is_cyclic(&self) -> bool {
+        *self == Self::Cyclic
+    }
+}
 
 /// A flow's ends, envelope and needs.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -34,16 +63,32 @@ pub struct Demand {
     /// Whether the egress holds each packet for the rest of its bound.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub constant_latency: bool,
+    #[serde(default, skip_serializing_if = "Class::is_cyclic")]
+    pub class: Class,
+    /// In the rate class, the most at which it sends even a burst.
+    #[serde(default, rename = "peak_bps", skip_serializing_if = "Option::is_none")]
+    pub peak: Option<Rate>,
 }
 
 impl Demand {
     /// Checks all that needs no network.
-    pub fn check(&self) -> Result<(), ldn_api::source::Invalid> {
+    pub fn check(&self) -> Result<(), Invalid> {
         ldn_api::flow::check_name(&self.name)?;
         let most = ldn_api::limits::REPLICAS as u8;
-        ldn_api::source::within("replicas", self.replicas.unwrap_or(1), 1..=most)?;
+        within("replicas", self.replicas.unwrap_or(1), 1..=most)?;
         self.matches.as_deref().map_or(Ok(()), Match::check)?;
-        self.envelope().check()
+        let is_served = self.replicas > Some(1)
+            || self.constant_latency
+            || self.matches.as_deref().is_some_and(Match::is_ethernet);
+        require(self.class.is_cyclic() || !is_served, "class", || {
+            "only a cyclic flow has replicas, constant latency or Ethernet frames".into()
+        })?;
+        require(self.class == Class::Rate || self.peak.is_none(), "peak", || {
+            "only a flow of the rate class has a peak; remove it".into()
+        })?;
+        self.envelope().check()?;
+        within("peak", self.peak.unwrap_or(self.rate), self.rate..=Rate(1_000_000_000_000))
+            .map(drop)
     }
 
     pub(crate) fn envelope(&self) -> ldn_api::bounds::Envelope {

@@ -12,6 +12,7 @@ mod demand;
 pub mod import;
 mod klone;
 mod load;
+mod lower;
 pub mod model;
 pub mod network;
 pub mod plan;
@@ -25,7 +26,8 @@ mod search;
 mod spf;
 pub mod studies;
 
-pub use demand::Demand;
+pub use dcr::Strategy;
+pub use demand::{Class, Demand};
 pub use model::Assumptions;
 pub use network::Network;
 pub use plan::Plan;

@@ -10,6 +10,7 @@ use ldn_api::{bounds, config, limits};
 use serde::{Deserialize, Serialize};
 
 use crate::network::{Link, Network, Port};
+use crate::plan::Way;
 
 /// What the command line adds to the files.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -53,6 +54,7 @@ pub struct Channel {
     pub rate: Rate,
     /// The part of each cycle that the plan may reserve.
     pub share: Share,
+    pub routed_share: Share,
     pub mtu: Option<u32>,
     pub delay: Nanos,
     /// τ, if it is known. Otherwise the worst is assumed.
@@ -214,6 +216,30 @@ impl Model {
         }
     }
 
+    /// A path as a plan stores it.
+    pub(crate) fn way(&self, from: usize, path: &[usize]) -> Way {
+        let routers = [from].into_iter().chain(path.iter().map(|&it| self.channels[it].to));
+        Way {
+            path: routers.map(|router| self.routers[router].name.clone()).collect(),
+            labels: path.iter().map(|&it| self.channels[it].label).collect(),
+        }
+    }
+
+    /// The channels of a stored path, if it leads from one router to the other and has no loop.
+    pub(crate) fn follow(&self, way: &Way, from: usize, to: usize) -> Option<Vec<usize>> {
+        let (mut router, mut passed) = (from, HashSet::from([from]));
+        let steps = way.labels.iter().zip(way.path.iter().skip(1)).map(|(label, name)| {
+            let channel = self.routers[router]
+                .links
+                .iter()
+                .copied()
+                .find(|&id| self.channels[id].label == *label)?;
+            router = self.channels[channel].to;
+            (self.routers[router].name == *name && passed.insert(router)).then_some(channel)
+        });
+        steps.collect::<Option<Vec<usize>>>().filter(|_| router == to)
+    }
+
     /// `Σ l` over a path.
     pub(crate) fn latency(&self, path: &[usize]) -> Nanos {
         path.iter().map(|&channel| self.channels[channel].latency).sum()
@@ -233,6 +259,7 @@ fn channel(
     given: &Assumptions,
 ) -> Channel {
     let rate = port.rate.or(rate).unwrap_or_default();
+    let share = given.share.or(port.share).unwrap_or(config::DEFAULT_PLANNED_SHARE);
     Channel {
         from,
         to,
@@ -240,7 +267,8 @@ fn channel(
         name: port.name.clone(),
         label: LinkLabel::default(),
         rate,
-        share: given.share.or(port.share).unwrap_or(config::DEFAULT_PLANNED_SHARE),
+        share,
+        routed_share: port.routed_share.unwrap_or(Share(share.0 / 2)),
         mtu: port.mtu,
         delay: Nanos(0),
         wait: None,

@@ -60,6 +60,9 @@ pub struct Port {
     /// The part of each cycle that planned flows may reserve.
     #[serde(rename = "share_ppm", skip_serializing_if = "Option::is_none")]
     pub share: Option<Share>,
+    /// The part that destination-routed flows have besides. Without it, half as much.
+    #[serde(rename = "routed_share_ppm", skip_serializing_if = "Option::is_none")]
+    pub routed_share: Option<Share>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mtu: Option<u32>,
 }

@@ -57,6 +57,10 @@ pub struct Promise {
     pub per_cycle: u64,
     /// Reserved on each link of `path`.
     pub cycle_bytes: Bytes,
+    /// In the rate class, the line rate that is reserved on each link, and then on the edge port.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rates_bps: Vec<Rate>,
+    /// In the deadline class, the budget, which is not guaranteed.
     pub latency_bound_ns: Nanos,
     pub jitter_bound_ns: Nanos,
 }

@@ -1,15 +1,16 @@
 //! A plan in the making: the flows, their routes, and what those reserve.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use ldn_api::bounds;
 use ldn_api::units::{Bytes, Nanos, Rate};
 
 use crate::load::Load;
+use crate::lower::{Lower, Rates};
 use crate::model::{Assumptions, Model};
-use crate::plan::{self, Plan, PlannedFlow, Promise, Way};
+use crate::plan::{self, Plan, PlannedFlow, Promise};
 use crate::request::{Path, Request, Route};
-use crate::{Demand, Network, balanced, cgrr, klone, refusal, replicas, spf};
+use crate::{Class, Demand, Network, Strategy, balanced, cgrr, klone, refusal, replicas, spf};
 
 /// How paths are chosen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
@@ -35,6 +36,8 @@ pub struct Method {
     pub seed: u64,
     /// K for [`Algorithm::Balanced`], in bytes a cycle. Without it, the paper's 100.
     pub hop_cost: Option<u64>,
+    /// For flows of the rate class, which are taken in their order.
+    pub rate_strategy: Strategy,
 }
 
 /// How far the search for a batch has come.
@@ -66,6 +69,9 @@ pub struct Planner {
     pub(crate) load: Load,
     /// In the order of their coming. A removed flow leaves a gap.
     pub(crate) entries: Vec<Option<Entry>>,
+    /// The flows of the lower classes, by the gaps that they have in `entries`.
+    pub(crate) lower: BTreeMap<usize, Lower>,
+    rates: Rates,
     by_name: HashMap<String, usize>,
     pub(crate) moves: Vec<String>,
     upper_bound: Rate,
@@ -77,6 +83,8 @@ impl Planner {
         let model = Model::new(&network, &assumptions)?;
         Ok(Self {
             load: Load::new(&model),
+            rates: Rates::new(&model),
+            lower: BTreeMap::new(),
             model,
             network,
             assumptions,
@@ -93,30 +101,42 @@ impl Planner {
         (planner.upper_bound, planner.moves) = (plan.upper_bound_bps, plan.moves);
         for PlannedFlow { demand, accepted, promise, reason } in plan.flows {
             let request = planner.request(&demand)?;
-            let route = match promise {
+            let broken = |cause| format!("flow {:?}: {cause}; plan again", demand.name);
+            let promise = match promise {
                 _ if !accepted => Err(reason.unwrap_or_default()),
                 promise => Ok(promise
-                    .ok_or_else(|| "its path or its reservation is missing".to_owned())
-                    .and_then(|promise| planner.keep(&request, &promise))
-                    .map_err(|cause| format!("flow {:?}: {cause}; plan again", demand.name))?),
+                    .ok_or_else(|| broken("its path or its reservation is missing".into()))?),
             };
-            planner.push(Entry { demand, request, route });
+            if demand.class == Class::Cyclic {
+                let route = match promise {
+                    Ok(promise) => Ok(planner.keep(&request, &promise).map_err(broken)?),
+                    Err(reason) => Err(reason),
+                };
+                planner.push(Entry { demand, request, route });
+                continue;
+            }
+            let outcome = match promise {
+                Ok(Promise { way, rates_bps, .. }) => {
+                    let path = planner
+                        .model
+                        .follow(&way, request.from, request.to)
+                        .ok_or("its path is not in the network".into());
+                    Ok(path
+                        .and_then(|path| {
+                            planner.rates.check(&planner.model, &demand, &request, path, rates_bps)
+                        })
+                        .map_err(broken)?)
+                }
+                Err(reason) => Err(reason),
+            };
+            planner.push_lower(Lower { demand, request, outcome });
         }
         Ok(planner)
     }
 
     fn keep(&mut self, request: &Request, promise: &Promise) -> Result<Route, String> {
         let model = &self.model;
-        let follow = |way: &Way| {
-            let mut router = request.from;
-            let steps = way.labels.iter().zip(way.path.iter().skip(1)).map(|(label, name)| {
-                let is_it = |id: &usize| model.channels[*id].label == *label;
-                let channel = model.routers[router].links.iter().copied().find(is_it)?;
-                router = model.channels[channel].to;
-                (model.routers[router].name == *name).then_some(channel)
-            });
-            steps.collect::<Option<Path>>().filter(|_| router == request.to)
-        };
+        let follow = |way| model.follow(way, request.from, request.to);
         let ways = [&promise.way].into_iter().chain(&promise.replica_paths);
         let paths = ways
             .map(follow)
@@ -172,6 +192,20 @@ impl Planner {
         self.entries.push(Some(entry));
     }
 
+    fn push_lower(&mut self, flow: Lower) {
+        self.rates.take(&flow);
+        self.by_name.insert(flow.demand.name.clone(), self.entries.len());
+        self.lower.insert(self.entries.len(), flow);
+        self.entries.push(None);
+    }
+
+    /// Why a flow cannot have its edge port. Each packet of constant latency can leave the wire
+    /// idle for a frame's time, which reserved rates cannot allow for.
+    fn clash(&self, request: &Request) -> Option<String> {
+        let exit = self.model.describe(request.exit?);
+        Some(format!("{exit} cannot carry both constant latency and reserved rates"))
+    }
+
     /// Plans a batch in the room that is left, or on an error changes nothing. `go_on` hears of the
     /// search's progress, and ends it early by returning false.
     pub fn admit(
@@ -180,17 +214,27 @@ impl Planner {
         method: Method,
         go_on: &mut dyn FnMut(Progress) -> bool,
     ) -> Result<(), String> {
-        let mut names = std::collections::HashSet::new();
+        let mut names = HashSet::new();
         if let Some(twice) = demands.iter().find(|demand| !names.insert(&demand.name)) {
             return Err(format!("two flows are called {:?}; rename one", twice.name));
         }
         let requests =
             demands.iter().map(|demand| self.request(demand)).collect::<Result<Vec<_>, _>>()?;
-        let (model, load) = (&self.model, &mut self.load);
-        let hopeless: Vec<_> =
-            requests.iter().map(|request| refusal::hopeless(model, request)).collect();
+        let hopeless = demands.iter().zip(&requests).map(|(demand, request)| match demand.class {
+            Class::Cyclic
+                if request.is_constant && request.exit.is_some_and(|it| self.rates.is_used(it)) =>
+            {
+                self.clash(request)
+            }
+            Class::Cyclic => refusal::hopeless(&self.model, request),
+            _ => Some(String::new()),
+        });
+        let hopeless: Vec<_> = hopeless.collect();
         let hopeful = requests.iter().zip(&hopeless).filter(|(_, reason)| reason.is_none());
         let hopeful: Vec<&Request> = hopeful.map(|(request, _)| request).collect();
+        let lower: Rate =
+            demands.iter().filter(|it| it.class != Class::Cyclic).map(|it| it.rate).sum();
+        let (model, load) = (&self.model, &mut self.load);
         let all: Rate = hopeful.iter().map(|request| request.rate).sum();
         let (verdicts, bound) = match method.algorithm {
             Algorithm::Cgrr => cgrr::admit(model, &hopeful, load, method.seed, go_on),
@@ -200,9 +244,25 @@ impl Planner {
         };
         // A later batch's own bound holds only while the earlier flows stay where they are.
         self.upper_bound =
-            if self.by_name.is_empty() { bound.min(all) } else { self.upper_bound + all };
+            if self.by_name.is_empty() { bound.min(all) } else { self.upper_bound + all } + lower;
+        let accepted =
+            hopeful.iter().zip(&verdicts).filter(|(_, it)| it.is_ok()).map(|(request, _)| *request);
+        let earlier =
+            self.entries.iter().flatten().filter(|it| it.route.is_ok()).map(|it| &it.request);
+        let timed = accepted.chain(earlier).filter(|it| it.is_constant).filter_map(|it| it.exit);
+        let timed: HashSet<usize> = if lower > Rate(0) { timed.collect() } else { HashSet::new() };
         let mut verdicts = verdicts.into_iter();
         for ((demand, request), hopeless) in demands.into_iter().zip(requests).zip(hopeless) {
+            if demand.class != Class::Cyclic {
+                let clashes = demand.class == Class::Rate
+                    && request.exit.is_some_and(|it| timed.contains(&it));
+                let outcome = match self.clash(&request).filter(|_| clashes) {
+                    Some(reason) => Err(reason),
+                    None => self.rates.route(&self.model, &demand, &request, method.rate_strategy),
+                };
+                self.push_lower(Lower { demand, request, outcome });
+                continue;
+            }
             let explain = |tried| refusal::explain(&self.model, &self.load, &request, tried);
             let route =
                 hopeless.map_or_else(|| verdicts.next().unwrap_or(Err(None)).map_err(explain), Err);
@@ -213,54 +273,61 @@ impl Planner {
 
     /// Takes a flow out of the plan, and frees its room.
     pub fn remove(&mut self, name: &str) -> Result<(), String> {
-        let entry = self.by_name.remove(name).and_then(|index| self.entries[index].take());
-        let Entry { request, route, .. } =
-            entry.ok_or_else(|| format!("the plan has no flow {name:?}"))?;
-        route.iter().for_each(|route| self.load.release(&request.uses(&self.model, route)));
+        let index =
+            self.by_name.remove(name).ok_or_else(|| format!("the plan has no flow {name:?}"))?;
+        if let Some(Entry { request, route: Ok(route), .. }) = self.entries[index].take() {
+            self.load.release(&request.uses(&self.model, &route));
+        }
+        self.lower.remove(&index).iter().for_each(|flow| self.rates.release(flow));
         self.moves.retain(|moved| moved != name);
         Ok(())
     }
 
     /// The plan as it stands.
     pub fn plan(&self) -> Plan {
-        let entries = || self.entries.iter().flatten();
-        let rate = |counts: &dyn Fn(&Entry) -> bool| -> Rate {
-            entries().filter(|entry| counts(entry)).map(|entry| entry.demand.rate).sum()
+        let flow = |(index, entry): (usize, &Option<Entry>)| {
+            let (demand, promise, reason) = match (entry, self.lower.get(&index)) {
+                (Some(Entry { demand, request, route }), _) => (
+                    demand,
+                    route.as_ref().ok().map(|it| self.promise(request, it)),
+                    route.as_ref().err(),
+                ),
+                (_, lower) => lower
+                    .map(|it| (&it.demand, it.promise(&self.model), it.outcome.as_ref().err()))?,
+            };
+            Some(PlannedFlow {
+                demand: demand.clone(),
+                accepted: promise.is_some(),
+                promise,
+                reason: reason.cloned(),
+            })
         };
-        let accepted = rate(&|entry| entry.route.is_ok());
-        let hopeful = rate(&|entry| {
-            entry.route.is_ok() || refusal::hopeless(&self.model, &entry.request).is_none()
-        });
-        let flows = entries().map(|Entry { demand, request, route }| PlannedFlow {
-            demand: demand.clone(),
-            accepted: route.is_ok(),
-            promise: route.as_ref().ok().map(|route| self.promise(request, route)),
-            reason: route.as_ref().err().cloned(),
-        });
+        let flows: Vec<PlannedFlow> = self.entries.iter().enumerate().filter_map(flow).collect();
+        let offered: Rate = flows.iter().map(|flow| flow.demand.rate).sum();
+        let accepted: Rate =
+            flows.iter().filter(|flow| flow.accepted).map(|flow| flow.demand.rate).sum();
+        let refused = self.entries.iter().flatten().filter(|it| it.route.is_err());
+        let hopeless: Rate = refused
+            .filter(|it| refusal::hopeless(&self.model, &it.request).is_some())
+            .map(|it| it.demand.rate)
+            .sum();
         Plan {
             version: plan::VERSION,
             cycle_ns: self.model.cycle,
-            offered_rate_bps: rate(&|_| true),
+            offered_rate_bps: offered,
             accepted_rate_bps: accepted,
-            upper_bound_bps: self.upper_bound.clamp(accepted, hopeful),
+            upper_bound_bps: self.upper_bound.clamp(accepted, Rate(offered.0 - hopeless.0)),
             assumptions: self.assumptions.clone(),
             network: self.network.clone(),
             moves: self.moves.clone(),
-            flows: flows.collect(),
+            flows,
         }
     }
 
     pub(crate) fn promise(&self, request: &Request, route: &Route) -> Promise {
         let model = &self.model;
         let name = |router: usize| model.routers[router].name.clone();
-        let mut ways = route.paths.iter().map(|path| Way {
-            path: [request.from]
-                .into_iter()
-                .chain(path.iter().map(|&it| model.channels[it].to))
-                .map(name)
-                .collect(),
-            labels: path.iter().map(|&it| model.channels[it].label).collect(),
-        });
+        let mut ways = route.paths.iter().map(|path| model.way(request.from, path));
         let (shaping, links) = request.delays(model, route);
         let ends =
             |channel: usize| [model.channels[channel].from, model.channels[channel].to].map(name);
@@ -269,6 +336,7 @@ impl Planner {
             replica_paths: ways.collect(),
             shared_links: replicas::shared(model, &route.paths).into_iter().map(ends).collect(),
             per_cycle: route.per_cycle,
+            rates_bps: Vec::new(),
             cycle_bytes: request.cycle_bytes(model, route.per_cycle, route.paths[0].len()),
             latency_bound_ns: bounds::latency(shaping, links, model.cycle),
             jitter_bound_ns: match request.is_constant {
@@ -299,6 +367,8 @@ impl Planner {
 
     fn collisions(&self, request: &Request) -> Nanos {
         let Some(exit) = request.exit else { return self.model.cycle };
-        bounds::collisions(self.reserved(exit), self.model.channels[exit].rate)
+        let port = &self.model.channels[exit];
+        let routed = port.routed_share.of(port.rate.bytes_in(self.model.cycle));
+        bounds::collisions(self.reserved(exit) + routed, port.rate).min(self.model.cycle)
     }
 }

@@ -123,9 +123,10 @@ impl FlowReport {
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 pub struct RouterReport {
     pub name: String,
-    /// Cyclic packets that it sent, and those of them that were late.
+    /// Flows' packets that it sent, and those of them that were late.
     pub sent: u64,
     pub late: u64,
+    pub over_budget: u64,
     pub remaps: u64,
     /// Only the reasons that occurred.
     pub drops: BTreeMap<String, u64>,
@@ -143,6 +144,7 @@ impl RouterReport {
         drops: impl IntoIterator<Item = (String, u64)>,
     ) {
         (self.sent, self.late) = (self.sent + traffic.sent, self.late + traffic.late);
+        self.over_budget += traffic.over_budget;
         self.sent_by_port.insert(name.into(), traffic.sent);
         for (reason, count) in drops.into_iter().filter(|(_, count)| *count > 0) {
             *self.drops.entry(reason).or_default() += count;

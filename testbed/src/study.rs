@@ -11,6 +11,8 @@ use ldn_planner::studies::{self, Table};
 use ldn_planner::{Network, import};
 use serde_json::Value;
 
+use crate::sim::ddr;
+
 #[derive(Args)]
 pub struct Study {
     /// The same seed gives the same figures, apart from running times
@@ -28,6 +30,11 @@ enum Paper {
     Klone,
     /// How often the rate class's five strategies block a request, and how long they take
     Dcr {
+        /// A folder with the Topology Zoo's GraphML or GML files
+        zoo: PathBuf,
+    },
+    /// The share of packets that the deadline class delivers on time, beside ECMP and LFID
+    Ddr {
         /// A folder with the Topology Zoo's GraphML or GML files
         zoo: PathBuf,
     },
@@ -69,6 +76,9 @@ impl Study {
             Paper::Klone => studies::klone(self.seed, clock),
             Paper::Dcr { zoo } => {
                 studies::dcr(&networks(&zoo, &studies::DCR_NETWORKS)?, self.seed, clock)
+            }
+            Paper::Ddr { zoo } => {
+                ddr::study(&networks(&zoo, &ddr::MAPS.map(|(name, _)| name))?, self.seed)?
             }
         };
         Ok(if json {

@@ -4,7 +4,9 @@ use std::collections::{HashMap, HashSet};
 
 use toml::Spanned;
 
-use super::{Clock, ClockMode, Config, Control, Poll, PollMode, Port, Role, Route, file};
+use super::{
+    Clock, ClockMode, Config, Control, DeadlineClass, Poll, PollMode, Port, Role, Route, file,
+};
 use crate::admission::Ledger;
 use crate::flow::{Flow, check_name};
 use crate::limits;
@@ -18,8 +20,9 @@ pub fn resolve(source: &Source, mut file: file::File) -> Result<Config, Error> {
     let clock = table(source, file.clock.take(), clock)?;
     let poll = table(source, file.poll.take(), poll)?;
     let control = table(source, file.control.take(), |keys| control(keys, &file.name))?;
-    let mut config =
-        top_level(&file, clock, poll, control).map_err(|fault| source.error_in(0..0, fault))?;
+    let deadline = table(source, file.deadline_class.take(), |keys| deadline_class(keys, &poll))?;
+    let mut config = top_level(&file, clock, poll, control, deadline)
+        .map_err(|fault| source.error_in(0..0, fault))?;
     for keys in file.port {
         let port = source.resolve(keys, |keys| port(keys, &config))?;
         config.ports.push(port);
@@ -52,6 +55,7 @@ fn top_level(
     clock: Clock,
     poll: Poll,
     control: Control,
+    deadline: DeadlineClass,
 ) -> Result<Config, Invalid> {
     check_name(&file.name)?;
     require(!file.port.is_empty(), "port", || "there are no ports; add a [[port]] table".into())?;
@@ -72,6 +76,7 @@ fn top_level(
         clock,
         poll,
         control,
+        deadline,
         ports: Vec::new(),
         routes: Vec::new(),
         flows: Vec::new(),
@@ -129,6 +134,28 @@ fn control(keys: file::Control, router: &str) -> Result<Control, Invalid> {
     })?;
     let default_state = || format!("/var/lib/ldn/{}.state", router.replace('/', "_")).into();
     Ok(Control { socket, group: keys.group, state: keys.state.unwrap_or_else(default_state) })
+}
+
+fn deadline_class(keys: file::DeadlineClass, poll: &Poll) -> Result<DeadlineClass, Invalid> {
+    require(keys.vtysh.is_empty() || poll.workers() == 1, "vtysh", || {
+        "the deadline class needs all ports on one worker; give poll.cpus one entry".into()
+    })?;
+    Ok(DeadlineClass {
+        cap: within("cap", given(keys.cap).unwrap_or(Share(300_000)), Share(1_000)..=Share::ALL)?,
+        queue: within(
+            "queue",
+            given(keys.queue).unwrap_or(Nanos(20 * MILLISECOND)),
+            Nanos(10_000)..=Nanos::SECOND,
+        )?,
+        depth: within("depth", keys.depth.unwrap_or(1), 0..=2)?,
+        predict: keys.predict.unwrap_or(true),
+        vtysh: keys.vtysh,
+        delay_per_cost: within(
+            "delay_per_cost",
+            given(keys.delay_per_cost).unwrap_or(Nanos(10_000)),
+            Nanos(1)..=Nanos(10 * MILLISECOND),
+        )?,
+    })
 }
 
 fn port(keys: file::Port, config: &Config) -> Result<Port, Invalid> {

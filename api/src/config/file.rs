@@ -27,6 +27,7 @@ pub struct File {
     pub clock: Option<Spanned<Clock>>,
     pub poll: Option<Spanned<Poll>>,
     pub control: Option<Spanned<Control>>,
+    pub deadline_class: Option<Spanned<DeadlineClass>>,
     #[serde(default)]
     pub port: Vec<Spanned<Port>>,
     #[serde(default)]
@@ -62,6 +63,17 @@ pub struct Control {
     pub socket: Option<PathBuf>,
     pub group: Option<String>,
     pub state: Option<PathBuf>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct DeadlineClass {
+    pub cap: Option<Text<Share>>,
+    pub queue: Option<Text<Nanos>>,
+    pub depth: Option<u8>,
+    pub predict: Option<bool>,
+    pub vtysh: Vec<String>,
+    pub delay_per_cost: Option<Text<Nanos>>,
 }
 
 #[derive(Deserialize)]
@@ -111,6 +123,7 @@ pub struct Flow {
     per_cycle: Option<u64>,
     #[serde(default)]
     path: Vec<LinkLabel>,
+    budget: Option<Text<Nanos>>,
 }
 
 impl From<Flow> for flow::Flow {
@@ -134,6 +147,8 @@ impl From<Flow> for flow::Flow {
             min_packet: given(flow.min_packet),
             per_cycle: flow.per_cycle,
             path: flow.path,
+            class: given(flow.budget)
+                .map(|budget| Box::new(flow::Class::Deadline { budget, to: None })),
             ..Self::default()
         }
     }

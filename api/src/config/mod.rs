@@ -47,6 +47,7 @@ pub struct Config {
     pub clock: Clock,
     pub poll: Poll,
     pub control: Control,
+    pub deadline: DeadlineClass,
     pub ports: Vec<Port>,
     pub routes: Vec<Route>,
     pub flows: Vec<Flow>,
@@ -117,6 +118,24 @@ pub struct Control {
     pub group: Option<String>,
     /// Where changes made through the socket are stored.
     pub state: PathBuf,
+}
+
+/// How the deadline class queues and routes.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct DeadlineClass {
+    /// The most of a port's rate that it takes.
+    pub cap: Share,
+    /// The longest that a queue takes to drain at that rate.
+    pub queue: Nanos,
+    /// How many hops ahead it chooses among ways: 0 to 2.
+    pub depth: u8,
+    /// Whether neighbours' queues are predicted, or taken as last reported.
+    pub predict: bool,
+    /// The command that reaches FRR. If it is empty, the topology comes from `ldnctl apply`.
+    pub vtysh: Vec<String>,
+    /// What one unit of OSPF's cost stands for.
+    pub delay_per_cost: Nanos,
 }
 
 /// What is at the other end of a port.

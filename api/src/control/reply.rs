@@ -82,6 +82,7 @@ pub struct PortStatus {
     pub best_effort: bool,
     /// The part of each cycle that planned flows may reserve.
     pub planned_share_ppm: Share,
+    pub routed_share_ppm: Share,
     pub planned_budget_bytes: Bytes,
     /// What this router's own flows hold of that budget.
     pub planned_reserved_bytes: Bytes,

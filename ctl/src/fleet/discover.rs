@@ -28,6 +28,7 @@ fn port(status: &PortStatus) -> Port {
     let mut port = Port::default();
     (port.name, port.label) = (Some(status.name.clone()), Some(status.label));
     (port.rate, port.share) = (Some(status.rate_bps), Some(status.planned_share_ppm));
+    port.routed_share = Some(status.routed_share_ppm);
     port.mtu = Some(status.mtu).filter(|&mtu| mtu > 0);
     port
 }

@@ -14,7 +14,9 @@ pub use inspect::inspect;
 use ldn_api::source::Source;
 use ldn_api::units::{Bytes, Nanos, Rate, Share, grouped};
 use ldn_planner::import::{self, Imported};
-use ldn_planner::{Algorithm, Assumptions, Demand, Method, Network, Plan, Planner, Progress, plan};
+use ldn_planner::{
+    Algorithm, Assumptions, Demand, Method, Network, Plan, Planner, Progress, Strategy, plan,
+};
 pub use rebalance::{RebalanceArguments, rebalance};
 
 use crate::output::{self, note};
@@ -86,10 +88,27 @@ enum Choice {
     Klone,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+enum RateChoice {
+    /// The least total rate
+    Exact,
+    /// Equal rates if they will do, and otherwise exact
+    ThreePronged,
+    /// The same rate on every link
+    Era,
+    /// The shortest of the widest paths
+    SwpfUra,
+    /// The widest of the shortest paths
+    WspfUra,
+}
+
 #[derive(Args)]
 struct Search {
     #[arg(long, value_enum, default_value_t = Choice::Cgrr)]
     algorithm: Choice,
+    /// How flows of the rate class get their paths and rates
+    #[arg(long, value_enum, default_value_t = RateChoice::Exact)]
+    rate_strategy: RateChoice,
     /// For `balanced`: the bytes of load that one more link is worth [default: 100]
     #[arg(long, value_name = "K")]
     hop_cost: Option<u64>,
@@ -171,7 +190,7 @@ fn note_gaps(network: &Network, demands: &[Demand], given: &Assumptions) {
         demands.iter().filter(|demand| demand.deadline.or(given.deadline).is_none()).count();
     if unbounded > 0 {
         note(&format!(
-            "{} flows have no deadline, so any path will do; --deadline gives them one",
+            "flows with no deadline ({}) may take any path; --deadline gives them one",
             grouped(unbounded as u64)
         ));
     }
@@ -204,6 +223,13 @@ impl Search {
             Choice::Spf => Algorithm::Spf,
             Choice::Balanced => Algorithm::Balanced,
             Choice::Klone => Algorithm::Klone,
+        };
+        method.rate_strategy = match self.rate_strategy {
+            RateChoice::Exact => Strategy::Exact,
+            RateChoice::ThreePronged => Strategy::ThreePronged,
+            RateChoice::Era => Strategy::Era,
+            RateChoice::SwpfUra => Strategy::SwpfUra,
+            RateChoice::WspfUra => Strategy::WspfUra,
         };
         let (is_watched, mut was_cut) = (std::io::stderr().is_terminal(), false);
         let admitted = planner.admit(demands, method, &mut |Progress { round, reached, upper_bound, .. }| {

@@ -22,6 +22,14 @@ fn paths(promise: &Promise) -> String {
     ways.map(|way| way.path.join(" > ")).collect::<Vec<_>>().join(" | ")
 }
 
+fn reserved(promise: &Promise) -> String {
+    match (promise.cycle_bytes.0, &promise.rates_bps[..]) {
+        (0, []) => "nothing".into(),
+        (0, rates) => rates.iter().map(|rate| format!("{rate:.1}")).collect::<Vec<_>>().join(" "),
+        (bytes, _) => format!("{} B/cycle", grouped(bytes)),
+    }
+}
+
 fn shared(promise: &Promise) -> String {
     promise.shared_links.iter().map(|ends| ends.join(" - ")).collect::<Vec<_>>().join(", ")
 }
@@ -57,7 +65,7 @@ pub fn render(planner: &Planner, plan: &Plan) -> String {
     let accepted = promises().map(|(name, it)| {
         let [latency, jitter] =
             [it.latency_bound_ns, it.jitter_bound_ns].map(|time| format!("{time:.1}"));
-        [name.clone(), latency, jitter, grouped(it.cycle_bytes.0), paths(it)]
+        [name.clone(), latency, jitter, reserved(it), paths(it)]
     });
     let sharing = promises()
         .filter(|(_, it)| !it.shared_links.is_empty())
@@ -76,7 +84,7 @@ pub fn render(planner: &Planner, plan: &Plan) -> String {
         .map(|it| [model.describe(it), percent(planner.reserved(it).0, model.capacity(it).0)]);
     let parts = [
         Some(head),
-        list(["FLOW", "LATENCY", "JITTER", "B/CYCLE", "PATH"], accepted),
+        list(["FLOW", "LATENCY", "JITTER", "RESERVED", "PATH"], accepted),
         list(["REPLICAS OF", "SHARE THE LINKS"], sharing),
         list(["REFUSED", "BECAUSE"], refused),
         list(["FULLEST", "RESERVED"], fullest),

@@ -129,6 +129,7 @@ impl Router {
             first_sockets,
         )?;
         router.listen_widely();
+        parts::follow_ospf(&router.config, &router.workers)?;
         Ok(router)
     }
 
@@ -226,7 +227,7 @@ impl Router {
             config
         });
         self.config.port_ids().for_each(|port| self.apply_mapping(port));
-        self.parts.change_to(parts, &self.config, &self.workers);
+        self.parts.change_to(parts, &self.config, &self.workers)?;
         let (flows, mut on) = self.machinery();
         let adopted = flows.adopt(&mut on, plan, pauses);
         self.listen_widely();
@@ -252,6 +253,7 @@ fn needs_restart(old: &Config, new: &Config) -> Option<&'static str> {
         (allowed.clock != new.clock, "[clock]"),
         (allowed.poll != new.poll, "[poll]"),
         (allowed.control != new.control, "[control]"),
+        (allowed.deadline != new.deadline, "[deadline_class]"),
         (allowed != *new, "the keys at the top of the file"),
     ];
     differences.into_iter().find(|(differs, _)| *differs).map(|(_, what)| what)

@@ -1,14 +1,22 @@
 //! The parts of a plan that are installed in the workers.
 
 use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail, ensure};
+use ldn_api::bounds;
 use ldn_api::config::Config;
 use ldn_api::control::SinkStats;
-use ldn_api::part::{self, Part};
-use ldn_engine::Sink;
+use ldn_api::net::PortId;
+use ldn_api::part::{self, Part, Topology};
+use ldn_api::units::{Bytes, Rate};
+use ldn_engine::{DeadlineTable, Sink};
 
+use crate::kernel::ospf;
 use crate::poll::Workers;
+
+const OSPF_INTERVAL: Duration = Duration::from_secs(1);
 
 /// By key.
 #[derive(Default)]
@@ -18,6 +26,46 @@ fn worker_of(config: &Config, sink: &part::Sink) -> usize {
     config.find_port(&sink.port).map_or(0, |port| config.port(port).worker)
 }
 
+fn install_topology(config: &Config, workers: &Workers, topology: Option<&Topology>) -> Result<()> {
+    let table = topology
+        .map(|it| DeadlineTable::new(config, it))
+        .transpose()
+        .map_err(|fault| anyhow!(fault.message))?;
+    workers.call(0, move |worker| worker.engine.set_deadline_table(table));
+    Ok(())
+}
+
+/// Keeps the deadline class's topology in line with OSPF's, if the configuration asks for that.
+pub fn follow_ospf(config: &Config, workers: &Arc<Workers>) -> std::io::Result<()> {
+    if config.deadline.vtysh.is_empty() {
+        return Ok(());
+    }
+    let (config, workers) = (config.clone(), workers.clone());
+    let follow = move || {
+        let mut last = None;
+        loop {
+            let latest = ospf::topology(&config).map_err(|error| format!("{error:#}"));
+            if last.as_ref() != Some(&latest) {
+                let installed =
+                    |it: Topology| install_topology(&config, &workers, Some(&it)).map(|()| it);
+                match latest.clone().map_err(anyhow::Error::msg).and_then(installed) {
+                    Ok(it) => tracing::info!(
+                        routers = it.routers.len(),
+                        links = it.links.len(),
+                        "topology from OSPF"
+                    ),
+                    Err(error) => {
+                        tracing::warn!("the deadline class keeps its old topology: {error}")
+                    }
+                }
+            }
+            last = Some(latest);
+            std::thread::sleep(OSPF_INTERVAL);
+        }
+    };
+    std::thread::Builder::new().name("ldn-ospf".into()).spawn(follow).map(drop)
+}
+
 impl Parts {
     /// A set that a router with this configuration can hold.
     pub fn new(config: &Config, parts: impl Iterator<Item = Part>) -> Result<Self> {
@@ -25,17 +73,34 @@ impl Parts {
             (Self(parts.map(|part| (part.key(), part)).collect()), HashSet::new());
         for (key, part) in &parts.0 {
             let checked = match part {
-                Part::Sink(sink) => {
+                Part::Sink(sink) => sink.check(config).map(|_| labels.insert((None, sink.label))),
+                Part::Reservation(it) => {
+                    it.check(config).map(|port| labels.insert((Some(port), it.label)))
+                }
+                Part::Topology(topology) => {
                     ensure!(
-                        labels.insert(sink.label),
-                        "{key:?}: another sink has its label, {}",
-                        sink.label
+                        config.deadline.vtysh.is_empty(),
+                        "this router takes its topology from OSPF; remove deadline_class.vtysh"
                     );
-                    sink.check(config).map(drop)
+                    topology.check(config).map(|_| true)
                 }
                 _ => bail!("this router cannot hold {key:?}; upgrade it"),
             };
-            checked.map_err(|fault| anyhow!("{key:?}: {}", fault.message))?;
+            ensure!(
+                checked.map_err(|fault| anyhow!("{key:?}: {}", fault.message))?,
+                "{key:?}: another has its label"
+            );
+        }
+        for (id, port) in config.port_ids().zip(&config.ports) {
+            let reserved: Rate =
+                parts.reservations(config).filter(|it| it.0.0 == id).map(|it| it.1).sum();
+            // `ldnctl apply` checks more closely, with the interface's MTU.
+            let most = bounds::left_over(port.rate, port.share, config.cycle, Bytes(0)).rate;
+            ensure!(
+                reserved <= most,
+                "the rate class would have {reserved} of {}, where {most} is left; lower the port's share",
+                port.name
+            );
         }
         Ok(parts)
     }
@@ -46,8 +111,32 @@ impl Parts {
             .filter_map(|part| if let Part::Sink(sink) = part { Some(sink) } else { None })
     }
 
+    /// Each one's port and label, and its rate.
+    fn reservations(&self, config: &Config) -> impl Iterator<Item = ((PortId, u16), Rate)> {
+        self.0.values().filter_map(|part| match part {
+            Part::Reservation(it) => Some(((it.check(config).ok()?, it.label), it.rate)),
+            _ => None,
+        })
+    }
+
+    fn topology(&self) -> Option<&Topology> {
+        self.0.values().find_map(|part| {
+            if let Part::Topology(topology) = part { Some(topology) } else { None }
+        })
+    }
+
     /// Brings the workers from these parts to `new`.
-    pub fn change_to(&mut self, new: Self, config: &Config, workers: &Workers) {
+    pub fn change_to(&mut self, new: Self, config: &Config, workers: &Workers) -> Result<()> {
+        self.change_sinks(&new, config, workers);
+        self.change_reservations(&new, config, workers);
+        if new.topology() != self.topology() {
+            install_topology(config, workers, new.topology())?;
+        }
+        *self = new;
+        Ok(())
+    }
+
+    fn change_sinks(&self, new: &Self, config: &Config, workers: &Workers) {
         let place = |sink: &part::Sink| (worker_of(config, sink), sink.label);
         let kept: HashSet<_> = new.sinks().map(place).collect();
         let gone = self.sinks().map(place).filter(|place| !kept.contains(place));
@@ -58,7 +147,22 @@ impl Parts {
             _ => None,
         });
         workers.each(sinks, |worker, sink| worker.engine.put_sink(&mut worker.io, sink));
-        *self = new;
+    }
+
+    fn change_reservations(&self, new: &Self, config: &Config, workers: &Workers) {
+        let [old, new] =
+            [self, new].map(|parts| parts.reservations(config).collect::<BTreeMap<_, _>>());
+        let gone =
+            old.keys().filter(|place| !new.contains_key(place)).map(|&place| (place, None, None));
+        let mut equipped = HashSet::new();
+        let changed = new.iter().filter(|(place, rate)| old.get(place) != Some(rate));
+        let changed = changed.map(|(&place, &rate)| {
+            (place, Some(rate), equipped.insert(place.0).then(Box::default))
+        });
+        let changes = gone.chain(changed).map(|change| (config.port(change.0.0).worker, change));
+        workers.each(changes, |worker, (place, rate, spare)| {
+            worker.engine.reserve(&mut worker.io, place, rate, spare)
+        });
     }
 
     pub fn sink_stats(&self, config: &Config, workers: &Workers) -> Vec<SinkStats> {

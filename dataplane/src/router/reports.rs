@@ -86,6 +86,7 @@ impl Router {
             zero_copy: self.devices.zero_copy,
             best_effort: device.is_some_and(|device| device.diversion.is_some()),
             planned_share_ppm: Share(port.share.0 - port.routed_share.0),
+            routed_share_ppm: port.routed_share,
             planned_budget_bytes: port.budget(self.config.cycle, false),
             planned_reserved_bytes: self.flows.ledger().reserved(id, false),
             routed_budget_bytes: port.budget(self.config.cycle, true),

@@ -1,5 +1,6 @@
 //! The kernel's traffic on one port, sent in the time that cyclic traffic leaves.
 
+use ldn_api::bounds::CONTROL_PARTS;
 use ldn_api::config::{self, Config};
 use ldn_api::counters::DropReason;
 use ldn_api::units::Nanos;
@@ -9,8 +10,6 @@ use super::{Outlet, wire_length};
 use crate::clock::{Now, Time};
 use crate::io::Io;
 
-/// Network control may go first with one part in this many of the port's rate.
-const CONTROL_PARTS: u64 = 50;
 /// The burst of network control, in bytes: enough for a routing protocol's exchange of databases.
 const CONTROL_BURST: u64 = 32_000;
 
@@ -23,6 +22,8 @@ pub struct BestEffort {
     cycle_limit: u32,
     /// The allowance of network control is a leaky bucket that is empty from this time on.
     control_drained: Time,
+    /// Ahead of the rate class the allowance has a burst of one frame, and this is when it is back.
+    foremost_at: Time,
     control_picos_per_byte: u64,
 }
 
@@ -36,6 +37,7 @@ impl BestEffort {
             byte_limit: port.rate.bytes_in(Nanos(limit)).0,
             cycle_limit: (limit / config.cycle.0) as u32,
             control_drained: 0,
+            foremost_at: 0,
             control_picos_per_byte: 8_000_000_000_000 * CONTROL_PARTS / port.rate.0,
         }
     }
@@ -61,7 +63,7 @@ impl BestEffort {
         if !first && self.bytes + u64::from(wire) > self.byte_limit {
             return out.drop(frame, DropReason::BestEffortFull);
         }
-        let ticket = Ticket::best_effort(wire, now.cycle.0 as u32);
+        let ticket = Ticket::stamped(wire, now.cycle.0 as u32);
         store.push(&mut self.fifos[usize::from(!first)], frame, ticket);
         self.packets += 1;
         self.bytes += u64::from(wire);
@@ -77,11 +79,32 @@ impl BestEffort {
         allowed
     }
 
+    /// Sends network control. If it is to go `foremost`, it keeps to its rate frame by frame.
+    pub fn serve_control<I: Io>(
+        &mut self,
+        now: &Now,
+        foremost: bool,
+        store: &mut Store<I::Frame>,
+        out: &mut Outlet<I>,
+    ) {
+        while (!foremost || self.foremost_at <= now.time)
+            && let Some(ticket) =
+                store.front(&self.fifos[0]).filter(|it| out.line.fits(it.wire().into()))
+            && let Some(frame) = self.take(store)
+        {
+            if foremost {
+                self.foremost_at = now.time
+                    + (u64::from(ticket.wire()) * self.control_picos_per_byte / 1_000) as i64;
+            }
+            out.traffic.best_effort_sent += u64::from(out.send(frame, ticket.wire()));
+        }
+    }
+
     /// Sends what will be off the wire before the next cycle opens.
     #[inline]
     pub fn serve<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
         while let Some(ticket) = self.fifos.iter().find_map(|fifo| store.front(fifo)) {
-            let stale = (now.cycle.0 as u32).wrapping_sub(ticket.since()) > self.cycle_limit;
+            let stale = (now.cycle.0 as u32).wrapping_sub(ticket.stamp()) > self.cycle_limit;
             if !stale && !out.line.fits(ticket.wire().into()) {
                 return;
             }
@@ -104,6 +127,6 @@ impl BestEffort {
 
     /// Forgets the past, because the clock was stepped.
     pub fn restart(&mut self) {
-        self.control_drained = 0;
+        (self.control_drained, self.foremost_at) = (0, 0);
     }
 }

@@ -42,9 +42,9 @@ impl Line {
         self.limit = ((time - now.start).clamp(0, now.length) as u64) << FRACTION_BITS;
     }
 
-    /// When the last frame will have left.
-    pub fn free_at(&self, now: &Now) -> Time {
-        now.start + (self.busy_until >> FRACTION_BITS) as i64
+    /// When `wire` more bytes would have left.
+    pub fn free_after(&self, now: &Now, wire: u32) -> Time {
+        now.start + ((self.busy_until + u64::from(wire) * self.per_byte) >> FRACTION_BITS) as i64
     }
 
     /// Whether `wire` bytes, sent now, would be off the wire when the next cycle opens, or when

@@ -2,23 +2,28 @@
 
 mod best_effort;
 mod calendar;
+mod fair;
 mod gates;
 mod line;
 mod store;
 mod timed;
+mod urgent;
 
 use best_effort::BestEffort;
 use calendar::Calendar;
+pub use fair::FairQueue;
 pub use gates::Booking;
 use gates::Gates;
 use ldn_api::bounds;
 use ldn_api::config::{Config, Role};
 use ldn_api::counters::{DropReason, Drops, Traffic};
 use ldn_api::net::PortId;
+use ldn_api::units::Rate;
 use line::Line;
 use store::Ticket;
 pub use store::{Fifo, Store};
 use timed::Timed;
+use urgent::Urgent;
 
 use crate::clock::{Now, Time};
 use crate::io::{Frame, Io};
@@ -96,7 +101,28 @@ impl<I: Io> Outlet<'_, I> {
 struct Queues {
     gates: Gates,
     timed: Timed,
+    /// Present while the port has reservations.
+    fair: Option<Box<FairQueue>>,
+    urgent: Urgent,
     best_effort: BestEffort,
+}
+
+impl Queues {
+    /// The packets of the rate and deadline classes.
+    #[inline]
+    fn middle(&self) -> usize {
+        self.fair.as_ref().map_or(0, |fair| fair.len()) + self.urgent.len()
+    }
+
+    #[inline(never)]
+    fn serve_middle<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
+        if let Some(fair) = &mut self.fair {
+            self.best_effort.serve_control(now, true, store, out);
+            fair.serve(store, out);
+        }
+        self.best_effort.serve_control(now, false, store, out);
+        self.urgent.serve(now, store, out);
+    }
 }
 
 pub struct Egress {
@@ -121,6 +147,8 @@ impl Egress {
                 } else {
                     0
                 }),
+                fair: None,
+                urgent: Urgent::new(config, port),
                 best_effort: BestEffort::new(config, port),
             },
             line: Line::new(port.rate, config.cycle.0 as i64),
@@ -142,13 +170,20 @@ impl Egress {
 
     /// The packets that wait in its queues.
     pub fn len(&self) -> usize {
-        self.queues.gates.len() + self.queues.timed.len() + self.queues.best_effort.len()
+        self.queues.gates.len()
+            + self.queues.timed.len()
+            + self.queues.middle()
+            + self.queues.best_effort.len()
     }
 
     /// When [`Self::serve`] may next have something to do.
     pub fn next_time(&self, now: &Now) -> Option<Time> {
-        let Queues { gates, timed, best_effort } = &self.queues;
-        let cycle = if best_effort.len() > 0 { Some(now.cycle + 1) } else { gates.next_cycle(now) };
+        let Queues { gates, timed, best_effort, .. } = &self.queues;
+        let cycle = if self.queues.middle() + best_effort.len() > 0 {
+            Some(now.cycle + 1)
+        } else {
+            gates.next_cycle(now)
+        };
         cycle.map(|cycle| now.start_of(cycle)).into_iter().chain(timed.next_due()).min()
     }
 
@@ -198,6 +233,55 @@ impl Egress {
         self.queues.timed.join(frame, due, late, store);
     }
 
+    /// See [`crate::Engine::reserve`].
+    pub fn reserve<I: Io>(
+        &mut self,
+        label: u16,
+        rate: Option<Rate>,
+        mut spare: Option<Box<FairQueue>>,
+        store: &mut Store<I::Frame>,
+        io: &mut I,
+    ) -> Option<Box<FairQueue>> {
+        let (Queues { fair, .. }, mut out) = self.split(io);
+        if fair.is_none() {
+            *fair = spare.take();
+        }
+        fair.iter_mut().for_each(|fair| fair.reserve(label, rate, store, &mut out));
+        spare.or_else(|| fair.take_if(|fair| fair.is_unused()))
+    }
+
+    pub fn join_rate<I: Io>(
+        &mut self,
+        label: u16,
+        frame: I::Frame,
+        store: &mut Store<I::Frame>,
+        io: &mut I,
+    ) {
+        let joined = match &mut self.queues.fair {
+            Some(fair) => fair.join(label, frame, store),
+            None => Err((frame, DropReason::NoReservation)),
+        };
+        joined.unwrap_or_else(|(frame, reason)| self.discard(frame, reason, io));
+    }
+
+    pub fn join_urgent<I: Io>(
+        &mut self,
+        frame: I::Frame,
+        due: Time,
+        store: &mut Store<I::Frame>,
+        io: &mut I,
+    ) {
+        self.queues
+            .urgent
+            .join(frame, due, store)
+            .unwrap_or_else(|(frame, reason)| self.discard(frame, reason, io));
+    }
+
+    /// The nanoseconds that the deadline class's queue takes to drain.
+    pub fn urgent_backlog(&self, now: &Now) -> i64 {
+        self.queues.urgent.backlog(now)
+    }
+
     pub fn join_best_effort<I: Io>(
         &mut self,
         now: &Now,
@@ -230,22 +314,28 @@ impl Egress {
         if !self.queues.gates.is_current(now) {
             self.begin_cycle(now, store, io);
         }
-        let (Queues { gates, timed, best_effort }, mut out) = self.split(io);
+        let (queues, mut out) = self.split(io);
         out.line.advance(now);
-        if timed.len() > 0 {
-            timed.serve(now, store, &mut out);
+        if queues.timed.len() > 0 {
+            queues.timed.serve(now, store, &mut out);
         }
-        gates.serve(now, store, &mut out);
-        if let Some(due) = timed.next_due() {
+        queues.gates.serve(now, store, &mut out);
+        if let Some(due) = queues.timed.next_due() {
             out.line.clear_by(now, due);
         }
-        best_effort.serve(now, store, &mut out);
+        if queues.middle() > 0 {
+            queues.serve_middle(now, store, &mut out);
+        }
+        queues.best_effort.serve(now, store, &mut out);
     }
 
     /// Drops every packet that waits.
     pub fn flush<I: Io>(&mut self, reason: DropReason, store: &mut Store<I::Frame>, io: &mut I) {
-        let (Queues { gates, timed, best_effort }, mut out) = self.split(io);
-        while let Some((frame, _)) = gates.take(store).or_else(|| timed.take(store)) {
+        let (Queues { gates, timed, fair, urgent, best_effort }, mut out) = self.split(io);
+        while let Some((frame, _)) = (gates.take(store).or_else(|| timed.take(store)))
+            .or_else(|| fair.as_mut()?.take(store, |_| true))
+            .or_else(|| urgent.take(store))
+        {
             out.drop(frame, reason);
         }
         while let Some(frame) = best_effort.take(store) {

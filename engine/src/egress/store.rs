@@ -16,8 +16,8 @@ impl Ticket {
         Self(u64::from(wire) + u64::from(owed) * Self::OWED + u64::from(late) * Self::LATE)
     }
 
-    pub fn best_effort(wire: u16, since: u32) -> Self {
-        Self(u64::from(wire) | u64::from(since) << 32)
+    pub fn stamped(wire: u16, stamp: u32) -> Self {
+        Self(u64::from(wire) | u64::from(stamp) << 32)
     }
 
     /// Line time, in bytes.
@@ -44,8 +44,9 @@ impl Ticket {
         self.0 & (Self::OWED | Self::LATE) == Self::OWED
     }
 
-    /// The low bits of the cycle in which a best-effort packet was queued.
-    pub fn since(self) -> u32 {
+    /// The low bits of the cycle in which a best-effort packet was queued, or of the time at which
+    /// a budget runs out.
+    pub fn stamp(self) -> u32 {
         (self.0 >> 32) as u32
     }
 }

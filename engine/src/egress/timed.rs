@@ -45,7 +45,7 @@ impl Timed {
         {
             let sent = out.send(frame, ticket.wire());
             // The bound allows one cycle for the wire.
-            let missed = !ticket.is_late() && out.line.free_at(now) > due + now.length;
+            let missed = !ticket.is_late() && out.line.free_after(now, 0) > due + now.length;
             out.count(sent.into(), ticket.is_late() || missed, missed);
         }
     }

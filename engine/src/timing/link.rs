@@ -29,6 +29,8 @@ pub struct Peer {
     pub unsettled: bool,
     /// l: from the opening of its cycle to the opening of the one that that joins here.
     pub latency: i64,
+    /// d, or 0 until it is known.
+    pub delay: i64,
 }
 
 /// A link's state, for `ldnctl map show`.
@@ -126,19 +128,22 @@ impl Link {
     }
 
     pub fn peer(&self) -> Peer {
+        let delay = self.delay().unwrap_or_default().0 as i64;
         match (self.accepted(), self.manual) {
             (Some(neighbour), manual) => Peer {
                 mac: Some(neighbour.mac),
                 offset: Some(manual.unwrap_or(neighbour.offset as u16)),
                 unsettled: manual.is_none() && neighbour.calm_windows <= SETTLING_WINDOWS,
                 latency: self.latency(neighbour),
+                delay,
             },
             // With no probes, l is a guess.
             (None, Some(offset)) if self.neighbour.is_none() => Peer {
                 mac: Some(Mac::BROADCAST),
                 offset: Some(offset),
                 unsettled: false,
-                latency: 3 * self.cycle.0 as i64 / 2,
+                latency: delay + 3 * self.cycle.0 as i64 / 2,
+                delay,
             },
             (None, _) => Peer::default(),
         }

@@ -23,6 +23,10 @@ pub enum Kind {
     Cyclic,
     /// Cyclic, with its elapsed time below.
     Timed,
+    /// In place of a cycle, the label has the number of its reservations.
+    Rate,
+    /// Its budget is below, and the label has no number.
+    Deadline,
 }
 
 /// The top of the stack.
@@ -70,8 +74,8 @@ impl CycleLabel {
 pub fn parse_top(stack: &[u8]) -> Option<(Kind, CycleLabel)> {
     let word =
         Some(u32::from_be_bytes(*stack.first_chunk()?)).filter(|word| word & KIND == CYCLE)?;
-    let kind = [Kind::Cyclic, Kind::Timed].get((word & TREATMENT) as usize >> 10)?;
-    Some((*kind, CycleLabel::of(word)))
+    let kinds = [Kind::Cyclic, Kind::Timed, Kind::Rate, Kind::Deadline];
+    Some((kinds[(word & TREATMENT) as usize >> 10], CycleLabel::of(word)))
 }
 
 /// The link that an entry names, and whether the entry is the last.
@@ -118,7 +122,7 @@ mod tests {
     }
 
     #[test]
-    fn foreign_labels_and_reserved_bits_are_not_ours() {
+    fn foreign_labels_and_other_classes_are_not_cyclic() {
         assert_eq!(CycleLabel::parse(&[0x00, 0x01, 0x21, 63]), None);
         assert_eq!(CycleLabel::parse(&[0xf1, 0x23, 0x45, 63]), None);
     }

@@ -1,5 +1,6 @@
 //! Headers, one to a file. `docs/wire-format.md` specifies our own.
 
+pub mod budget;
 pub mod ethernet;
 pub mod ip;
 pub mod label;

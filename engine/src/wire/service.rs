@@ -18,16 +18,26 @@ fn bytes([first, second]: [u32; 2]) -> [u8; 2 * SIZE] {
     (u64::from(first) << 32 | u64::from(second)).to_be_bytes()
 }
 
+/// A number of 32 bits, from two entries of one kind. The second may be the `bottom`.
+pub fn parse_wide(entries: &[u8], kind: u32, bottom: bool) -> Option<u32> {
+    let [high, low] = words(entries)?;
+    let is_sound =
+        [high, low].map(|it| it & (KIND | BOTTOM)) == [kind, kind | (u32::from(bottom) * BOTTOM)];
+    is_sound.then_some(u32::from((high >> 12) as u16) << 16 | u32::from((low >> 12) as u16))
+}
+
+pub fn emit_wide(number: u32, kind: u32, bottom: bool) -> [u8; 2 * SIZE] {
+    let [high, low] = [number >> 16, number & 0xffff].map(|half| kind | half << 12 | 0xff);
+    bytes([high, low | (u32::from(bottom) * BOTTOM)])
+}
+
 pub fn parse_elapsed(entries: &[u8]) -> Option<u32> {
-    let [high, low] =
-        words(entries).filter(|both| both.iter().all(|it| it & (KIND | BOTTOM) == ELAPSED))?;
-    Some(u32::from((high >> 12) as u16) << 16 | u32::from((low >> 12) as u16))
+    parse_wide(entries, ELAPSED, false)
 }
 
 /// A time that does not fit becomes the longest or the shortest that does.
 pub fn emit_elapsed(nanos: i64) -> [u8; ELAPSED_SIZE] {
-    let nanos = nanos.clamp(0, u32::MAX.into()) as u32;
-    bytes([nanos >> 16, nanos & 0xffff].map(|half| ELAPSED | half << 12 | 0xff))
+    emit_wide(nanos.clamp(0, u32::MAX.into()) as u32, ELAPSED, false)
 }
 
 /// The service label and the control word.

@@ -19,10 +19,12 @@ pub use graph::{Arc, Graph};
 pub use ladder::fewest_hops;
 pub use widest::width;
 
-/// How to choose the path and the rates.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// How to choose the path and the rates of a flow of the rate class.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Strategy {
     /// The least total rate over all paths and rates.
+    #[default]
     Exact,
     /// Refuses if nothing can fit, then tries `Era`, then `Exact`.
     ThreePronged,

@@ -91,6 +91,7 @@ impl Builder {
     fn claim(&mut self, node: usize, port: &Port) -> Result<(), Invalid> {
         within("rate", port.rate.unwrap_or(limits::RATE), Rate(1)..=limits::RATE)?;
         check_share("share", port.share)?;
+        check_share("routed_share", port.routed_share)?;
         port.mtu.map(|mtu| within("mtu", mtu, 68..=65_536)).transpose()?;
         let router = &self.network.nodes[node].name;
         if let Some(name) = &port.name {

@@ -10,7 +10,7 @@ use toml::Spanned;
 
 use super::flow_list::{FlowList, if_given};
 use super::limits;
-use crate::Demand;
+use crate::{Class, Demand};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -35,6 +35,8 @@ struct Flow {
     deadline: Option<Text<Nanos>>,
     replicas: Option<u8>,
     constant_latency: Option<bool>,
+    class: Option<Text<Class>>,
+    peak: Option<Text<Rate>>,
     in_port: Option<String>,
     source: Option<Text<Prefix>>,
     destination: Option<Text<Prefix>>,
@@ -82,5 +84,7 @@ fn demand(keys: Flow) -> Demand {
         deadline: given(keys.deadline),
         replicas: keys.replicas,
         constant_latency: keys.constant_latency.unwrap_or_default(),
+        class: given(keys.class).unwrap_or_default(),
+        peak: given(keys.peak),
     }
 }

@@ -48,6 +48,7 @@ struct EdgePort {
     label: Option<LinkLabel>,
     rate: Option<Text<Rate>>,
     share: Option<Text<Share>>,
+    routed_share: Option<Text<Share>>,
     mtu: Option<Text<Mtu>>,
 }
 
@@ -64,6 +65,7 @@ struct Link {
     back: Option<Back>,
     rate: Option<Text<Rate>>,
     share: Option<Text<Share>>,
+    routed_share: Option<Text<Share>>,
     mtu: Option<Text<Mtu>>,
     delay: Option<Text<Nanos>>,
     wait: Option<Text<Nanos>>,
@@ -78,6 +80,7 @@ struct Back {
     label: Option<LinkLabel>,
     rate: Option<Text<Rate>>,
     share: Option<Text<Share>>,
+    routed_share: Option<Text<Share>>,
     mtu: Option<Text<Mtu>>,
 }
 
@@ -104,7 +107,13 @@ pub fn read(source: &Source, builder: &mut Builder) -> Result<(), Error> {
     }
     for keys in file.edge_port {
         source.resolve(keys, |keys| {
-            let port = port(Some(keys.name), keys.label, keys.rate, keys.share, keys.mtu);
+            let port = port(
+                Some(keys.name),
+                keys.label,
+                keys.rate,
+                [keys.share, keys.routed_share],
+                keys.mtu,
+            );
             builder.edge_port(builder.find("router", &keys.router)?, port)
         })?;
     }
@@ -134,14 +143,21 @@ fn port(
     name: Option<String>,
     label: Option<LinkLabel>,
     rate: Option<Text<Rate>>,
-    share: Option<Text<Share>>,
+    [share, routed_share]: [Option<Text<Share>>; 2],
     mtu: Option<Text<Mtu>>,
 ) -> Port {
-    Port { name, label, rate: given(rate), share: given(share), mtu: given(mtu).map(|it| it.0) }
+    Port {
+        name,
+        label,
+        rate: given(rate),
+        share: given(share),
+        routed_share: given(routed_share),
+        mtu: given(mtu).map(|it| it.0),
+    }
 }
 
 fn link(keys: Link, builder: &Builder) -> Result<network::Link, Invalid> {
-    let near = port(keys.port, keys.label, keys.rate, keys.share, keys.mtu);
+    let near = port(keys.port, keys.label, keys.rate, [keys.share, keys.routed_share], keys.mtu);
     let (from, to, port, back) = match (pair("between", keys.between)?, keys.from, keys.to) {
         ([Some(from), Some(to)], None, None) => {
             let fine = near.name.is_none() && near.label.is_none() && keys.back.is_none();
@@ -159,7 +175,9 @@ fn link(keys: Link, builder: &Builder) -> Result<network::Link, Invalid> {
             require(keys.ports.is_none() && keys.labels.is_none(), "from", || {
                 "ports and labels go with between; with from and to, use port and label".into()
             })?;
-            let back = keys.back.map(|it| port(it.port, it.label, it.rate, it.share, it.mtu));
+            let back = keys
+                .back
+                .map(|it| port(it.port, it.label, it.rate, [it.share, it.routed_share], it.mtu));
             (builder.find("from", &from)?, builder.find("to", &to)?, near, back)
         }
         _ => {

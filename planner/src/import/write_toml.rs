@@ -65,7 +65,9 @@ fn ends(network: &Network, link: &Link) -> Keys {
 
 /// Whether `between` can say all that there is to say of both ports.
 fn are_alike(near: &Port, far: &Port) -> bool {
-    let shape = |it: &Port| (it.name.is_some(), it.label.is_some(), it.rate, it.share, it.mtu);
+    let shape = |it: &Port| {
+        (it.name.is_some(), it.label.is_some(), it.rate, it.share, it.routed_share, it.mtu)
+    };
     shape(near) == shape(far)
 }
 
@@ -74,7 +76,12 @@ fn identity(name_key: &'static str, port: &Port) -> Keys {
 }
 
 fn capacity(port: &Port) -> Keys {
-    vec![("rate", text(port.rate)), ("share", text(port.share)), ("mtu", port.mtu.map(Value::from))]
+    vec![
+        ("rate", text(port.rate)),
+        ("share", text(port.share)),
+        ("routed_share", text(port.routed_share)),
+        ("mtu", port.mtu.map(Value::from)),
+    ]
 }
 
 fn label(port: &Port) -> Option<Value> {

@@ -9,8 +9,10 @@ use serde::Serialize;
 
 use self::mover::Mover;
 use crate::Planner;
+use crate::lower::Lower;
 use crate::model::Model;
 use crate::network::Network;
+use crate::{Demand, Method};
 
 /// What [`Planner::rebalance`] did.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
@@ -43,12 +45,24 @@ impl Planner {
         let mut mover = Mover::new(model, &mut next.load, &mut next.entries, threshold, &is_failed);
         mover.evacuate();
         mover.relieve();
-        let outcome = mover.finish();
+        let mut outcome = mover.finish();
         next.moves.clone_from(&outcome.moved);
+        let is_cut = |flow: &&Lower| {
+            flow.outcome.as_ref().is_ok_and(|it| it.path.iter().any(|&channel| is_failed[channel]))
+        };
+        let cut: Vec<Demand> =
+            self.lower.values().filter(is_cut).map(|flow| flow.demand.clone()).collect();
+        cut.iter().try_for_each(|demand| next.remove(&demand.name))?;
         // Channels are numbered anew without the failed ones, and a stored plan does not use numbers.
         let mut plan = next.plan();
         remove_links(&mut plan.network, model, &is_failed);
-        *self = Self::resume(plan)?;
+        let (mut next, count) = (Self::resume(plan)?, cut.len());
+        next.admit(cut, Method::default(), &mut |_| true)?;
+        for flow in next.lower.values().rev().take(count) {
+            if flow.outcome.is_ok() { &mut outcome.moved } else { &mut outcome.dropped }
+                .push(flow.demand.name.clone());
+        }
+        *self = next;
         Ok(outcome)
     }
 }

@@ -7,10 +7,12 @@ use ldn_api::config::Role;
 use ldn_api::control::PortStatus;
 use ldn_api::flow::{Flow, stack_words};
 use ldn_api::net::LinkLabel;
-use ldn_api::units::{Nanos, grouped};
+use ldn_api::part::Part;
+use ldn_api::units::{Bytes, Nanos, Rate, grouped};
 
 use super::{Holdings, Live, Routers};
 use crate::Planner;
+use crate::lower::Lower;
 use crate::model::Model;
 
 pub struct Port<'a> {
@@ -164,7 +166,50 @@ impl<'a> Fabric<'a> {
                 })?;
             }
         }
-        Ok(())
+        for Lower { demand, outcome, .. } in planner.lower.values() {
+            let Some((flow, carried)) =
+                wanted[&demand.from].flows.get(&demand.name).zip(outcome.as_ref().ok())
+            else {
+                continue;
+            };
+            if !flow.path.is_empty()
+                && self
+                    .live
+                    .get(&demand.from)
+                    .is_none_or(|it| it.holdings.flows.get(&flow.name) != Some(flow))
+            {
+                let checked = self.check_path(
+                    model,
+                    flow,
+                    self.trace(&demand.from, &flow.path),
+                    &carried.path,
+                );
+                checked.map_err(|cause| {
+                    format!("flow {:?}: {cause}; run `ldnctl discover` and plan again", flow.name)
+                })?;
+            }
+        }
+        self.ports.iter().try_for_each(|port| self.check_rates(port, wanted))
+    }
+
+    fn check_rates(
+        &self,
+        &Port { router, status, .. }: &Port,
+        wanted: &Routers<Holdings>,
+    ) -> Result<(), String> {
+        let parts = wanted.get(router).into_iter().flat_map(|it| it.parts.values());
+        let rates =
+            parts.filter_map(|part| if let Part::Reservation(it) = part { Some(it) } else { None });
+        let reserved: Rate = rates.filter(|it| it.port == status.label).map(|it| it.rate).sum();
+        let cyclic = status.planned_share_ppm + status.routed_share_ppm;
+        match bounds::left_over(status.rate_bps, cyclic, self.cycle, Bytes(status.mtu.into())).rate
+        {
+            left if reserved > left => Err(format!(
+                "{} of {router} would have {reserved} reserved, and has {left} for the rate class; run `ldnctl discover` and plan again",
+                status.name
+            )),
+            _ => Ok(()),
+        }
     }
 
     fn check_path(
@@ -196,7 +241,7 @@ impl<'a> Fabric<'a> {
         }
         let (measured, planned): (Nanos, _) =
             (ports.iter().map(|&it| self.ports[it].latency[0]).sum(), model.latency(path));
-        if measured > planned {
+        if measured > planned && flow.class.is_none() {
             return Err(format!("its links take {measured}, and the plan allows {planned}"));
         }
         Ok(())

@@ -2,13 +2,16 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use ldn_api::flow::{Flow, Service};
-use ldn_api::part::{Part, Sink};
+use ldn_api::flow::{Class, Flow, Service};
+use ldn_api::part::{Part, Reservation, Sink, Topology};
 use ldn_api::units::Nanos;
 
 use super::Routers;
+use crate::lower::Lower;
+use crate::model::Model;
 use crate::planner::{Entry, Planner};
-use crate::request::Route;
+use crate::request::{Request, Route};
+use crate::{Demand, demand};
 
 /// What one router has installed, or is to have.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -34,7 +37,7 @@ impl Holdings {
     }
 }
 
-/// One gateway's service labels. A flow keeps the one that it has, and none is taken over.
+/// One gateway's service labels, or a network's labels of the rate class. A flow keeps the one that it has, and none is taken over.
 struct Labels<'a> {
     kept: BTreeMap<&'a str, u16>,
     taken: HashSet<u16>,
@@ -80,7 +83,80 @@ impl Planner {
             wanted[request.from].flows.insert(flow.name.clone(), flow);
             wanted[request.to].parts.extend(sink.map(Part::Sink).map(|part| (part.key(), part)));
         }
+        self.add_lower(installed, &mut wanted)?;
         Ok(model.routers.iter().map(|router| router.name.clone()).zip(wanted).collect())
+    }
+
+    fn add_lower(
+        &self,
+        installed: &Routers<Holdings>,
+        wanted: &mut [Holdings],
+    ) -> Result<(), String> {
+        let (model, ids) = (&self.model, router_ids(&self.model));
+        let mut labels =
+            Labels::new(installed.values().flat_map(|it| it.flows.values()).filter_map(|flow| {
+                match flow.class.as_deref()? {
+                    Class::Rate { label, .. } => Some((&*flow.name, *label)),
+                    _ => None,
+                }
+            }));
+        let mut needs_topology = false;
+        for lower @ Lower { demand, request, outcome } in self.lower.values() {
+            let Ok(carried) = outcome else { continue };
+            let refuse = |cause: String| format!("flow {:?}: {cause}", demand.name);
+            let mut flow = self.flow(demand, request, &carried.path).map_err(refuse)?;
+            let class = if demand.class == demand::Class::Rate {
+                let label = labels
+                    .get(&demand.name)
+                    .ok_or_else(|| refuse("the rate class has no label left".into()))?;
+                for (channel, rate) in lower.reservations() {
+                    let mut it = Reservation::default();
+                    (it.name, it.label, it.port, it.rate) =
+                        (demand.name.clone(), label, model.channels[channel].label, rate);
+                    let part = Part::Reservation(it);
+                    wanted[model.channels[channel].from].parts.insert(part.key(), part);
+                }
+                Class::Rate {
+                    label,
+                    peak: demand.peak,
+                    rates: carried.rates.clone(),
+                    bound: carried.latency,
+                }
+            } else {
+                (needs_topology, flow.path) = (true, Vec::new());
+                Class::Deadline { budget: carried.latency, to: Some(ids[request.to]) }
+            };
+            flow.class = Some(Box::new(class));
+            wanted[request.from].flows.insert(flow.name.clone(), flow);
+        }
+        for (router, holdings) in wanted.iter_mut().enumerate().filter(|_| needs_topology) {
+            let part = Part::Topology(topology(model, &ids, router));
+            holdings.parts.insert(part.key(), part);
+        }
+        Ok(())
+    }
+
+    /// What flows of all classes have.
+    fn flow(&self, demand: &Demand, request: &Request, path: &[usize]) -> Result<Flow, String> {
+        let matches = demand.matches.as_deref();
+        let matches = matches.ok_or(
+            "it does not say which packets are its own; give it a destination, and plan again",
+        )?;
+        let exit = request.exit.filter(|&exit| self.model.channels[exit].name.is_some());
+        let exit = exit.ok_or_else(|| {
+            format!(
+                "the network names no edge port of {}; plan on a file from `ldnctl discover`",
+                demand.to
+            )
+        })?;
+        let mut flow = Flow::default();
+        flow.name.clone_from(&demand.name);
+        flow.matches.clone_from(matches);
+        (flow.rate, flow.burst) = (demand.rate, demand.burst);
+        (flow.max_packet, flow.min_packet, flow.managed) =
+            (demand.max_packet, demand.min_packet, true);
+        flow.path = path.iter().chain([&exit]).map(|&it| self.model.channels[it].label).collect();
+        Ok(flow)
     }
 
     fn declare(
@@ -90,32 +166,18 @@ impl Planner {
         label: Option<u16>,
     ) -> Result<(Flow, Option<Sink>), String> {
         let (model, Entry { demand, request, .. }) = (&self.model, entry);
-        let matches = demand.matches.as_deref();
-        let matches = matches.ok_or(
-            "it does not say which packets are its own; give it a destination, and plan again",
-        )?;
-        let exit = request.exit.and_then(|exit| Some((exit, model.channels[exit].name.clone()?)));
-        let (exit, port) = exit.ok_or_else(|| {
-            format!(
-                "the network names no edge port of {}; plan on a file from `ldnctl discover`",
-                demand.to
-            )
-        })?;
-        let labels = |path: &Vec<usize>| {
-            path.iter().chain([&exit]).map(|&it| model.channels[it].label).collect()
-        };
-        let mut flow = Flow::default();
-        flow.name.clone_from(&demand.name);
-        flow.matches.clone_from(matches);
-        (flow.rate, flow.burst) = (demand.rate, demand.burst);
-        (flow.max_packet, flow.min_packet) = (demand.max_packet, demand.min_packet);
-        (flow.per_cycle, flow.path, flow.managed) =
-            (Some(route.per_cycle), labels(&route.paths[0]), true);
+        let mut flow = self.flow(demand, request, &route.paths[0])?;
+        flow.per_cycle = Some(route.per_cycle);
         let Some(label) = label else { return Ok((flow, None)) };
 
         let mut service = Service::default();
         (service.label, service.constant_latency) = (label, request.is_constant);
-        service.replicas = route.paths[1..].iter().map(labels).collect();
+        service.replicas = route.paths[1..]
+            .iter()
+            .map(|path| Ok(self.flow(demand, request, path)?.path))
+            .collect::<Result<_, String>>()?;
+        let port =
+            request.exit.and_then(|exit| model.channels[exit].name.clone()).unwrap_or_default();
         flow.service = Some(Box::new(service));
         let (shaping, links) = request.delays(model, route);
         let mut sink = Sink::default();
@@ -124,7 +186,32 @@ impl Planner {
         (sink.max_packet, sink.min_packet) = (demand.max_packet, request.envelope.min_packet);
         sink.due = links + if request.is_constant { shaping } else { Nanos(0) };
         (sink.spread, sink.constant_latency) = (self.spread(route), request.is_constant);
-        sink.ethernet = matches.is_ethernet();
+        sink.ethernet = flow.matches.is_ethernet();
         Ok((flow, Some(sink)))
     }
+}
+
+/// A router's id is the FNV-1a hash of its name, so it stays the same from plan to plan.
+fn router_ids(model: &Model) -> Vec<u32> {
+    let mut taken = HashSet::new();
+    let id = |name: &str| {
+        let hash = name.bytes().fold(0x811c_9dc5, |hash: u32, byte| {
+            (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193)
+        });
+        (0..).map(|step| hash.wrapping_add(step)).find(|&id| taken.insert(id)).unwrap_or(hash)
+    };
+    model.routers.iter().map(|router| &*router.name).map(id).collect()
+}
+
+fn topology(model: &Model, ids: &[u32], router: usize) -> Topology {
+    let mut topology = Topology::default();
+    (topology.own, topology.routers) = (ids[router], ids.into());
+    let links = model.channels.iter().enumerate().filter(|(_, it)| it.from != it.to);
+    topology.links = links.map(|(id, it)| (it.from, it.to, model.idle_delay(id))).collect();
+    topology.ports = model.routers[router]
+        .links
+        .iter()
+        .map(|&id| (model.channels[id].label, ids[model.channels[id].to]))
+        .collect();
+    topology
 }

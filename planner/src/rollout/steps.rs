@@ -6,7 +6,7 @@
 use std::collections::{HashMap, VecDeque};
 
 use ldn_api::control::Edit;
-use ldn_api::flow::Flow;
+use ldn_api::flow::{Class, Flow};
 use ldn_api::limits;
 use ldn_api::part::Part;
 use ldn_api::units::Nanos;
@@ -54,11 +54,13 @@ pub fn sequence(
     wanted: &Routers<Holdings>,
     order: &[String],
 ) -> Result<Rollout, String> {
-    let is_needed = |it: &Holdings| *it != Holdings::default();
+    let is_needed = |it: &Holdings| {
+        !it.flows.is_empty() || it.parts.values().any(|it| !matches!(it, Part::Topology(_)))
+    };
     if let Some((name, _)) =
         wanted.iter().find(|(name, it)| is_needed(it) && !fabric.live.contains_key(*name))
     {
-        return Err(format!("the plan has flows that start or end at {name}, which is left out"));
+        return Err(format!("the plan has flows that need {name}, which is left out"));
     }
     let budgets = fabric.budgets();
     let installed = versions(fabric, fabric.live.iter().map(|(name, it)| (name, &it.holdings)))?;
@@ -150,6 +152,10 @@ impl Sequencer<'_> {
                 _ => None,
             }
         });
+        let furthest = match version.flow.class.as_deref() {
+            Some(Class::Rate { bound: time, .. } | Class::Deadline { budget: time, .. }) => *time,
+            _ => furthest,
+        };
         self.step.settle =
             self.step.settle.max(held.fold(furthest, Nanos::max) + self.fabric.cycle * 2);
         self.freed.extend(version.uses.iter().map(|(&port, taken)| (port, taken.bytes)));
@@ -166,9 +172,16 @@ impl Sequencer<'_> {
         let mut afterwards = Routers::new();
         for (router, live) in self.fabric.live {
             let (old, new) = (&live.holdings.parts, wanted.get(router).map(|it| &it.parts));
-            let gone = old.keys().filter(|key| new.is_none_or(|new| !new.contains_key(*key)));
-            let mut later: Vec<Edit> =
-                gone.map(|key| Edit::RemovePart { key: key.clone() }).collect();
+            let mut later = Vec::new();
+            for (key, part) in
+                old.iter().filter(|(key, _)| new.is_none_or(|new| !new.contains_key(*key)))
+            {
+                // The flow of a reservation never moves, so it has gone already, and its rate is needed.
+                match (part, Edit::RemovePart { key: key.clone() }) {
+                    (Part::Reservation(_), edit) => self.edit(router, edit),
+                    (_, edit) => later.push(edit),
+                }
+            }
             for (key, part) in
                 new.into_iter().flatten().filter(|(key, part)| old.get(*key) != Some(part))
             {

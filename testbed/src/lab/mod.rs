@@ -84,6 +84,10 @@ impl Lab {
             frr::start(scenario, &mut lab.site)?;
         }
         lab.wait_until_ready()?;
+        if scenario.takes_topology_from_ospf() {
+            // Each router asks FRR once a second.
+            system::pause(Duration::from_millis(2_500))?;
+        }
         if let Some(algorithm) = scenario.planner.filter(|_| contestant == Contestant::Ldn) {
             lab.scenario =
                 Arc::new(scenario.following(controller::install(scenario, &lab.site, algorithm)?)?);

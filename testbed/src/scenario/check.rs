@@ -6,7 +6,7 @@ use ldn_api::units::{Bytes, Nanos, Rate};
 
 use super::{
     Class, Ethernet, Event, Flow, Link, LinkId, MOST_PACKETS, Node, NodeId, Overrides, Placement,
-    Router, Scenario, file,
+    Router, Routing, Scenario, file,
 };
 
 /// Each host has a /24 of 198.18.0.0/16.
@@ -25,6 +25,8 @@ pub fn resolve(source: &Source, file: file::File, overrides: Overrides) -> Resul
         margin: given(file.margin),
         hysteresis: given(file.hysteresis),
         clock: file.clock,
+        probe_interval: given(file.probe_interval),
+        deadline_class: file.deadline_class,
         routing: file.routing,
         baselines: file.baselines,
         probe_noise: given(file.probe_noise).unwrap_or_default(),
@@ -195,9 +197,19 @@ fn flow(scenario: &Scenario, keys: file::Flow) -> Result<Flow, Invalid> {
         "port",
         || format!("port {} of {} is not free; choose another", keys.port, keys.to),
     )?;
-    let is_for_planner = scenario.planner.is_some() && keys.class == Class::Planned;
+    let is_for_planner =
+        scenario.planner.is_some() && !matches!(keys.class, Class::Routed | Class::BestEffort);
+    let has_topology =
+        is_for_planner || (keys.class == Class::Deadline && scenario.routing == Routing::Ospf);
+    require(has_topology || !matches!(keys.class, Class::Rate | Class::Deadline), "class", || {
+        "this class needs planner = \"cgrr\"; the deadline class can also use routing = \"ospf\""
+            .into()
+    })?;
+    require(keys.class != Class::Deadline || keys.deadline.is_some(), "class", || {
+        "give the flow a deadline".into()
+    })?;
     let asked = [
-        ("deadline", keys.deadline.is_some()),
+        ("deadline", keys.deadline.is_some() && !has_topology),
         ("replicas", keys.replicas.is_some()),
         ("constant_latency", keys.constant_latency),
     ];
@@ -293,7 +305,8 @@ fn check_mtu(scenario: &Scenario, flow: &Flow) -> Result<(), Invalid> {
     for (step, (from, link, to)) in scenario.steps(&flow.path).enumerate() {
         let labels = match flow.class {
             _ if step == 0 || step == links - 1 => 0,
-            Class::Planned => (links - step) as u64,
+            Class::Deadline => 7,
+            Class::Planned | Class::Rate => (links - step) as u64,
             Class::Routed => 1,
             Class::BestEffort => 0,
         };

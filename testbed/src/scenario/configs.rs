@@ -49,6 +49,10 @@ impl Scenario {
         self.nodes[node].router.as_ref().and_then(|router| router.origin).unwrap_or_else(drawn)
     }
 
+    pub fn takes_topology_from_ospf(&self) -> bool {
+        self.planner.is_none() && self.flows.iter().any(|flow| flow.class == Class::Deadline)
+    }
+
     /// The flows that a router admits, in the order of its configuration.
     fn admitted_at(&self, node: NodeId) -> impl Iterator<Item = &Flow> {
         self.flows.iter().filter(move |flow| {
@@ -66,6 +70,7 @@ impl Scenario {
         let clock = table([
             ("mode", Value::try_from(self.clock).ok()),
             ("origin", text(self.origin(node, placement.seed)).filter(|_| is_own_clock)),
+            ("probe_interval", self.probe_interval.and_then(text)),
             ("error", text(router.clock_error).filter(|_| router.clock_error.0 != 0)),
         ]);
         let cpus = &placement.cpus[..router.workers.min(placement.cpus.len())];
@@ -85,6 +90,14 @@ impl Scenario {
                 ("state", text(folder.join("state").display())),
             ])
         });
+        let mut deadline_class = self.deadline_class.clone();
+        if let Some(folder) = placement.folder.as_ref().filter(|_| self.takes_topology_from_ospf())
+        {
+            deadline_class.extend(table([(
+                "vtysh",
+                list(["vtysh", "--vty_socket", &folder.join("frr").to_string_lossy()].into_iter()),
+            )]));
+        }
         let ports = self.nodes[node].links.iter().enumerate();
         let config =
             table([
@@ -96,6 +109,7 @@ impl Scenario {
                 ("clock", Some(clock.into())),
                 ("poll", Some(poll.into())),
                 ("control", control.map(Value::from)),
+                ("deadline_class", (!deadline_class.is_empty()).then(|| deadline_class.into())),
                 (
                     "port",
                     list(ports.map(|(index, &link)| {
@@ -129,6 +143,7 @@ impl Scenario {
         keys.extend(table([
             ("per_cycle", flow.per_cycle.and_then(number)),
             ("path", list(labels)),
+            ("budget", flow.deadline.and_then(text)),
         ]));
         keys
     }

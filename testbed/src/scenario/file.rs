@@ -28,6 +28,9 @@ pub struct File {
     #[serde(default)]
     pub baselines: bool,
     pub probe_noise: Option<Text<Nanos>>,
+    pub probe_interval: Option<Text<Nanos>>,
+    #[serde(default)]
+    pub deadline_class: toml::Table,
     pub planner: Option<Algorithm>,
     pub host: Vec<Spanned<Host>>,
     pub router: Vec<Spanned<Router>>,

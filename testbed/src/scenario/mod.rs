@@ -25,7 +25,7 @@ const VERSION: i64 = 1;
 /// Every packet's latency is kept until the end.
 pub const MOST_PACKETS: u64 = 200_000_000;
 
-pub const BUILT_IN: [(&str, &str); 8] = [
+pub const BUILT_IN: [(&str, &str); 10] = [
     ("line", include_str!("../../scenarios/line.toml")),
     ("drift", include_str!("../../scenarios/drift.toml")),
     ("contention", include_str!("../../scenarios/contention.toml")),
@@ -34,6 +34,8 @@ pub const BUILT_IN: [(&str, &str); 8] = [
     ("mesh", include_str!("../../scenarios/mesh.toml")),
     ("failover", include_str!("../../scenarios/failover.toml")),
     ("smooth", include_str!("../../scenarios/smooth.toml")),
+    ("rate", include_str!("../../scenarios/rate.toml")),
+    ("deadline", include_str!("../../scenarios/deadline.toml")),
 ];
 
 pub fn built_in(name: &str) -> Option<&'static str> {
@@ -74,6 +76,9 @@ pub struct Scenario {
     pub margin: Option<Nanos>,
     pub hysteresis: Option<Nanos>,
     pub clock: ClockMode,
+    pub probe_interval: Option<Nanos>,
+    /// Every router's table of that name.
+    pub deadline_class: toml::Table,
     pub routing: Routing,
     /// Whether plain Linux is run too, for comparison.
     pub baselines: bool,
@@ -108,6 +113,9 @@ pub enum Contestant {
     Fifo,
     /// Admitted flows go first.
     Priority,
+    /// In virtual time: FIFOs, with the first flow on the paths of least delay, or on all that get nearer.
+    Ecmp,
+    Spread,
 }
 
 #[derive(Clone, Debug)]
@@ -152,7 +160,15 @@ pub enum Class {
     #[default]
     Planned,
     Routed,
+    Rate,
+    Deadline,
     BestEffort,
+}
+
+impl Class {
+    pub fn is_cyclic(self) -> bool {
+        matches!(self, Self::Planned | Self::Routed)
+    }
 }
 
 /// How a sender uses its envelope.
@@ -242,7 +258,7 @@ impl Scenario {
     }
 
     pub fn is_for_planner(&self, flow: &Flow) -> bool {
-        self.planner.is_some() && flow.class == Class::Planned
+        self.planner.is_some() && !matches!(flow.class, Class::Routed | Class::BestEffort)
     }
 
     /// Each planned flow's paths, by name.

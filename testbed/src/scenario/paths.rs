@@ -65,6 +65,9 @@ impl Scenario {
                 let (latency, jitter) = (promise.latency_bound_ns, promise.jitter_bound_ns);
                 return Some(Bounds { latency, for_phases: latency, jitter });
             }
+            if let Some(budget) = flow.deadline {
+                return Some(Bounds { latency: budget, for_phases: budget, jitter: budget });
+            }
             let gateway = &configs[&flow.path[1]];
             let admitted = gateway.flows.iter().find(|it| it.name == flow.name)?;
             let shaping = admitted.shaping(self.cycle, gateway.clock_tolerance).ok()?.delay;

@@ -40,6 +40,7 @@ impl Scenario {
         let mut keys = self.declaration(flow);
         keys.extend(self.ends(flow.from, flow.to));
         keys.extend(table([
+            ("class", text(format!("{:?}", flow.class)).filter(|_| !flow.class.is_cyclic())),
             ("deadline", flow.deadline.and_then(text)),
             ("replicas", flow.replicas.and_then(number)),
             ("constant_latency", flow.constant_latency.then_some(true.into())),
@@ -73,6 +74,7 @@ impl Scenario {
                     (Some(own.name.clone()), Some(own.label), Some(own.rate));
                 (port.share, port.mtu) =
                     (Some(Share(own.share.0 - own.routed_share.0)), Some(self.links[id].mtu));
+                port.routed_share = Some(own.routed_share);
                 if own.role == Role::Edge {
                     node.edge_ports.push(port);
                     continue;

@@ -7,7 +7,7 @@ use ldn_api::flow::Flow;
 use ldn_api::net::PortId;
 use ldn_api::part::Part;
 use ldn_api::source::Invalid;
-use ldn_engine::{Engine, FlowId, Frame, Io, Shaper, Sink};
+use ldn_engine::{DeadlineTable, Engine, FlowId, Frame, Io, Shaper, Sink};
 
 fn placed(config: &Config) -> impl Fn(Invalid) -> anyhow::Error {
     |fault| anyhow!("router {}: {}", config.name, fault.message)
@@ -33,6 +33,18 @@ pub fn part<F: Frame>(
     match part {
         Part::Sink(sink) => {
             _ = engine.put_sink(io, Sink::new(config, sink).map_err(placed(config))?)
+        }
+        Part::Reservation(it) => {
+            _ = engine.reserve(
+                io,
+                (it.check(config).map_err(placed(config))?, it.label),
+                Some(it.rate),
+                Some(Box::default()),
+            )
+        }
+        Part::Topology(it) => {
+            _ = engine
+                .set_deadline_table(Some(DeadlineTable::new(config, it).map_err(placed(config))?))
         }
         _ => bail!("the simulator cannot hold {:?}", part.key()),
     }

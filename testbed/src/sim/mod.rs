@@ -4,6 +4,7 @@
 //! gateway, which is what the bound covers. Links serialise and delay; routers take no time.
 
 mod agenda;
+pub mod ddr;
 mod install;
 mod packet;
 mod plain;
@@ -14,7 +15,7 @@ mod tests;
 mod wire;
 
 use agenda::Agenda;
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use fastrand::Rng;
 use ldn_api::bounds;
 use ldn_api::control::MappingState;
@@ -63,6 +64,8 @@ pub struct Simulation<'a> {
     /// By host, each node's first link towards it.
     first_links: Vec<Vec<Option<LinkId>>>,
     cut: Vec<LinkId>,
+    /// By node, the least delay to the first flow's receiver.
+    delays: Vec<Nanos>,
     packets: Packets,
     pacers: Vec<Pacer>,
     senders: usize,
@@ -73,10 +76,20 @@ pub struct Simulation<'a> {
     /// Each delivered packet, and when its last bit left the egress gateway.
     #[cfg(test)]
     deliveries: Vec<(packet::Tag, Nanos)>,
+    /// Whether probes' reports of queues are made up. If so, each packet's flow and number are
+    /// noted with each router that sends it.
+    #[cfg(test)]
+    probes_lie: bool,
+    #[cfg(test)]
+    visits: Vec<(usize, u64, NodeId)>,
 }
 
 /// Simulates a scenario, and its baselines if it has them.
 pub fn run(scenario: &Scenario) -> Result<Report> {
+    ensure!(
+        !scenario.takes_topology_from_ospf(),
+        "FRR does not run in virtual time; set planner = \"cgrr\""
+    );
     let scenario = &scenario.planned()?;
     let mut simulation = Simulation::new(scenario, Contestant::Ldn)?;
     simulation.warm_up()?;
@@ -119,6 +132,11 @@ impl<'a> Simulation<'a> {
                 .collect(),
             first_links: scenario.hosts().map(|host| scenario.first_links(host, &[])).collect(),
             cut: Vec::new(),
+            delays: scenario
+                .flows
+                .first()
+                .map(|flow| plain::delays_to(scenario, flow.to))
+                .unwrap_or_default(),
             packets: Packets::new(scenario),
             pacers: Vec::new(),
             senders: 0,
@@ -128,6 +146,10 @@ impl<'a> Simulation<'a> {
             violations: Violations::default(),
             #[cfg(test)]
             deliveries: Vec::new(),
+            #[cfg(test)]
+            probes_lie: false,
+            #[cfg(test)]
+            visits: Vec::new(),
         };
         if contestant == Contestant::Ldn {
             scenario.routers().try_for_each(|node| simulation.start(node))?;
@@ -237,6 +259,10 @@ impl<'a> Simulation<'a> {
         if let Some(tag) = &mut packet.tag {
             tag.released.get_or_insert(self.now);
         }
+        #[cfg(test)]
+        if self.probes_lie {
+            self.tamper(node, &mut packet);
+        }
         let wire = &mut self.wires[node][port.index()];
         let left = wire.carry(self.now, bounds::wire_bytes(packet.length()));
         let ((to, to_port), mut delay) = (self.far_ends[node][port.index()], wire.delay);
@@ -255,7 +281,8 @@ impl<'a> Simulation<'a> {
             self.tallies[tag.flow].record(tag.sequence, latency);
             #[cfg(test)]
             self.deliveries.push((tag, left));
-            missed = self.bounds[tag.flow].is_some_and(|bounds| latency > bounds.latency);
+            missed = self.scenario.flows[tag.flow].class.is_cyclic()
+                && self.bounds[tag.flow].is_some_and(|bounds| latency > bounds.latency);
         }
         self.packets.recycle(packet);
         missed

@@ -147,6 +147,7 @@ impl Packets {
                     .into_iter()
                     .chain(&flow.replica_paths)
                     .any(|path| usize::from(TTL - ttl) == path.len() - 2)
+                    || flow.class == Class::Deadline
                     || (flow.class == Class::Routed && !scenario.events.is_empty())));
         let payload = udp.payload();
         host == flow.to

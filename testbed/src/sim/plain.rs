@@ -3,10 +3,11 @@
 use std::collections::VecDeque;
 
 use ldn_api::net::PortId;
+use ldn_api::units::{Bytes, Nanos};
 
 use super::packet::Packet;
 use super::{Happening, Simulation};
-use crate::scenario::{Class, Contestant, NodeId};
+use crate::scenario::{Class, Contestant, LinkId, NodeId, Scenario};
 
 /// Linux's default queue length.
 const LIMIT: usize = 1_000;
@@ -18,14 +19,54 @@ pub struct PlainQueue {
     is_sending: bool,
 }
 
+/// A link's metric for routing by delay. None is free.
+fn metric(scenario: &Scenario, link: LinkId) -> Nanos {
+    scenario.links[link].delay + scenario.links[link].rate.time_for(Bytes(1_538))
+}
+
+/// By node, the least delay to `to`.
+pub fn delays_to(scenario: &Scenario, to: NodeId) -> Vec<Nanos> {
+    let (mut delays, mut changed) =
+        (vec![Nanos(u64::MAX); scenario.nodes.len()], VecDeque::from([to]));
+    delays[to] = Nanos(0);
+    while let Some(node) = changed.pop_front() {
+        for &link in &scenario.nodes[node].links {
+            let (peer, delay) = (scenario.peer(node, link), delays[node] + metric(scenario, link));
+            if delay < delays[peer] {
+                delays[peer] = delay;
+                changed.push_back(peer);
+            }
+        }
+    }
+    delays
+}
+
 impl Simulation<'_> {
+    fn plain_route(&mut self, node: NodeId, flow: usize) -> Option<PortId> {
+        let (scenario, delays) = (self.scenario, &self.delays);
+        let ports = (0..).map(PortId).zip(&scenario.nodes[node].links).filter(|&(_, &link)| {
+            match self.contestant {
+                Contestant::Ecmp => {
+                    delays[scenario.peer(node, link)] + metric(scenario, link) == delays[node]
+                }
+                _ => delays[scenario.peer(node, link)] < delays[node],
+            }
+        });
+        match (self.contestant, flow) {
+            (Contestant::Ecmp | Contestant::Spread, 0) => {
+                self.rng.choice(ports.map(|(port, _)| port).collect::<Vec<_>>())
+            }
+            _ => self.kernel_route(node, flow),
+        }
+    }
+
     pub(super) fn queue_plain(&mut self, node: NodeId, packet: Packet) {
         let Some((flow, port)) =
-            packet.tag.and_then(|tag| Some((tag.flow, self.kernel_route(node, tag.flow)?)))
+            packet.tag.and_then(|tag| Some((tag.flow, self.plain_route(node, tag.flow)?)))
         else {
             return;
         };
-        let is_low = self.contestant == Contestant::Fifo
+        let is_low = self.contestant != Contestant::Priority
             || self.scenario.flows[flow].class == Class::BestEffort;
         let queue = &mut self.plain_queues[node][port.index()];
         let band = &mut queue.bands[usize::from(is_low)];

@@ -270,7 +270,9 @@ impl Simulation<'_> {
             // Packets of constant latency leave their edge port whatever the cycle.
             let is_timed = !self.scenario.is_router(self.far_ends[node][port.index()].0)
                 && packet.tag.is_some_and(|tag| self.scenario.flows[tag.flow].constant_latency);
-            if !is_timed && packet.tag.is_some_and(|tag| self.bounds[tag.flow].is_some()) {
+            if !is_timed
+                && packet.tag.is_some_and(|tag| self.scenario.flows[tag.flow].class.is_cyclic())
+            {
                 router.spent[port.index()] += bounds::wire_bytes(packet.length());
                 let capacity = router.config.port(port).capacity(self.scenario.cycle);
                 self.violations.over_capacity += u64::from(router.spent[port.index()] > capacity.0);

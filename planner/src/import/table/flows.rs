@@ -23,6 +23,8 @@ const COLUMNS: &[Column] = &[
     column("deadline", Kind::Time, &["maxlatency", "maxdelay", "latency"]),
     column("replicas", Kind::Number, &[]),
     column("constant_latency", Kind::Text, &[]),
+    column("class", Kind::Text, &[]),
+    column("peak", Kind::Rate, &["peakrate"]),
     column("in_port", Kind::Text, &["ingressport"]),
     column("source", Kind::Text, &["sourceaddress", "sourceip", "srcaddress", "srcip"]),
     column(
@@ -60,6 +62,8 @@ fn demand(row: &Row) -> Result<Demand, Invalid> {
         deadline: row.quantity("deadline")?.map(Nanos),
         replicas: row.whole("replicas")?,
         constant_latency: row.flag("constant_latency")?.unwrap_or_default(),
+        class: row.parse("class")?.unwrap_or_default(),
+        peak: row.quantity("peak")?.map(Rate),
     })
 }
 

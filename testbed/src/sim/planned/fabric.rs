@@ -10,14 +10,16 @@ use ldn_api::flow::stack_words;
 use ldn_api::net::PortId;
 use ldn_api::units::{Bytes, Nanos, Rate};
 use ldn_engine::{FlowId, Frame, Io};
-use ldn_planner::Plan;
 use ldn_planner::model::Model;
 use ldn_planner::plan::{PlannedFlow, Promise};
+use ldn_planner::{Class, Plan};
 
 use super::parcel::{Parcel, Parcels};
 use crate::report::{Tally, Violations};
 use crate::sim::wire::Wire;
 
+/// The bytes of labels in the deadline class.
+const DEADLINE_STACK: usize = 28;
 const HOST_V4: Ipv4Addr = Ipv4Addr::new(198, 18, 1, 2);
 /// Where every packet is addressed. Its labels decide where it goes.
 pub const HOST: IpAddr = IpAddr::V4(HOST_V4);
@@ -39,6 +41,7 @@ pub struct Source {
     length: usize,
     headroom: usize,
     spacing: Nanos,
+    burst_spacing: Nanos,
     /// It sends nothing after this.
     pub end: Nanos,
     pub sent: u64,
@@ -71,6 +74,8 @@ pub struct Fabric {
     cycle: Nanos,
     pub sources: Vec<Source>,
     pub receivers: Vec<Receiver>,
+    /// By flow. Every hop reads it, so it is kept small.
+    is_cyclic: Vec<bool>,
     channels: Vec<Channel>,
     parcels: Parcels,
     pub violations: Violations,
@@ -104,6 +109,7 @@ impl Fabric {
             cycle: model.cycle,
             sources: Vec::new(),
             receivers: Vec::new(),
+            is_cyclic: Vec::new(),
             channels: channels.collect(),
             parcels: Parcels::default(),
             violations: Violations::default(),
@@ -147,8 +153,12 @@ impl Fabric {
             .replica_paths
             .iter()
             .fold(promise.way.path.len(), |most, way| most.max(way.path.len()));
+        let is_cyclic = demand.class == Class::Cyclic;
+        self.is_cyclic.push(is_cyclic);
         self.receivers.push(Receiver {
-            propagation: (promise.replica_paths.is_empty() && !demand.constant_latency)
+            propagation: (is_cyclic
+                && promise.replica_paths.is_empty()
+                && !demand.constant_latency)
                 .then(|| delays.sum()),
             egress: routers[routers.len() - 1],
             length: length as u64,
@@ -168,7 +178,14 @@ impl Fabric {
             burst: demand.burst.0.div_ceil(demand.max_packet.0),
             headers: headers(demand.max_packet)?,
             length,
-            headroom: 4 * stack_words(ports, is_served) + if is_ethernet { 14 } else { 0 },
+            headroom: match demand.class {
+                Class::Deadline => DEADLINE_STACK,
+                _ => 4 * stack_words(ports, is_served) + if is_ethernet { 14 } else { 0 },
+            },
+            burst_spacing: demand
+                .peak
+                .map(|peak| peak.time_for(demand.max_packet))
+                .unwrap_or_default(),
             // Rounded up, so that no two packets are too close.
             spacing: demand.rate.time_for(demand.max_packet),
             end: Nanos(0),
@@ -189,6 +206,9 @@ impl Fabric {
         let frames = self.sources.iter().zip(&self.receivers).map(|(it, receiver)| {
             let visits = it.routers.iter().filter(|&&passed| passed == router).count() as u64;
             let is_held = receiver.egress == router && receiver.propagation.is_none();
+            if it.per_cycle == 0 {
+                return visits * (it.burst + it.rate.bytes_in(it.bound).0 / it.size.0) + 1;
+            }
             let waiting = if it.router == router || is_held { it.burst } else { 0 };
             visits
                 * (waiting
@@ -205,7 +225,11 @@ impl Fabric {
         let start = source.length.min(source.headers.len());
         parcel.bytes_mut()[..start].copy_from_slice(&source.headers[..start]);
         source.sent += 1;
-        let next = if source.sent < source.burst { entered } else { entered + source.spacing };
+        let next = if source.sent < source.burst {
+            entered + source.burst_spacing
+        } else {
+            entered + source.spacing
+        };
         (source.id, parcel, Some(next).filter(|&next| next <= source.end))
     }
 
@@ -278,7 +302,9 @@ impl Io for Ports<'_> {
             parcel.leave(self.now);
             fabric.hops += 1;
             // Packets of constant latency leave their edge port whatever the cycle.
-            if channel.exit_of.is_none() || !fabric.receivers[flow].is_constant {
+            if fabric.is_cyclic[flow]
+                && (channel.exit_of.is_none() || !fabric.receivers[flow].is_constant)
+            {
                 channel.spent = (
                     self.boundary,
                     bytes + if channel.spent.0 == self.boundary { channel.spent.1 } else { 0 },

@@ -11,7 +11,7 @@ use ldn_api::config::Config;
 use ldn_api::net::{Mac, PortId};
 use ldn_api::source::Source;
 use ldn_api::units::Nanos;
-use ldn_engine::{Engine, FlowId, Interface, RouteChange, Routes};
+use ldn_engine::{Engine, FlowId, GroupId, Interface, NextHop, RouteChange, Routes};
 use ldn_planner::Planner;
 use ldn_planner::model::Model;
 
@@ -136,6 +136,12 @@ pub fn start(planner: &Planner, fabric: &mut Fabric, rng: &mut Rng) -> Result<Ve
             engine.set_interface(&mut io, port, Some(Interface { mac: Mac([2; 6]), mtu }));
             routes.apply(&RouteChange::Neighbour(port, HOST, Some(Mac([2; 6]))));
         }
+        let edge = PortId(router.links.len() as u8);
+        routes.apply(&RouteChange::Group(
+            GroupId(0),
+            vec![NextHop { port: edge, via: None, mac: None, weight: 1 }],
+        ));
+        routes.apply(&RouteChange::Route(HOST.into(), Some(GroupId(0))));
         engine.set_routes(Arc::new(routes));
         let (holdings, mut ledger) = (&holdings[&router.name], Ledger::new(&config));
         for flow in holdings.flows.values() {
@@ -145,7 +151,7 @@ pub fn start(planner: &Planner, fabric: &mut Fabric, rng: &mut Rng) -> Result<Ve
             .parts
             .values()
             .try_for_each(|part| install::part(&config, &mut engine, &mut io, part))?;
-        let (inputs, edge) = (inputs.collect::<Result<_>>()?, PortId(router.links.len() as u8));
+        let inputs = inputs.collect::<Result<_>>()?;
         Ok(Router { engine, config, channels, inputs, edge, senders: BinaryHeap::new() })
     };
     origins.into_iter().enumerate().map(start).collect()

@@ -1,6 +1,7 @@
 //! The timing model, proved on the shipped engine. Every test is seeded.
 
 mod bounds;
+mod classes;
 mod clocks;
 mod lateness;
 mod networks;
@@ -67,6 +68,6 @@ fn every_built_in_scenario_runs_the_same_twice_and_breaks_no_rule() {
         assert_eq!(report, run(&scenario).unwrap());
         assert_eq!(report.violations, Some(Violations::default()), "{name}");
         assert_eq!(report.flows[0].name, "hp");
-        assert_eq!(is_perfect(&report.flows[0]), name != "ospf", "{name}");
+        assert_eq!(is_perfect(&report.flows[0]), !["ospf", "deadline"].contains(&name), "{name}");
     }
 }

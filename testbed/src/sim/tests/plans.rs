@@ -122,9 +122,9 @@ fn crowded(seed: u64, algorithm: Algorithm) -> Planner {
             );
         }
     }
-    let flows = (0..300).map(|n| {
-        let (size, kind) = (rng.u64(64..=1_400), ["", "", "", "replicas = 2", "constant_latency = true", "ether_type = '0x88ba'"][rng.usize(..6)]);
-        let (from, to, rate, burst) = (rng.u32(..12), rng.u32(..12), rng.u32(1..80), size * rng.u64(1..6));
+    let flows = (0..400).map(|n| {
+        let (size, kind) = (rng.u64(64..=1_400), ["", "", "", "replicas = 2", "constant_latency = true", "ether_type = '0x88ba'", "class = 'rate'", "class = 'rate'\npeak = '200Mbps'"][rng.usize(..8)]);
+        let (from, to, rate, burst) = (rng.u32(..12), if kind.contains("constant") { rng.u32(..6) } else { rng.u32(..12) }, rng.u32(1..80), size * rng.u64(1..6));
         format!("[[flow]]\nname = 'f{n}'\nfrom = 'r{from}'\nto = 'r{to}'\nrate = '{rate}Mbps'\nburst = '{burst}B'\nmax_packet = '{size}B'\ndeadline = '1200us'\n{kind}\n")
     });
     let flows = "version = 1\n".to_owned() + &flows.collect::<String>();
@@ -146,6 +146,7 @@ proptest! {
             let overrides = Overrides { seed: Some(seed), duration: Some(time("15ms")), cycle: None };
             let report = planned::run(crowded(seed, algorithm).plan(), overrides).unwrap();
             prop_assert!(report.flows.len() > 100 && report.refused.values().any(|reason| reason.contains("is full")));
+            prop_assert!(crowded(seed, algorithm).plan().flows.iter().any(|it| it.accepted && it.demand.peak.is_some()));
             for flow in &report.flows {
                 let is_steady = flow.latency_ns.max.0 - flow.latency_ns.min.0 <= flow.jitter_bound_ns.0;
                 prop_assert!(is_perfect(flow) && is_steady, "{:?}", FlowReport { latencies: vec![], ..flow.clone() });

@@ -19,7 +19,7 @@ fn diamond(seed: u64, keys: &str, events: &str) -> Scenario {
     };
     let links: String = ["a-b", "b-z", "a-c", "c-d", "d-z"].map(link).concat();
     let exit = if keys.contains("constant") {
-        ""
+        ", routed_share = '0'"
     } else {
         ", rate = '1Gbps', share = '33.536%', routed_share = '0'"
     };

@@ -1,0 +1,171 @@
+//! The way of a packet of the deadline class, after DDR. It carries what is left of its budget, and
+//! each router sends it to the next hop that it expects to be fastest.
+//!
+//! It also carries the last router's distance from its destination, which must fall at every hop.
+//! So it passes no router twice, even while routers disagree about the topology.
+
+mod markov;
+mod table;
+
+use ldn_api::config::Role;
+use ldn_api::counters::DropReason;
+use ldn_api::net::PortId;
+use ldn_api::units::Nanos;
+pub use table::DeadlineTable;
+
+use crate::clock::Time;
+use crate::engine::Engine;
+use crate::io::{Frame, Io};
+use crate::shaper::FlowId;
+use crate::way::{Outcome, next_ttl, swap};
+use crate::wire::budget::{self, Budget};
+use crate::wire::label::{self, CycleLabel, Kind};
+use crate::wire::{ethernet, ip};
+
+const STACK: usize = label::SIZE + Budget::SIZE;
+
+/// A packet's out-port, and when its budget runs out.
+type Departure = (PortId, Time);
+
+impl<F: Frame> Engine<F> {
+    /// Swaps in a new table, or none, and returns the old one for the caller to free.
+    pub fn set_deadline_table(
+        &mut self,
+        table: Option<Box<DeadlineTable>>,
+    ) -> Option<Box<DeadlineTable>> {
+        std::mem::replace(&mut self.deadline, table)
+    }
+
+    /// The ingress gateway: police, and find the egress gateway.
+    pub(crate) fn admit_deadline(
+        &mut self,
+        io: &mut impl Io,
+        flow: FlowId,
+        (budget, to): (Nanos, Option<u32>),
+        arrived: Time,
+        frame: &mut F,
+    ) -> Outcome<Departure> {
+        let (_, ttl) = self
+            .flows
+            .get_mut(flow)
+            .ok_or(DropReason::UnknownFlow)?
+            .police_ip(io, frame, arrived)?;
+        let home =
+            || self.deadline.as_ref()?.home_of(ip::Header::of_frame(frame.bytes())?.destination());
+        let to = to.or_else(home).ok_or(DropReason::NoRoute)?;
+        frame.grow_front(STACK).then_some(()).ok_or(DropReason::TooBig)?;
+        self.steer(
+            io,
+            Budget { left: 0, to, distance: u32::MAX },
+            (ttl, arrived + budget.0 as i64),
+            frame,
+        )
+    }
+
+    /// The core and the egress gateway: take off what the link has spent.
+    pub(crate) fn relay_deadline(
+        &mut self,
+        io: &mut impl Io,
+        port: PortId,
+        top: CycleLabel,
+        arrived: Time,
+        frame: &mut F,
+    ) -> Outcome<Departure> {
+        let stack = &frame.bytes()[ethernet::HEADER..];
+        let budget = Budget::parse(&stack[label::SIZE..])
+            .filter(|_| !top.bottom)
+            .ok_or(DropReason::Malformed)?;
+        let ttl = next_ttl(io, top.ttl, || stack.get(STACK..))?;
+        let left = i64::from(budget.left).min(ldn_api::limits::ELAPSED.0 as i64);
+        self.steer(io, budget, (ttl, arrived + left - self.ports[port.index()].peer.delay), frame)
+    }
+
+    fn steer(
+        &mut self,
+        io: &mut impl Io,
+        budget: Budget,
+        (ttl, due): (u8, Time),
+        frame: &mut F,
+    ) -> Outcome<Departure> {
+        let (table, tables) = (self.deadline.as_deref().ok_or(DropReason::NoRoute)?, self.tables());
+        let top = CycleLabel { cycle: 0, late: false, bottom: false, ttl };
+        if budget.to == table.own {
+            frame.trim_front(STACK);
+            let header = ip::Header::parse(&frame.bytes()[ethernet::HEADER..])
+                .ok_or(DropReason::Malformed)?;
+            let way = Some(tables.routed(&header)?)
+                .filter(|way| way.role == Role::Edge)
+                .ok_or(DropReason::NoRoute)?;
+            return tables
+                .deliver(io, frame, &way, CycleLabel { bottom: true, ..top })
+                .map(|()| (way.port, due));
+        }
+        let destination = table.destinations.get(&budget.to).ok_or(DropReason::NoRoute)?;
+        if destination.distance >= budget.distance {
+            return Err(DropReason::WouldLoop);
+        }
+        let estimates = destination.choices.iter().filter_map(|choice| {
+            let port = Some(&self.ports[choice.port.index()])
+                .filter(|it| it.interface.is_some() && it.peer.mac.is_some())?;
+            let beyond = choice.watch.map_or(0, |watch| table.watches[watch].expected);
+            Some((choice.delay + port.egress.urgent_backlog(&self.now) + beyond, choice.port))
+        });
+        let (estimate, out) =
+            estimates.min_by_key(|&(estimate, _)| estimate).ok_or(DropReason::LinkDown)?;
+        Budget { distance: destination.distance, ..budget }
+            .emit(&mut frame.bytes_mut()[ethernet::HEADER + label::SIZE..]);
+        swap(io, frame, &tables.planned(out)?, top.emit_as(Kind::Deadline))?;
+        // If even the fastest does not fit, the estimate may be wrong, and late is better than never.
+        self.ports[out.index()].egress.traffic.over_budget +=
+            u64::from(self.now.time + estimate > due);
+        Ok((out, due))
+    }
+
+    pub(crate) fn join_deadline(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        (out, due): Departure,
+        frame: F,
+    ) {
+        self.busy |= 1 << out.0;
+        self.ports[out.index()].egress.join_urgent(frame, due, &mut self.store, io);
+    }
+
+    /// The bytes that our queues' levels take in a probe.
+    pub(crate) fn queue_report_length(&self) -> usize {
+        self.deadline.as_ref().map_or(0, |table| budget::queues_length(table.neighbours.len()))
+    }
+
+    pub(crate) fn report_queues(&self, out: &mut [u8]) {
+        let Some(table) = &self.deadline else { return };
+        let level = |port: PortId| {
+            let (port, step) = (&self.ports[port.index()], i64::from(table.step));
+            // A port that is down is as bad as one that is full.
+            let backlog =
+                port.interface.map_or(i64::MAX / 2, |_| port.egress.urgent_backlog(&self.now));
+            ((backlog + step / 2) / step).min(markov::LEVELS as i64 - 1) as u8
+        };
+        budget::emit_queues(
+            out,
+            table.step,
+            table.neighbours.iter().map(|&(port, id)| (id, level(port))),
+        );
+    }
+
+    /// Takes in what follows the name in a neighbour's probe, of which it sends one each `interval`.
+    pub(crate) fn hear_queues(&mut self, port: PortId, interval: u32, report: &[u8]) {
+        let Some((table, (step, queues))) =
+            self.deadline.as_mut().zip(budget::parse_queues(report))
+        else {
+            return;
+        };
+        // The report is one link old, and the packet that it steers gets there one link later.
+        let horizon =
+            1 + 2 * self.ports[port.index()].peer.delay as usize / interval.max(1) as usize;
+        for (beyond, level) in queues {
+            if let Some(&watch) = table.watched.get(&(port, beyond)) {
+                table.watches[watch].hear(level, step, if table.predicts { horizon } else { 0 });
+            }
+        }
+    }
+}

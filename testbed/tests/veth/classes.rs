@@ -1,0 +1,78 @@
+//! The rate and deadline classes, on real routers.
+
+use serde_json::Value;
+
+use crate::harness::*;
+
+const DEADLINE: &str = include_str!("../../scenarios/deadline.toml");
+
+fn count(value: &Value) -> u64 {
+    value.as_u64().unwrap()
+}
+
+#[test]
+fn a_rate_flow_and_a_cyclic_one_lose_nothing_beside_a_rogue_and_a_flood() {
+    let report = run("rate", "3s");
+    let [hp, rogue, cyclic, flood] = [0, 1, 2, 3].map(|index| &report["flows"][index]);
+    assert_whole(hp);
+    assert_whole(cyclic);
+    assert_eq!(
+        count(&rogue["sent"]) - count(&rogue["received"]),
+        count(&report["routers"][0]["drops"]["policed"])
+    );
+    assert!(
+        count(&flood["received"]) > 0 && count(&flood["received"]) < count(&flood["sent"]),
+        "{report}"
+    );
+}
+
+#[test]
+fn reservations_cross_workers_outlive_a_restart_and_go_with_their_flows() {
+    let lab = Lab::up(
+        &include_str!("../../scenarios/rate.toml")
+            .replace("{ name = \"r2\" }", "{ name = \"r2\", workers = 2 }"),
+    );
+    lab.restart("r2", "");
+    lab.settle();
+    assert_eq!(lab.stream(H2, 5000, 30), Vec::from_iter(0..30));
+    assert_eq!(lab.port("r2", "to-r3").packets.rate_sent, 30);
+    lab.sh("h1", "cd \"$LDN_LAB_FOLDER\"; ldnctl amend plan.json --remove hp --remove rogue; ldnctl apply plan.json");
+    assert_eq!(
+        lab.try_ask::<ldn_api::control::Parts>("r2", ldn_api::control::Request::PartList)
+            .unwrap()
+            .parts,
+        []
+    );
+    lab.assert_balanced();
+}
+
+#[track_caller]
+fn assert_goes_round(report: &Value) {
+    let (hp, ports) = (&report["flows"][0], &report["routers"][0]["sent_by_port"]);
+    assert!(
+        count(&ports["to-r3"]) > count(&hp["sent"]) / 2
+            && count(&hp["received"]) >= count(&ports["to-r3"]),
+        "{report}"
+    );
+}
+
+#[test]
+fn packets_of_the_deadline_class_go_round_a_congested_link() {
+    assert_goes_round(&run("deadline", "2s"));
+    let quiet: String = DEADLINE
+        .lines()
+        .filter(|line| !line.contains("crowd"))
+        .map(|line| format!("{line}\n"))
+        .collect();
+    let report = run(&quiet, "1s");
+    assert!(
+        report["flows"][0]["received"] == 1_000
+            && count(&report["routers"][0]["sent_by_port"]["to-r2"]) > 500,
+        "{report}"
+    );
+}
+
+#[test]
+fn with_no_controller_the_topology_comes_from_ospf() {
+    assert_goes_round(&run(&DEADLINE.replace("planner = \"cgrr\"", "routing = \"ospf\""), "2s"));
+}
