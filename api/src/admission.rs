@@ -1,9 +1,9 @@
 //! Whether a flow fits the port by which it leaves its gateway.
 
-use crate::config::{Config, Role};
+use crate::config::{Config, Role, TagField};
 use crate::flow::{Flow, Shaping};
 use crate::limits;
-use crate::net::PortId;
+use crate::net::{LinkLabel, PortId};
 use crate::source::{Invalid, require};
 use crate::units::{Bytes, grouped};
 
@@ -59,6 +59,7 @@ impl Ledger {
             };
             let bytes = flow.bytes_on(&shaping, path);
             let port = port.ok_or_else(|| named(no_first_link(config)));
+            let port = port.and_then(|port| check_tags(config, flow, path, port).map_err(named));
             let port = port.and_then(|port| self.check_room(config, flow, &grant, port, bytes));
             let port = port.inspect_err(|_| self.release(&grant))?;
             self.reserved[port.index()][usize::from(routed)].0 += bytes.0;
@@ -117,6 +118,30 @@ fn check_in_port(config: &Config, flow: &Flow) -> Result<(), Invalid> {
         let which = wanted.map(|name| format!(" called {name:?}")).unwrap_or_default();
         format!("this router has no edge port{which}; flows enter on ports with role = \"edge\"")
     })
+}
+
+/// Whether a path that starts on a TCQF port asks for no more than tags can carry.
+fn check_tags(
+    config: &Config,
+    flow: &Flow,
+    path: &[LinkLabel],
+    id: PortId,
+) -> Result<PortId, Invalid> {
+    let port = config.port(id);
+    let Some(tcqf) = port.tcqf.as_ref().filter(|_| !path.is_empty()) else { return Ok(id) };
+    require(flow.service.is_none() && flow.class.is_none(), "path", || {
+        format!(
+            "{} speaks TCQF, which carries only plain cyclic flows; choose another path",
+            port.name
+        )
+    })?;
+    require(tcqf.field == TagField::Tc || path.len() == 1, "path", || {
+        format!(
+            "{} sends IP packets with DSCP tags, which carry no path; remove the path",
+            port.name
+        )
+    })?;
+    Ok(id)
 }
 
 fn no_first_link(config: &Config) -> Invalid {

@@ -30,7 +30,7 @@ macro_rules! drop_reasons {
 drop_reasons! {
     /// Truncated, or with a bad header, checksum or label stack.
     Malformed = "malformed",
-    /// Of a kind that the port's role does not take.
+    /// Of a kind that the port does not take, or that its TCQF tags cannot carry.
     WrongPort = "wrong_port",
     /// Its flow was removed after it was classified.
     UnknownFlow = "unknown_flow",
@@ -111,6 +111,11 @@ pub struct Traffic {
     pub probes_sent: u64,
     /// Packets that wait to leave by it.
     pub queued: u64,
+    /// The bytes that all it sent took on the wire, and those of the cyclic class.
+    pub wire_bytes: u64,
+    pub cyclic_bytes: u64,
+    /// The most that the gates have let through in one cycle.
+    pub fullest_cycle_bytes: u64,
 }
 
 impl std::ops::AddAssign for Traffic {
@@ -128,6 +133,9 @@ impl std::ops::AddAssign for Traffic {
         self.probes_received += other.probes_received;
         self.probes_sent += other.probes_sent;
         self.queued += other.queued;
+        self.wire_bytes += other.wire_bytes;
+        self.cyclic_bytes += other.cyclic_bytes;
+        self.fullest_cycle_bytes = self.fullest_cycle_bytes.max(other.fullest_cycle_bytes);
     }
 }
 

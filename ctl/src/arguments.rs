@@ -8,8 +8,10 @@ use ldn_api::flow::{Class, Flow};
 use ldn_api::net::{LinkLabel, PortRange, Prefix, Protocol};
 use ldn_api::units::{Bytes, Nanos, Rate};
 
-use crate::fleet::{ApplyArguments, DiscoverArguments};
+use crate::fleet::{ApplyArguments, DiscoverArguments, TraceArguments};
+use crate::init::InitArguments;
 use crate::planning::{AmendArguments, PlanArguments, RebalanceArguments};
+use crate::watch::{CaptureArguments, MetricsArguments, TopArguments};
 
 /// Plans flows, installs them, and shows and changes running LDN routers.
 #[derive(Parser)]
@@ -27,6 +29,8 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Write a first configuration from this host's interfaces
+    Init(InitArguments),
     /// Show the router, its clock and its ports
     Status,
     /// Show or set how neighbours' cycles map to this router's
@@ -37,6 +41,14 @@ pub enum Command {
     Flow(FlowCommand),
     /// Show packets, drops by reason, and the gates' lateness
     Stats,
+    /// Watch ports, cycle fill, mappings, flows, lateness and drops
+    Top(TopArguments),
+    /// Print Prometheus metrics, or serve them
+    Metrics(MetricsArguments),
+    /// Write the packets that the router handles as pcapng, with their cycles and drop reasons
+    Capture(CaptureArguments),
+    /// Follow one packet of a flow, and show each hop's cycle and delay against the plan
+    Trace(TraceArguments),
     /// Show what a network file holds, and what it lacks
     Inspect { network: PathBuf },
     /// Decide which flows fit a network, and on which paths

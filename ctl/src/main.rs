@@ -5,16 +5,17 @@
 mod arguments;
 mod doctor;
 mod fleet;
+mod init;
 mod output;
 mod planning;
 mod tables;
+mod watch;
 
 use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use arguments::{Arguments, Command, FlowCommand, MapCommand};
-use clap::Parser;
 use ldn_api::control::{Client, FlowStatus, Flows, Request};
 use serde::de::DeserializeOwned;
 
@@ -64,6 +65,11 @@ fn run(Arguments { socket, json, command }: Arguments) -> Result<(String, bool)>
             ask(router, Request::FlowRemove { name }, one_flow)
         }
         Command::Flow(FlowCommand::List) => ask(router, Request::FlowList, tables::flows),
+        Command::Init(given) => init::init(given),
+        Command::Top(given) => watch::top(&socket, given),
+        Command::Metrics(given) => watch::metrics(&socket, given),
+        Command::Capture(given) => watch::capture(&socket, given),
+        Command::Trace(given) => fleet::trace(&socket, given, json),
         Command::Inspect { network } => planning::inspect(&network, json),
         Command::Plan(given) => planning::plan(*given, json),
         Command::Amend(given) => planning::amend(given, json),
@@ -76,5 +82,5 @@ fn run(Arguments { socket, json, command }: Arguments) -> Result<(String, bool)>
 }
 
 fn main() -> ExitCode {
-    ldn_host::terminal::finish("ldnctl", run(Arguments::parse()))
+    ldn_host::terminal::finish("ldnctl", run(ldn_host::manual::parse()))
 }

@@ -2,7 +2,7 @@
 
 use std::fmt::{Debug, Display};
 
-use ldn_api::control::{Distribution, Flows, Mappings, SinkStats, Stats, Status};
+use ldn_api::control::{ClockStatus, Distribution, Flows, Mappings, SinkStats, Stats, Status};
 use ldn_api::flow::{Class, Match};
 use ldn_api::units::{Bytes, Nanos, grouped};
 use ldn_host::terminal::table;
@@ -11,7 +11,7 @@ pub fn word(variant: impl Debug) -> String {
     format!("{variant:?}").to_lowercase()
 }
 
-fn or_dash(value: Option<impl Display>) -> String {
+pub fn or_dash(value: Option<impl Display>) -> String {
     value.map_or("-".into(), |value| value.to_string())
 }
 
@@ -23,15 +23,19 @@ fn joined(items: impl Iterator<Item = impl Display>, separator: &str) -> String 
     items.map(|item| item.to_string()).collect::<Vec<_>>().join(separator)
 }
 
-pub fn status(status: Status) -> String {
-    let Status { name, pid, release, cycle_ns, margin_ns, queues, flows, routes, clock, .. } =
-        &status;
+pub fn clock(clock: &ClockStatus) -> String {
     let following = clock.follows.as_ref().map(|port| {
         format!(
             " to the neighbour on {port}, corrected by {:+.1} ppm",
             clock.correction_ppb as f64 / 1e3
         )
     });
+    word(clock.lock) + &following.unwrap_or_default()
+}
+
+pub fn status(status: Status) -> String {
+    let Status { name, pid, release, cycle_ns, margin_ns, queues, flows, routes, clock, .. } =
+        &status;
     let taken = |reserved: Bytes, budget: Bytes| {
         format!("{} of {}", grouped(reserved.0), grouped(budget.0))
     };
@@ -42,7 +46,8 @@ pub fn status(status: Status) -> String {
         );
         [
             port.name.clone(),
-            word(port.role),
+            word(port.role)
+                + &port.tcqf.map(|it| format!(", TCQF {}", word(it))).unwrap_or_default(),
             port.label.0.to_string(),
             if port.up { "up" } else { "down" }.into(),
             port.rate_bps.to_string(),
@@ -70,13 +75,12 @@ pub fn status(status: Status) -> String {
     format!(
         "router  {name} (ldnd {release}, pid {pid}, up {:.0})\n\
          cycle   {cycle_ns}, margin {margin_ns}, {queues} queues a port, poll mode {}\n\
-         clock   {}{}\n\
+         clock   {}\n\
          flows   {flows}\n\
          routes  {routes}\n\n{}",
         status.uptime_ns,
         word(status.poll),
-        word(clock.lock),
-        following.unwrap_or_default(),
+        self::clock(clock),
         table(header, ports)
     )
 }
@@ -175,7 +179,7 @@ fn lateness(&Distribution { count, p50, p99, p999, max, .. }: &Distribution) -> 
     }
 }
 
-fn sinks(sinks: &[SinkStats]) -> String {
+pub fn sinks(sinks: &[SinkStats]) -> String {
     let rows = sinks.iter().map(|SinkStats { name, packets, members }| {
         let paths =
             members.iter().map(|it| grouped(it.received) + if it.dead { " (dead)" } else { "" });

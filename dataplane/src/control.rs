@@ -21,8 +21,8 @@ use crate::{lock, retry_while_busy};
 const CLIENTS: usize = 32;
 /// How long a client may take over one request, or to accept a part of its answer.
 const PATIENCE: Duration = Duration::from_secs(10);
-/// The same for one that has the lock. It may be busy with hundreds of other routers.
-const LOCKED_PATIENCE: Duration = Duration::from_secs(600);
+/// How long one that has the lock or a capture may take over a request.
+const LONG_PATIENCE: Duration = Duration::from_secs(600);
 
 /// The bound socket. Dropping it removes its file.
 pub struct Listener {
@@ -126,7 +126,7 @@ fn converse(client: &UnixStream, router: &Mutex<Router>) -> io::Result<()> {
     let mut reader = BufReader::new(Timed { stream: client, deadline: Instant::now() });
     let mut session = Session::default();
     loop {
-        let patience = if session.has_lock() { LOCKED_PATIENCE } else { PATIENCE };
+        let patience = if session.is_lasting() { LONG_PATIENCE } else { PATIENCE };
         reader.get_mut().deadline = Instant::now() + patience;
         let mut line = Vec::new();
         match reader.by_ref().take(REQUEST_BYTES as u64 + 1).read_until(b'\n', &mut line) {

@@ -16,13 +16,13 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 use crate::control::Listener;
+use crate::events::EventLog;
 use crate::kernel::assist::{self, Icmp};
 use crate::kernel::{Netlink, links};
-use crate::lock;
-use crate::log::EventLog;
 use crate::poll::Notices;
 use crate::poll::schedule;
 use crate::router::{Outgrown, Router};
+use crate::{lock, log, supervisor};
 
 /// How often we look for what nothing announces: new receive queues, and a step of CLOCK_TAI.
 const TICK: Duration = Duration::from_millis(250);
@@ -42,7 +42,7 @@ pub fn run(path: &Path) -> Result<()> {
     let mut requests = Netlink::open(&[])?;
     let icmp = Icmp::open().context("cannot open an ICMP socket; ldnd needs CAP_NET_RAW")?;
     let notices = Arc::new(Notices::new()?);
-    let mut log = EventLog::new(&config);
+    let events = EventLog::new(&config);
     let allowed_cpus = schedule::avoid_workers(&config.poll)?;
     let lock_memory = config.poll.lock_memory;
 
@@ -53,6 +53,7 @@ pub fn run(path: &Path) -> Result<()> {
     }
     listener.serve(router.clone())?;
     tracing::info!("forwarding");
+    supervisor::ready(lock(&router).workers())?;
 
     let mut last_tick = Instant::now();
     loop {
@@ -67,7 +68,10 @@ pub fn run(path: &Path) -> Result<()> {
                 Ok(()) => tracing::info!("reloaded {}", path.display()),
                 Err(error) => tracing::error!("{error:#} (the old configuration stays in force)"),
             },
-            Some(_) => return Ok(()),
+            Some(_) => {
+                supervisor::stopping();
+                return Ok(());
+            }
             None => {}
         }
 
@@ -75,6 +79,8 @@ pub fn run(path: &Path) -> Result<()> {
         changed |= !link_changes.changes(1_000, |_| changed = true)?;
         if changed || last_tick.elapsed() >= TICK {
             last_tick = Instant::now();
+            log::count_suppressed(notices.take_unposted());
+            log::admit_gaps();
             let followed = lock(&router).follow_host(changed);
             // With a file that has gone bad since, the other ports are better off as they are.
             if let Err(Outgrown(cause)) = followed
@@ -89,7 +95,7 @@ pub fn run(path: &Path) -> Result<()> {
         notices.acknowledge();
         std::iter::from_fn(|| notices.events.pop())
             .take(notices.events.len())
-            .for_each(|event| log.write(event));
+            .for_each(|event| events.write(event));
         for notice in std::iter::from_fn(|| notices.troubles.pop()).take(notices.troubles.len()) {
             match notice.trouble {
                 Trouble::Unresolved { port, address } => {

@@ -1,67 +1,94 @@
-//! The engine's events, in words.
+//! The log's format, and the limit on its rate.
 
+use std::collections::HashMap;
+use std::io::IsTerminal;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use ldn_api::config::Config;
-use ldn_api::net::PortId;
-use ldn_api::units::Nanos;
-use ldn_engine::Event;
-use tracing::{info, warn};
+use tracing::callsite::Identifier;
+use tracing::{Event, Subscriber};
+use tracing_subscriber::filter::LevelFilter;
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
+use tracing_subscriber::util::SubscriberInitExt;
 
-/// Neighbours decide how many events there are, so the log takes only this many a second.
-const LINES_A_SECOND: u32 = 200;
+/// Neighbours and hosts decide how often things happen, so each message gets only this many lines
+/// a second. That is one for each port.
+const LINES_A_SECOND: u32 = 64;
 
-/// Why a neighbour with another cycle length is refused.
-pub fn refusal(theirs: Nanos, ours: Nanos) -> String {
-    format!("its cycle is {theirs} and ours is {ours}; give both routers the same cycle")
+static SUPPRESSED: AtomicU64 = AtomicU64::new(0);
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Format {
+    /// A message, and then key=value
+    Text,
+    /// One object on each line
+    Json,
 }
 
-pub struct EventLog {
-    ports: Vec<String>,
-    cycle: Nanos,
-    second: Instant,
-    lines: u32,
-}
+/// For each place in the code that logs: when its second began, and its lines since.
+#[derive(Default)]
+struct Limiter(Mutex<HashMap<Identifier, (Instant, u32)>>);
 
-impl EventLog {
-    pub fn new(config: &Config) -> Self {
-        let ports = config.ports.iter().map(|port| port.name.clone()).collect();
-        Self { ports, cycle: config.cycle, second: Instant::now(), lines: 0 }
+impl<S: Subscriber> Layer<S> for Limiter {
+    fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
+        let mut places = crate::lock(&self.0);
+        let (began, lines) =
+            places.entry(event.metadata().callsite()).or_insert((Instant::now(), 0));
+        if began.elapsed() >= Duration::from_secs(1) {
+            (*began, *lines) = (Instant::now(), 0);
+        }
+        *lines += 1;
+        count_suppressed(u64::from(*lines > LINES_A_SECOND));
+        *lines <= LINES_A_SECOND
     }
+}
 
-    pub fn write(&mut self, event: Event) {
-        if self.second.elapsed() >= Duration::from_secs(1) {
-            (self.second, self.lines) = (Instant::now(), 0);
-        }
-        self.lines += 1;
-        if self.lines == LINES_A_SECOND {
-            warn!("too many events; the rest of this second's are not logged");
-        }
-        if self.lines >= LINES_A_SECOND {
-            return;
-        }
-        let at = |port: PortId| self.ports[port.index()].as_str();
-        match event {
-            Event::NeighbourFound { port, name } => {
-                info!(port = at(port), neighbour = ?name, "neighbour found")
-            }
-            Event::NeighbourRefused { port, name, cycle } => {
-                warn!(port = at(port), neighbour = ?name, "neighbour refused: {}", refusal(cycle, self.cycle));
-            }
-            Event::NeighbourSilent { port } => {
-                warn!(port = at(port), "the neighbour's probes have stopped")
-            }
-            Event::Mapped { port, offset, delay } => {
-                info!(port = at(port), offset, %delay, "mapping learned")
-            }
-            Event::Remapped { port, from, to } => warn!(port = at(port), from, to, "mapping moved"),
-            Event::DelayChanged { port, from, to } => {
-                warn!(port = at(port), %from, %to, "link delay changed")
-            }
-            Event::Clock { lock, follows } => {
-                info!(state = ?lock, follows = follows.map(at), "cycle clock")
-            }
-            other => info!("{other:?}"),
-        }
+pub fn start(format: Format) {
+    let writer = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    // The journal adds its own time stamps.
+    let is_journal =
+        std::env::var_os("JOURNAL_STREAM").is_some() && !std::io::stderr().is_terminal();
+    let writer = match format {
+        Format::Json => writer.json().flatten_event(true).boxed(),
+        Format::Text if is_journal => writer.without_time().boxed(),
+        Format::Text => writer.boxed(),
+    };
+    tracing_subscriber::registry()
+        .with(LevelFilter::INFO)
+        .with(writer)
+        .with(Limiter::default())
+        .init();
+}
+
+pub fn count_suppressed(lines: u64) {
+    SUPPRESSED.fetch_add(lines, Ordering::Relaxed);
+}
+
+/// Says how many lines have been left out since the last call, if any.
+pub fn admit_gaps() {
+    if let lines @ 1.. = SUPPRESSED.swap(0, Ordering::Relaxed) {
+        tracing::warn!(lines, "too much to log; some was left out");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_of_one_message_is_counted_and_silences_no_other() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let writer = tracing_subscriber::fmt::layer().with_writer(file.reopen().unwrap());
+        let logger = tracing_subscriber::registry().with(writer).with(Limiter::default());
+        tracing::subscriber::with_default(logger, || {
+            (0..10_000).for_each(|_| tracing::warn!("flood"));
+            tracing::warn!("rare");
+            admit_gaps();
+        });
+        let log = std::fs::read_to_string(file.path()).unwrap();
+        let floods = log.matches("flood").count();
+        assert!((64..10_000).contains(&floods) && log.contains("rare"), "{log}");
+        assert!(log.contains(&format!("lines={}", 10_000 - floods)), "{log}");
     }
 }

@@ -2,13 +2,15 @@
 
 mod control;
 mod daemon;
+mod events;
 mod kernel;
 mod log;
 mod poll;
 mod router;
+mod supervisor;
 mod xsk;
 
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -31,6 +33,9 @@ struct Arguments {
     /// Check the configuration and exit, without touching the network
     #[arg(long)]
     check: bool,
+    /// How the log on standard error is written
+    #[arg(long, value_enum, env = "LDN_LOG_FORMAT", default_value_t = log::Format::Text)]
+    log_format: log::Format,
 }
 
 /// A panic ends the process, so no lock is ever seen poisoned.
@@ -56,14 +61,9 @@ fn retry_while_busy<T>(mut attempt: impl FnMut() -> anyhow::Result<T>) -> anyhow
 }
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let arguments = ldn_host::manual::parse::<Arguments>();
     let path = arguments.file.or(arguments.config).unwrap_or_else(|| "/etc/ldn/ldnd.toml".into());
-    let logger = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
-    // The journal adds its own time stamps.
-    match std::env::var_os("JOURNAL_STREAM").is_some() && !std::io::stderr().is_terminal() {
-        true => logger.without_time().init(),
-        false => logger.init(),
-    }
+    log::start(arguments.log_format);
     // A router that has lost a thread would hold on to its ports and forward nothing.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {

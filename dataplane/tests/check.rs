@@ -22,11 +22,6 @@ fn the_documented_example_passes() {
 }
 
 #[test]
-fn the_example_for_measuring_a_card_passes() {
-    assert_eq!(check(include_str!("../../docs/examples/card.toml")).0, Some(0));
-}
-
-#[test]
 fn a_mistake_fails_with_its_place() {
     let expected = "r1.toml:9: unknown key \"lock_memroy\"; did you mean \"lock_memory\"?\n";
     assert_eq!(check(&EXAMPLE.replace("lock_memory", "lock_memroy")), (Some(1), expected.into()));

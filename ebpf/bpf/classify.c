@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 /*
  * The XDP classifier. It steers to AF_XDP only what is ours: admitted flows on an edge port, and
- * labelled packets and probes on a core port. Anything awkward goes to the kernel untouched.
+ * labelled packets and probes on a core port, or tagged packets if that speaks TCQF. Anything
+ * awkward goes to the kernel untouched.
  *
  * Flows that look at the same header bits have the same *shape*, and share one hash lookup. So a
  * packet costs one lookup for each shape in use, however many flows there are. A bit filter in
@@ -19,6 +20,7 @@
 #define MAX_VLAN_TAGS 2
 #define FILTER_BITS 20
 #define VLAN_ID_BITS 0xfff
+#define DSCP_POOL 3
 
 #define ETH_P_PROBE 0x88b5
 #define PROBE_MAGIC 0x4c444e /* "LDN" */
@@ -31,6 +33,8 @@ struct port {
 	__u8 mac[ETH_ALEN];
 	__u8 index;
 	__u8 is_core;
+	__u16 tc_tags; /* a bit for each TCQF tag */
+	__u16 dscp_tags; /* by the upper four bits; the lower two are set */
 };
 
 struct ports {
@@ -308,6 +312,20 @@ static __always_inline bool is_label_or_probe(const struct ethhdr *eth, struct c
 	return eth->h_proto == bpf_htons(ETH_P_PROBE) && bpf_ntohl(*word) >> 8 == PROBE_MAGIC;
 }
 
+static __always_inline bool has_tc_tag(const struct ethhdr *eth, struct cursor *cursor,
+				       const struct port *port)
+{
+	__be32 *word = take(cursor, sizeof(*word));
+
+	return word && eth->h_proto == bpf_htons(ETH_P_MPLS_UC) &&
+	       port->tc_tags >> (bpf_ntohl(*word) >> 9 & 7) & 1;
+}
+
+static __always_inline bool has_dscp_tag(const union key *key, const struct port *port)
+{
+	return (key->dscp & DSCP_POOL) == DSCP_POOL && port->dscp_tags >> (key->dscp >> 2 & 15) & 1;
+}
+
 static __always_inline bool is_addressed_to(const struct ethhdr *eth, const struct port *port)
 {
 	const __u16 *to = (const __u16 *)eth->h_dest, *own = (const __u16 *)port->mac;
@@ -346,7 +364,7 @@ int ldn_classify(struct xdp_md *ctx)
 {
 	struct cursor cursor = { (void *)(long)ctx->data, (void *)(long)ctx->data_end };
 	const struct ethhdr *eth = take(&cursor, sizeof(*eth));
-	__u32 zero = 0, has, flow;
+	__u32 zero = 0, flow = 0, has;
 	const struct ports *table = bpf_map_lookup_elem(&ports, &zero);
 	const struct shapes *in_use = bpf_map_lookup_elem(&shapes, &zero);
 	const struct port *port;
@@ -367,6 +385,10 @@ int ldn_classify(struct xdp_md *ctx)
 			return steer(ctx, port, found);
 	}
 	if (eth->h_proto != bpf_htons(ETH_P_IP) && eth->h_proto != bpf_htons(ETH_P_IPV6)) {
+		if (port->tc_tags || port->dscp_tags)
+			return is_addressed_to(eth, port) && has_tc_tag(eth, &cursor, port) ?
+				       steer(ctx, port, 0) :
+				       XDP_PASS;
 		if (!is_label_or_probe(eth, &cursor))
 			return XDP_PASS;
 		if (!port->is_core)
@@ -374,12 +396,12 @@ int ldn_classify(struct xdp_md *ctx)
 		return eth->h_dest[0] == 0xff || is_addressed_to(eth, port) ? steer(ctx, port, 0) :
 									      XDP_PASS;
 	}
-	if (port->is_core || !is_addressed_to(eth, port))
+	if ((port->is_core && !port->dscp_tags) || !is_addressed_to(eth, port))
 		return XDP_PASS;
 	key.in_port = port->index;
 	has = eth->h_proto == bpf_htons(ETH_P_IP) ? parse_ipv4(&cursor, &key) :
 						    parse_ipv6(&cursor, &key);
-	if (!has || !find_flow(in_use, &key, has, &flow))
+	if (!has || !(port->is_core ? has_dscp_tag(&key, port) : find_flow(in_use, &key, has, &flow)))
 		return XDP_PASS;
 	/* However wide a flow's prefix, what is addressed to this router stays with the kernel. */
 	return bpf_map_lookup_elem(&own_addresses, &key.destination) ? XDP_PASS : steer(ctx, port, flow);

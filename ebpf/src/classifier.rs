@@ -11,7 +11,7 @@ use aya::maps::{Array, HashMap, Map, MapData, PerCpuArray, XskMap};
 use aya::programs::xdp::{XdpLink, XdpMode};
 use aya::programs::{ProgramError, TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, include_bytes_aligned};
-use ldn_api::config::Role;
+use ldn_api::config::{Role, TagField, Tcqf};
 use ldn_api::limits;
 use ldn_api::net::{Mac, PortId};
 
@@ -123,9 +123,26 @@ impl Classifier {
     }
 
     /// Says which port an interface is. Until then, all that arrives on it goes to the kernel.
-    pub fn set_port(&mut self, ifindex: u32, port: PortId, role: Role, mac: Mac) -> Result<()> {
-        let is_core = (role == Role::Core).into();
-        self.write_port(port, layout::Port { ifindex, mac: mac.0, index: port.0, is_core })
+    pub fn set_port(
+        &mut self,
+        ifindex: u32,
+        port: PortId,
+        (role, tcqf): (Role, Option<&Tcqf>),
+        mac: Mac,
+    ) -> Result<()> {
+        let bits = |field: TagField, shift: u8| {
+            let tags = tcqf.iter().filter(|it| it.field == field).flat_map(|it| &it.tags);
+            tags.fold(0, |bits, tag| bits | 1 << (tag >> shift))
+        };
+        let entry = layout::Port {
+            ifindex,
+            mac: mac.0,
+            index: port.0,
+            is_core: (role == Role::Core).into(),
+            tc_tags: bits(TagField::Tc, 0),
+            dscp_tags: bits(TagField::Dscp, 2),
+        };
+        self.write_port(port, entry)
     }
 
     /// Forgets a port's interface.

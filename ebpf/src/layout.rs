@@ -51,6 +51,8 @@ pub struct Port {
     pub mac: [u8; 6],
     pub index: u8,
     pub is_core: u8,
+    pub tc_tags: u16,
+    pub dscp_tags: u16,
 }
 
 #[repr(C, align(8))]
@@ -149,7 +151,7 @@ macro_rules! plain_data {
     )*};
 }
 plain_data!(
-    Ports = 8 + 12 * limits::PORTS,
+    Ports = 8 + 16 * limits::PORTS,
     Key = 40,
     Target = 16,
     Shapes = 16 + 48 * MAX_SHAPES,

@@ -26,7 +26,7 @@ fn rule(keys: &str) -> Rule {
 /// The nth match steers to flow n.
 fn classifier(role: Role, matches: &[&str]) -> Classifier {
     let mut classifier = Classifier::load().expect("loading BPF needs root");
-    classifier.set_port(1, PortId(0), role, Mac(OWN)).unwrap();
+    classifier.set_port(1, PortId(0), (role, None), Mac(OWN)).unwrap();
     for (flow, keys) in (0..).zip(matches) {
         classifier.add_rule(&rule(keys), flow).unwrap();
     }
@@ -97,7 +97,7 @@ fn every_field_must_match() {
         assert_eq!(steered(&mut classifier, &frame), None);
     }
     classifier.remove_port(PortId(0)).unwrap();
-    classifier.set_port(1, PortId(1), Role::Edge, Mac(OWN)).unwrap();
+    classifier.set_port(1, PortId(1), (Role::Edge, None), Mac(OWN)).unwrap();
     assert_eq!(steered(&mut classifier, &udp4(5000)), None);
 }
 

@@ -3,7 +3,7 @@
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use ldn_api::config::{Config, Role};
+use ldn_api::config::{Config, Role, TagField, Tcqf};
 use ldn_api::counters::{DropReason, Drops, FlowTraffic, Traffic};
 use ldn_api::limits;
 use ldn_api::net::{LinkLabel, Mac, PortId};
@@ -19,6 +19,7 @@ use crate::routes::Routes;
 use crate::service::Sinks;
 use crate::shaper::{FlowId, FlowTable, Retired, Shaper};
 use crate::timing::{ClockReport, LinkReport, Peer, Timing};
+use crate::wire::label;
 
 /// What the operating system knows about a port that is up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +33,9 @@ pub(crate) struct Port<F> {
     pub role: Role,
     /// The worker that sends by it.
     pub worker: usize,
+    /// Whether a labelled packet can join its gates as it is, in this worker.
+    pub is_direct: bool,
+    pub tcqf: Option<Box<Tcqf>>,
     /// A probe from the timekeeper that waits for the next cycle to open.
     pub probe: Option<F>,
     /// Absent while the port is down.
@@ -103,6 +107,8 @@ impl<F: Frame> Engine<F> {
         let port = |id: PortId| Port {
             role: config.port(id).role,
             worker: config.port(id).worker,
+            is_direct: config.port(id).worker == worker && config.port(id).tcqf.is_none(),
+            tcqf: config.port(id).tcqf.clone().map(Box::new),
             probe: None,
             interface: None,
             peer: timing.peer(id),
@@ -180,6 +186,13 @@ impl<F: Frame> Engine<F> {
         self.host_at(self.now.cycle + 1)
     }
 
+    /// The cycle at a reading of the host's clock, and how long it has been open by then.
+    pub fn position(&self, host: Nanos) -> (i64, Nanos) {
+        let time = self.clock.read(host);
+        let cycle = self.now.cycle_at(time);
+        (cycle.0, Nanos((time - self.now.start_of(cycle)) as u64))
+    }
+
     fn host_at(&self, cycle: Cycle) -> Nanos {
         self.clock.host_at(self.now.start_of(cycle))
     }
@@ -192,7 +205,11 @@ impl<F: Frame> Engine<F> {
         interface: Option<Interface>,
     ) {
         let port = &mut self.ports[port.index()];
-        port.interface = interface;
+        // Sizes are checked with the cycle label, which a DSCP tag then does without.
+        let sheds_label = port.tcqf.as_ref().is_some_and(|tcqf| tcqf.field == TagField::Dscp);
+        let allowance = if sheds_label { label::SIZE as u16 } else { 0 };
+        port.interface =
+            interface.map(|it| Interface { mtu: it.mtu.saturating_add(allowance), ..it });
         if interface.is_none() {
             port.egress.flush(DropReason::LinkDown, &mut self.store, io);
         }
@@ -257,9 +274,7 @@ impl<F: Frame> Engine<F> {
     /// A port's counters. A drop counts on the in-port until the packet has an out-port's FIFO.
     pub fn port_traffic(&self, port: PortId) -> (Traffic, Drops) {
         let egress = &self.ports[port.index()].egress;
-        let mut traffic = egress.traffic;
-        traffic.queued = (egress.len() + egress.parked) as u64;
-        (traffic, egress.drops)
+        (egress.counted(), egress.drops)
     }
 
     /// The frames that the engine holds.

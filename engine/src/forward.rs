@@ -13,6 +13,7 @@ use crate::egress::Booking;
 use crate::engine::Engine;
 use crate::io::{Class, Frame, Io};
 use crate::shaper::{FlowId, Special};
+use crate::tcqf;
 use crate::way::{Outcome, Tables, next_ttl, push, swap};
 use crate::wire::label::{self, CycleLabel, Kind};
 use crate::wire::{ethernet, ip};
@@ -67,14 +68,21 @@ impl<F: Frame> Engine<F> {
         let outcome = match (class, self.ports[port.index()].role, ether_type) {
             (Class::Core, Role::Core, Some(ethernet::MPLS)) => {
                 match CycleLabel::parse(&frame.bytes()[ethernet::HEADER..]) {
-                    Some(carried) => self.relay(io, port, carried, arrived, &mut frame),
+                    Some(carried) => self.relay(
+                        io,
+                        carried,
+                        #[inline(always)]
+                        |engine| engine.map(port, carried, arrived),
+                        arrived,
+                        &mut frame,
+                    ),
                     None => return self.relay_other(io, port, arrived, frame),
                 }
             }
             (Class::Core, Role::Core, Some(ethernet::PROBE)) => {
                 return self.receive_probe(io, port, arrived, frame);
             }
-            (Class::Core, Role::Core, _) => Err(DropReason::Malformed),
+            (Class::Core, Role::Core, _) => return self.relay_other(io, port, arrived, frame),
             (Class::Flow(flow), Role::Edge, _) => match self.flows.get(flow) {
                 Some(shaper) if shaper.special.is_none() => {
                     self.admit(io, flow, arrived, &mut frame)
@@ -132,7 +140,7 @@ impl<F: Frame> Engine<F> {
         }
     }
 
-    /// A labelled packet that is more than cyclic.
+    /// A labelled packet that is more than cyclic, or one with a TCQF tag.
     #[inline(never)]
     fn relay_other(
         &mut self,
@@ -142,7 +150,10 @@ impl<F: Frame> Engine<F> {
         mut frame: F,
     ) {
         self.ports[port.index()].egress.traffic.received += 1;
-        match label::parse_top(&frame.bytes()[ethernet::HEADER..]) {
+        let is_ours = self.ports[port.index()].tcqf.is_none();
+        let stack =
+            ethernet::split(frame.bytes()).filter(|(kind, _)| is_ours && *kind == ethernet::MPLS);
+        match stack.and_then(|(_, stack)| label::parse_top(stack)) {
             Some((Kind::Timed, carried)) => self.relay_timed(io, port, carried, arrived, frame),
             Some((Kind::Rate, carried)) => match self.relay_rate(io, carried, &mut frame) {
                 Ok(out) => self.join_rate(io, out, carried.cycle, frame),
@@ -154,7 +165,7 @@ impl<F: Frame> Engine<F> {
                     Err(reason) => self.discard(io, port, frame, reason),
                 }
             }
-            _ => self.discard(io, port, frame, DropReason::Malformed),
+            _ => self.relay_tagged(io, port, arrived, frame),
         }
     }
 
@@ -166,12 +177,23 @@ impl<F: Frame> Engine<F> {
         booking: Booking,
         frame: F,
     ) {
-        let port = &mut self.ports[out.index()];
-        if port.worker != self.worker {
-            return self.pass_booked(io, out, booking, frame);
+        match &self.ports[out.index()] {
+            port if port.is_direct => self.join_gate(io, out, booking, frame),
+            port if port.worker != self.worker => self.pass_booked(io, out, booking, frame),
+            _ => self.join_tagged(io, out, booking, frame),
         }
+    }
+
+    #[inline(always)]
+    pub(crate) fn join_gate(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        out: PortId,
+        booking: Booking,
+        frame: F,
+    ) {
         self.busy |= 1 << out.0;
-        port.egress.join_cycle(&self.now, frame, booking, &mut self.store, io);
+        self.ports[out.index()].egress.join_cycle(&self.now, frame, booking, &mut self.store, io);
     }
 
     /// The ingress gateway: police, shape, label.
@@ -205,11 +227,11 @@ impl<F: Frame> Engine<F> {
 
     /// The core and the egress gateway: map, then swap or strip.
     #[inline(always)]
-    fn relay(
+    pub(crate) fn relay(
         &mut self,
         io: &mut impl Io,
-        port: PortId,
         carried: CycleLabel,
+        map: impl FnOnce(&mut Self) -> Outcome<(Cycle, bool)>,
         arrived: Time,
         frame: &mut F,
     ) -> Outcome<(PortId, Booking)> {
@@ -217,7 +239,7 @@ impl<F: Frame> Engine<F> {
         let stack =
             frame.bytes().get(ethernet::HEADER..).filter(|stack| stack.len() >= 2 * label::SIZE);
         let stack = stack.ok_or(DropReason::Malformed)?;
-        let (cycle, late) = self.map(port, carried, arrived)?;
+        let (cycle, late) = map(self)?;
         let ttl = next_ttl(io, carried.ttl, || label::payload(stack))?;
         let (below, tables) = (&stack[label::SIZE..], self.tables());
         let (way, bottom) = if carried.bottom {
@@ -272,13 +294,14 @@ impl<F: Frame> Engine<F> {
         io: &mut impl Io<Frame = F>,
         id: PortId,
         class: Class,
-        frame: F,
+        mut frame: F,
     ) {
         let port = &mut self.ports[id.index()];
         port.egress.traffic.best_effort_received += 1;
         if port.interface.is_none() {
             return self.discard(io, id, frame, DropReason::LinkDown);
         }
+        port.tcqf.iter().for_each(|tcqf| tcqf::bleach(tcqf, frame.bytes_mut()));
         self.busy |= 1 << id.0;
         let control = class == Class::NetworkControl;
         port.egress.join_best_effort(&self.now, frame, control, &mut self.store, io);
@@ -293,6 +316,6 @@ impl<F: Frame> Engine<F> {
         reason: DropReason,
     ) {
         self.ports[port.index()].egress.drops.count(reason);
-        io.release(frame);
+        io.discard(port, frame, reason);
     }
 }

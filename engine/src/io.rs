@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use ldn_api::counters::DropReason;
 use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
 
@@ -64,10 +65,17 @@ pub trait Io {
             return None;
         }
         copy.bytes_mut().copy_from_slice(frame.bytes());
+        self.copied(frame, &copy);
         Some(copy)
     }
+    /// [`Self::duplicate`] has made a copy.
+    fn copied(&mut self, _original: &Self::Frame, _copy: &Self::Frame) {}
     /// Takes back a frame that will not be sent.
     fn release(&mut self, frame: Self::Frame);
+    /// The same for a packet that has been counted as dropped. Its headers may be half rewritten.
+    fn discard(&mut self, _port: PortId, frame: Self::Frame, _reason: DropReason) {
+        self.release(frame);
+    }
     /// Sends a frame after those already given to the port, or hands it back if the port is full.
     fn send(&mut self, port: PortId, frame: Self::Frame) -> Result<(), Self::Frame>;
     /// Passes something to another worker's [`crate::Engine::accept`], in order, or hands it back

@@ -95,6 +95,9 @@ impl<F: Frame> Engine<F> {
         {
             return self.pass(io, other, Message::Reserved { port: out, label, frame });
         }
+        if port.tcqf.is_some() {
+            return self.discard(io, out, frame, DropReason::WrongPort);
+        }
         self.busy |= 1 << out.0;
         port.egress.join_rate(label, frame, &mut self.store, io);
     }

@@ -1,5 +1,7 @@
 //! Finding a packet's out-port, and dressing its frame for what is behind that.
 
+use std::net::IpAddr;
+
 use ldn_api::config::Role;
 use ldn_api::counters::DropReason;
 use ldn_api::net::{LinkLabel, Mac, PortId};
@@ -29,7 +31,7 @@ impl<F> Engine<F> {
 pub struct Way<'a> {
     pub port: PortId,
     pub role: Role,
-    interface: &'a Interface,
+    pub interface: &'a Interface,
     /// The router at the other end of a core port.
     peer: Option<&'a Mac>,
     /// The route that chose it, unless a planned path did.
@@ -62,6 +64,24 @@ impl<'a, F> Tables<'a, F> {
         Ok(Way { hop, ..self.planned(hop.ok_or(DropReason::NoRoute)?.port)? })
     }
 
+    /// The Ethernet address that leads to `destination`, where no probes tell it.
+    #[inline(always)]
+    pub fn next_mac(
+        &self,
+        io: &mut impl Io,
+        way: &Way,
+        destination: IpAddr,
+        packet: &[u8],
+    ) -> Outcome<Mac> {
+        let on_this_port =
+            || self.routes.next_hops(destination).iter().find(|hop| hop.port == way.port);
+        let mac = self.routes.resolve(way.port, way.hop.or_else(on_this_port), destination);
+        mac.map_err(|address| {
+            io.escalate(Trouble::Unresolved { port: way.port, address }, packet);
+            DropReason::NoNeighbour
+        })
+    }
+
     /// Readies a frame that holds a bare IP packet for a host. `top` is the label that it would
     /// have had.
     #[inline(always)]
@@ -79,13 +99,7 @@ impl<'a, F> Tables<'a, F> {
         let (length, ether_type, destination) =
             (header.length(), header.ether_type(), header.destination());
         check_mtu(io, way, length, || Some((0, packet)))?;
-        let on_this_port =
-            || self.routes.next_hops(destination).iter().find(|hop| hop.port == way.port);
-        let mac = self.routes.resolve(way.port, way.hop.or_else(on_this_port), destination);
-        let mac = mac.map_err(|address| {
-            io.escalate(Trouble::Unresolved { port: way.port, address }, packet);
-            DropReason::NoNeighbour
-        })?;
+        let mac = self.next_mac(io, way, destination, packet)?;
         frame.truncate(ethernet::HEADER + length);
         let packet = ethernet::emit(frame.bytes_mut(), &mac, &way.interface.mac, ether_type);
         ip::lower_ttl(packet.ok_or(DropReason::Malformed)?, top.ttl);

@@ -7,7 +7,7 @@ use ldn_api::config::Config;
 use ldn_api::net::{Mac, PortId};
 use ldn_api::source::Source;
 use ldn_api::units::Nanos;
-use ldn_engine::{Class, Engine, FlowId, HeapFrame, Interface, Io, Shaper};
+use ldn_engine::{Class, Engine, FlowId, HeapFrame, Interface, Io, Shaper, inspect};
 
 static CONFIG: LazyLock<Config> = LazyLock::new(|| {
     let text = r#"
@@ -15,17 +15,21 @@ static CONFIG: LazyLock<Config> = LazyLock::new(|| {
         name = "r"
         cycle = "100us"
         backlog = "2ms"
-        clock.origin = "0"
+        clock.mode = "tai"
         poll.queue_frames = 64
         port = [
             { name = "edge", role = "edge", rate = "1Gbps" },
             { name = "learned", role = "core", rate = "1Gbps" },
             { name = "manual", role = "core", rate = "1Gbps", mapping = 2 },
+            { name = "tc", role = "core", rate = "1Gbps", tcqf = { field = "tc", tags = [1, 2, 3], arrival = "0" } },
+            { name = "dscp", role = "core", rate = "1Gbps", tcqf = { field = "dscp", tags = [3, 7, 11], arrival = "0" } },
         ]
-        route = [{ prefix = "0.0.0.0/0", port = "edge", mac = "02:00:00:00:00:09" }, { prefix = "::/0", port = "manual" }]
+        route = [{ prefix = "0.0.0.0/0", port = "edge", mac = "02:00:00:00:00:09" }, { prefix = "::/0", port = "manual" }, { prefix = "8000::/1", port = "dscp", mac = "02:00:00:00:00:09" }]
         flow = [{ name = "f", destination = "::/0", rate = "9Mbps", max_packet = "200B", min_packet = "40B", path = [3, 1] }]
     "#;
-    Config::parse(&Source::new("fuzz", text)).expect("the configuration is valid")
+    let mut config = Config::parse(&Source::new("fuzz", text)).expect("the configuration is valid");
+    config.clock.origin = Some(Nanos(0));
+    config
 });
 
 /// The frames that the engine holds.
@@ -62,19 +66,15 @@ pub fn frames(mut data: &[u8]) {
         let frame;
         (frame, data) = rest.split_at(rest.len().min(length.into()));
         let class = [Class::Core, Class::Flow(FlowId(0)), Class::BestEffort, Class::NetworkControl]
-            [usize::from(way / 3 % 4)];
+            [usize::from(way / 5 % 4)];
         for _ in 0..=repeats % 32 {
             let arrived = now;
             now = now + Nanos(u64::from(pause).pow(3));
             engine.advance(now);
             held.0 += 1;
-            engine.receive(
-                &mut held,
-                PortId(way % 3),
-                class,
-                arrived,
-                HeapFrame::new(&[&[2; 12], frame].concat()),
-            );
+            let whole = [&[2; 12], frame].concat();
+            inspect::holds_match(&whole, &CONFIG.flows[0].matches);
+            engine.receive(&mut held, PortId(way % 5), class, arrived, HeapFrame::new(&whole));
             engine.transmit(&mut held);
         }
         assert!(
@@ -82,6 +82,6 @@ pub fn frames(mut data: &[u8]) {
             "the poll loop would never sleep"
         );
         assert_eq!(held.0, engine.queued());
-        let _ = (engine.link_report(PortId(way % 3)), engine.clock_report());
+        let _ = (engine.link_report(PortId(way % 5)), engine.clock_report());
     }
 }

@@ -23,6 +23,7 @@ use ldn_api::source::Source;
 use ldn_api::units::Nanos;
 use ldn_ebpf::{Rule, Rules};
 use ldn_engine::{Engine, FlowId, HeapFrame, Shaper};
+use ldn_planner::{Plan, Planner, import};
 
 static EXAMPLE: LazyLock<Config> = LazyLock::new(|| {
     Config::parse(&Source::new("example", include_str!("../../docs/examples/router.toml")))
@@ -72,5 +73,30 @@ pub fn scenario(data: &[u8]) {
     let Ok(source) = Source::decode("fuzz", data) else { return };
     if let Ok(scenario) = scenario::Scenario::parse(&source, Default::default()) {
         scenario.bounds(|_, _| (Nanos(0), 0)).expect("a valid scenario has valid routers");
+    }
+}
+
+/// A network or a list of flows, in any format that the planner reads.
+pub fn import(data: &[u8]) {
+    let Ok(source) = Source::decode("fuzz", data) else { return };
+    let example = Source::new("network.toml", include_str!("../../docs/examples/network.toml"));
+    let example = import::network(&example).expect("the example is valid").value;
+    if let Ok(network) = import::network(&source) {
+        let _ = Planner::new(network.value, Default::default());
+    }
+    if let Ok(flows) = import::flows(&source, &example) {
+        let mut planner = Planner::new(example, Default::default()).expect("the example is whole");
+        if planner.admit(flows.value, Default::default(), &mut |_| true).is_ok() {
+            Planner::resume(planner.plan()).expect("a plan that was made can be resumed");
+        }
+    }
+}
+
+/// A stored plan.
+pub fn plan(data: &[u8]) {
+    if let Ok(plan) = Source::decode("fuzz", data).and_then(|source| Plan::parse(&source))
+        && let Ok(planner) = Planner::resume(plan)
+    {
+        let _ = planner.plan().json();
     }
 }

@@ -5,6 +5,8 @@ fn no_sample_makes_its_target_panic() {
     let targets = [
         ("config", ldn_fuzz::config as fn(&[u8])),
         ("frames", ldn_fuzz::frames),
+        ("import", ldn_fuzz::import),
+        ("plan", ldn_fuzz::plan),
         ("request", ldn_fuzz::request),
         ("scenario", ldn_fuzz::scenario),
         ("state", ldn_fuzz::state),

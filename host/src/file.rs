@@ -5,6 +5,22 @@ use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
+/// Checks, before any work is done, that a result can go to `path` and would destroy no input.
+pub fn check_target(path: &Path, inputs: &[impl AsRef<Path>]) -> io::Result<()> {
+    let is_input = |real: std::path::PathBuf| {
+        inputs.iter().any(|it| it.as_ref().canonicalize().is_ok_and(|it| it == real))
+    };
+    let fault = match path.parent().filter(|folder| *folder != "") {
+        _ if path.canonicalize().is_ok_and(is_input) => {
+            "is one of the inputs; write to another file"
+        }
+        _ if path.is_dir() => "is a folder; name a file",
+        Some(folder) if !folder.is_dir() => "is in a folder that does not exist; make that first",
+        _ => return Ok(()),
+    };
+    Err(io::Error::other(format!("{} {fault}", path.display())))
+}
+
 /// Puts `bytes` in place of a file's contents in one step, and returns the file, open at its end.
 /// `mode` is for a file that is new. A link is followed, and a pipe or a device is just written to.
 pub fn replace(path: &Path, bytes: &[u8], mode: u32) -> io::Result<File> {

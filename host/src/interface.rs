@@ -4,6 +4,8 @@ use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::net::UnixDatagram;
 
+use ldn_api::units::Rate;
+
 /// Runs an ioctl on the interface `name`, and returns the request as the kernel left it.
 ///
 /// # Safety
@@ -29,6 +31,7 @@ pub(crate) unsafe fn ioctl(
 /// The commands of `linux/ethtool.h` that we use. None of their structures exceeds 256 bytes.
 #[derive(Clone, Copy)]
 enum Get {
+    Link = 0x01,
     DriverInfo = 0x03,
     Coalesce = 0x0e,
     Flags = 0x25,
@@ -61,6 +64,8 @@ pub fn receive_queues(name: &str) -> io::Result<u32> {
 pub struct Settings {
     pub driver: String,
     pub mtu: u32,
+    /// Absent if the link is down, or the driver does not say.
+    pub speed: Option<Rate>,
     /// How long the card holds back a receive interrupt.
     pub coalescing_us: u32,
     /// Whether VLAN tags are taken off before XDP runs.
@@ -75,6 +80,11 @@ pub fn settings(name: &str) -> io::Result<Settings> {
     let driver =
         info[1..9].iter().flat_map(|word| word.to_ne_bytes()).take_while(|&byte| byte != 0);
     let flags = ethtool(name, Get::Flags)?.map_or(0, |value| value[1]);
+    // Megabits a second, in two halves. All ones, of either width, mean unknown.
+    let half =
+        |word: u32| u64::from(u16::from_ne_bytes([word.to_ne_bytes()[0], word.to_ne_bytes()[1]]));
+    let speed = ethtool(name, Get::Link)?.map(|link| half(link[7]) << 16 | half(link[3]));
+    let speed = speed.filter(|speed| !matches!(speed, 0 | 0xffff | 0xffff_ffff));
     let blank = libc::__c_anonymous_ifr_ifru { ifru_mtu: 0 };
     // SAFETY: SIOCGIFMTU takes an `ifreq` with no pointer, and fills in the field that is read.
     let mtu = unsafe {
@@ -85,8 +95,19 @@ pub fn settings(name: &str) -> io::Result<Settings> {
     Ok(Settings {
         driver: driver.map(char::from).collect(),
         mtu: mtu as u32,
+        speed: speed.map(|megabits| Rate(megabits * 1_000_000)),
         coalescing_us: ethtool(name, Get::Coalesce)?.map_or(0, |coalesce| coalesce[1]),
         strips_vlan_tags: flags & 1 << 8 != 0,
         merges_packets: flags & 1 << 15 != 0,
     })
+}
+
+/// The Ethernet interfaces, but for TAP devices, of which a running router has several.
+pub fn ethernet() -> io::Result<Vec<String>> {
+    let is_ethernet = |it: &nix::ifaddrs::InterfaceAddress| {
+        let link = it.address.as_ref().and_then(|address| address.as_link_addr());
+        link.is_some_and(|link| link.hatype() == libc::ARPHRD_ETHER)
+    };
+    let names = nix::ifaddrs::getifaddrs()?.filter(is_ethernet).map(|it| it.interface_name);
+    Ok(names.filter(|name| settings(name).is_ok_and(|it| it.driver != "tun")).collect())
 }

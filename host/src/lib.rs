@@ -1,8 +1,10 @@
-//! Safe forms of the system calls that no library wraps for us, and that several programs need.
+//! What several programs need of their host: safe forms of the system calls that no library wraps
+//! for us, and the terminal.
 
 pub mod clock;
 pub mod file;
 pub mod interface;
+pub mod manual;
 pub mod promiscuous;
 pub mod tap;
 pub mod terminal;

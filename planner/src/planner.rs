@@ -177,6 +177,15 @@ impl Planner {
         Bytes(self.load.used[channel])
     }
 
+    /// The channels that have anything reserved, the fullest first.
+    pub fn fullest(&self) -> Vec<usize> {
+        let fill = |id: usize| self.reserved(id).0 as f64 / self.model.capacity(id).0 as f64;
+        let mut used: Vec<usize> =
+            (0..self.model.channels.len()).filter(|&id| self.reserved(id).0 > 0).collect();
+        used.sort_by(|&a, &b| fill(b).total_cmp(&fill(a)));
+        used
+    }
+
     fn request(&self, demand: &Demand) -> Result<Request, String> {
         let request = match self.by_name.contains_key(&demand.name) {
             true => {

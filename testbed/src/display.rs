@@ -7,12 +7,14 @@ use crate::report::{FlowReport, Report, Scale};
 
 const BAR: usize = 44;
 const BINS: u64 = 16;
+pub const LENGTH_HEADER: [&str; 6] =
+    ["LINKS", "FLOWS", "LEAST QUEUING", "MOST QUEUING", "MEAN JITTER", "MOST JITTER"];
 
 fn time(nanos: Nanos) -> String {
     format!("{:.0}us", nanos.0 as f64 / 1e3)
 }
 
-fn row(label: String, flow: &FlowReport) -> Vec<String> {
+pub fn row(label: String, flow: &FlowReport) -> Vec<String> {
     let latency = flow.latency_ns;
     let (bound, within) = match flow.latency_bound_ns {
         Nanos(0) => ("-".into(), "-".into()),
@@ -27,23 +29,12 @@ fn row(label: String, flow: &FlowReport) -> Vec<String> {
     [label].into_iter().chain(counts).chain([bound, within]).chain(times).collect()
 }
 
+pub fn flow_header(first: &str) -> [&str; 11] {
+    [first, "SENT", "LOST", "REORDERED", "BOUND", "WITHIN", "MIN", "P50", "P99", "MAX", "P99-P1"]
+}
+
 fn flow_table(first: &str, rows: impl IntoIterator<Item = Vec<String>>) -> String {
-    table(
-        [
-            first,
-            "SENT",
-            "LOST",
-            "REORDERED",
-            "BOUND",
-            "WITHIN",
-            "MIN",
-            "P50",
-            "P99",
-            "MAX",
-            "P99-P1",
-        ],
-        rows,
-    )
+    table(flow_header(first), rows)
 }
 
 /// Every packet is in a row, and the bound is the edge between two.
@@ -85,11 +76,6 @@ fn histogram(flow: &FlowReport) -> String {
 /// A whole plan has too many flows to list.
 fn totals(report: &Report, scale: &Scale) -> String {
     let sum = |count: fn(&FlowReport) -> u64| grouped(report.flows.iter().map(count).sum());
-    let rows = scale.by_path_length.iter().map(|it| {
-        let times = [it.least_queuing_ns, it.most_queuing_ns, it.mean_jitter_ns, it.most_jitter_ns];
-        let counts = [it.links, it.flows].map(|count| grouped(count as u64));
-        counts.into_iter().chain(times.map(|time| format!("{time:.1}"))).collect::<Vec<_>>()
-    });
     format!(
         "{} flows on {} routers sent {} packets: {} lost, {} reordered, {} twice, {} outside their bounds\n\
          {} packet-hops, at {} a second\n\n{}",
@@ -102,20 +88,28 @@ fn totals(report: &Report, scale: &Scale) -> String {
         sum(|flow| flow.received - flow.within_bound),
         grouped(scale.packet_hops),
         grouped(scale.packet_hops_per_second),
-        table(
-            ["LINKS", "FLOWS", "LEAST QUEUING", "MOST QUEUING", "MEAN JITTER", "MOST JITTER"],
-            rows
-        )
+        table(LENGTH_HEADER, by_length(scale))
     )
 }
 
-fn planning(report: &Report) -> Option<String> {
-    let paths = report.paths.iter().map(|(name, paths)| {
+pub fn by_length(scale: &Scale) -> impl Iterator<Item = Vec<String>> {
+    scale.by_path_length.iter().map(|it| {
+        let times = [it.least_queuing_ns, it.most_queuing_ns, it.mean_jitter_ns, it.most_jitter_ns];
+        let counts = [it.links, it.flows].map(|count| grouped(count as u64));
+        counts.into_iter().chain(times.map(|time| format!("{time:.1}"))).collect()
+    })
+}
+
+pub fn paths(report: &Report) -> impl Iterator<Item = [String; 2]> {
+    report.paths.iter().map(|(name, paths)| {
         [name.clone(), paths.iter().map(|it| it.join(" > ")).collect::<Vec<_>>().join(" | ")]
-    });
+    })
+}
+
+fn planning(report: &Report) -> Option<String> {
     let refused =
         report.refused.iter().map(|(name, reason)| [name.clone(), format!("refused: {reason}")]);
-    let rows: Vec<_> = paths.chain(refused).collect();
+    let rows: Vec<_> = paths(report).chain(refused).collect();
     (!rows.is_empty() && report.scale.is_none()).then(|| table(["FLOW", "PLANNED PATH"], rows))
 }
 
@@ -145,6 +139,12 @@ pub fn render(report: &Report) -> String {
             ));
         }
     }
+    parts.push(notes(report).collect::<Vec<_>>().join("\n"));
+    parts.join("\n\n").trim_end().into()
+}
+
+/// What the routers and the simulator saw go wrong.
+pub fn notes(report: &Report) -> impl Iterator<Item = String> {
     let notes = report.routers.iter().flat_map(|router| {
         let drops = router
             .drops
@@ -155,7 +155,5 @@ pub fn render(report: &Report) -> String {
         late.into_iter().chain(remaps).chain(drops).map(|note| format!("{} {note}", router.name))
     });
     let violations = report.violations.filter(|seen| *seen != Default::default());
-    let notes = notes.chain(violations.map(|seen| format!("{seen:?}")));
-    parts.push(notes.collect::<Vec<_>>().join("\n"));
-    parts.join("\n\n").trim_end().into()
+    notes.chain(violations.map(|seen| format!("{seen:?}")))
 }

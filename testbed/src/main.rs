@@ -4,6 +4,7 @@ mod bench;
 mod display;
 mod lab;
 mod pacer;
+mod page;
 mod report;
 mod scenario;
 mod sim;
@@ -15,12 +16,12 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser, Subcommand};
 use lab::site::{self, Site};
 use ldn_api::source::Source;
-use ldn_planner::Plan;
-use report::Report;
+use ldn_planner::{Plan, Planner};
+use page::Subject;
 use scenario::{Overrides, Scenario};
 
 /// Runs LDN scenarios in network namespaces or in virtual time.
@@ -51,14 +52,23 @@ impl Choice {
     }
 }
 
+#[derive(Args)]
+struct Trial {
+    #[command(flatten)]
+    choice: Choice,
+    /// Also write a page with plots of latency and load
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
+}
+
 #[derive(Subcommand)]
 enum Command {
     /// Run a scenario in namespaces, measure it, and clean up
-    Run(Choice),
+    Run(Trial),
     /// Run a scenario, or a whole plan, in virtual time
     Sim {
         #[command(flatten)]
-        choice: Choice,
+        trial: Trial,
         /// Run this plan. SCENARIO is then a network, which takes the place of the plan's own
         #[arg(long, value_name = "FILE")]
         plan: Option<PathBuf>,
@@ -98,11 +108,15 @@ fn exec(lab: &str, node: &str, command: &[OsString]) -> Result<()> {
         std::env::join_paths(own_folder.into_iter().chain(std::env::split_paths(&path)))?,
     );
     inside.env("LDN_SOCKET", site.socket(node)).env("LDN_NODE", site.node_folder(node));
-    inside.env("LDN_LAB_FOLDER", site.folder());
+    inside.env("LDN_LAB_FOLDER", site.folder()).env("LDN_ROUTERS", site.socket("{}"));
+    inside.envs(
+        Some(("LDN_PLAN", site.folder().join("plan.json"))).filter(|(_, plan)| plan.exists()),
+    );
     Err(inside.exec().into())
 }
 
-fn simulate(choice: &Choice, plan: Option<&Path>) -> Result<Report> {
+/// The plan that `sim` was given, if any.
+fn plan_of(choice: &Choice, plan: Option<&Path>) -> Result<Option<Plan>> {
     let file = Path::new(&choice.scenario);
     let read = |path| Plan::parse(&Source::read_up_to(path, ldn_planner::plan::FILE_BYTES)?);
     let plan = match plan {
@@ -112,9 +126,44 @@ fn simulate(choice: &Choice, plan: Option<&Path>) -> Result<Report> {
             plan
         }
         None if file.extension().is_some_and(|it| it.eq_ignore_ascii_case("json")) => read(file)?,
-        None => return sim::run(&choice.load()?),
+        None => return Ok(None),
     };
-    sim::planned::run(plan, choice.overrides)
+    Ok(Some(plan))
+}
+
+impl Trial {
+    /// Runs in namespaces, or else in virtual time, and returns what to print.
+    fn run(&self, is_real: bool, plan: Option<&Path>, json: bool) -> Result<String> {
+        let Self { choice, report: target } = self;
+        let inputs: Vec<&Path> = [Path::new(&choice.scenario)].into_iter().chain(plan).collect();
+        target.as_ref().map(|path| ldn_host::file::check_target(path, &inputs)).transpose()?;
+        let plan = if is_real { None } else { plan_of(choice, plan)? };
+        let shown = plan.as_ref().filter(|_| target.is_some()).cloned().map(Planner::resume);
+        let (report, subject) = match plan {
+            Some(plan) => {
+                let shown = shown.transpose().map_err(anyhow::Error::msg)?;
+                (
+                    sim::planned::run(plan, choice.overrides)?,
+                    shown.map(|it| Subject::Plan(it.into())),
+                )
+            }
+            None => {
+                let scenario = choice.load()?;
+                let report = if is_real { lab::run(&scenario) } else { sim::run(&scenario) };
+                (report?, Some(Subject::Scenario(scenario.into())))
+            }
+        };
+        if let Some((path, subject)) = target.as_ref().zip(subject) {
+            let name = inputs[0].file_name().unwrap_or_default().display();
+            let title = format!(
+                "{name}, {}",
+                if is_real { "on real routers in namespaces" } else { "in virtual time" }
+            );
+            ldn_host::file::replace(path, page::html(&title, &subject, &report).as_bytes(), 0o666)
+                .with_context(|| format!("cannot write {}", path.display()))?;
+        }
+        Ok(if json { serde_json::to_string_pretty(&report)? } else { display::render(&report) })
+    }
 }
 
 fn show(name: Option<&str>) -> Result<String> {
@@ -131,21 +180,20 @@ fn run(Arguments { lab, json, command }: Arguments) -> Result<Option<String>> {
     if matches!(command, Command::Run(_) | Command::Up(_) | Command::Down | Command::Bench(_)) {
         system::catch_interrupts()?;
     }
-    let report = match command {
-        Command::Run(choice) => lab::run(&choice.load()?)?,
-        Command::Sim { choice, plan } => simulate(&choice, plan.as_deref())?,
-        Command::Up(choice) => return lab::up(&choice.load()?, &lab).map(|()| None),
-        Command::Exec { node, command } => return exec(&lab, &node, &command).map(|()| None),
-        Command::Down => return site::down(&lab).map(|()| None),
-        Command::Show { name } => return show(name.as_deref()).map(Some),
-        Command::Bench(benchmark) => return benchmark.run(json).map(Some),
-        Command::Study(study) => return study.run(json).map(Some),
-        Command::KeepAwake { cpu } => return system::keep_awake(cpu).map(|()| None),
-    };
-    Ok(Some(if json { serde_json::to_string_pretty(&report)? } else { display::render(&report) }))
+    match command {
+        Command::Run(trial) => trial.run(true, None, json).map(Some),
+        Command::Sim { trial, plan } => trial.run(false, plan.as_deref(), json).map(Some),
+        Command::Up(choice) => lab::up(&choice.load()?, &lab).map(|()| None),
+        Command::Exec { node, command } => exec(&lab, &node, &command).map(|()| None),
+        Command::Down => site::down(&lab).map(|()| None),
+        Command::Show { name } => show(name.as_deref()).map(Some),
+        Command::Bench(benchmark) => benchmark.run(json).map(Some),
+        Command::Study(study) => study.run(json).map(Some),
+        Command::KeepAwake { cpu } => system::keep_awake(cpu).map(|()| None),
+    }
 }
 
 fn main() -> ExitCode {
-    let outcome = run(Arguments::parse()).map(|text| (text.unwrap_or_default(), true));
+    let outcome = run(ldn_host::manual::parse()).map(|text| (text.unwrap_or_default(), true));
     ldn_host::terminal::finish("ldn-lab", outcome)
 }

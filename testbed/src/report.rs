@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use ldn_api::control::SinkStats;
 use ldn_api::counters::Traffic;
 use ldn_api::units::Nanos;
+use ldn_page::Timeline;
 use serde::Serialize;
 
 /// One flow's packets, as they arrive.
@@ -13,6 +14,8 @@ pub struct Tally {
     pub sent: u64,
     /// Of each packet's first copy.
     pub latencies: Vec<Nanos>,
+    /// The same, by time of sending. A whole plan has one for all its flows instead.
+    pub timeline: Timeline,
     /// One more than the highest number so far, and the lower ones that have not come.
     next: u64,
     missing: BTreeSet<u64>,
@@ -21,7 +24,15 @@ pub struct Tally {
 }
 
 impl Tally {
-    pub fn record(&mut self, sequence: u64, latency: Nanos) {
+    pub fn record(&mut self, sequence: u64, sent: Nanos, latency: Nanos) {
+        if self.count(sequence, latency) {
+            self.timeline.add(sent, latency.0);
+        }
+    }
+
+    /// Returns false for a copy of a packet that has come already.
+    #[inline]
+    pub fn count(&mut self, sequence: u64, latency: Nanos) -> bool {
         if sequence >= self.next {
             (self.next..sequence).for_each(|skipped| _ = self.missing.insert(skipped));
             self.next = sequence + 1;
@@ -29,9 +40,10 @@ impl Tally {
             self.reordered += 1;
         } else {
             self.duplicates += 1;
-            return;
+            return false;
         }
         self.latencies.push(latency);
+        true
     }
 }
 
@@ -78,6 +90,14 @@ pub struct FlowReport {
     /// Sorted.
     #[serde(skip)]
     pub latencies: Vec<Nanos>,
+    #[serde(skip)]
+    pub timeline: Timeline,
+}
+
+/// In parts per million, and over a million only if the bound is exceeded.
+#[inline]
+pub fn share_of_bound(latency: Nanos, bound: Nanos) -> u64 {
+    latency.0.saturating_mul(1_000_000).div_ceil(bound.0.max(1))
 }
 
 /// The least value that `permille` thousandths of the sorted values do not exceed.
@@ -110,6 +130,7 @@ impl FlowReport {
             jitter_bound_ns: bounds.map(|it| it.jitter).unwrap_or_default(),
             latency_ns: Latency { min, p1, p50, p99, p999, max },
             latencies,
+            timeline: tally.timeline,
         }
     }
 
@@ -132,6 +153,8 @@ pub struct RouterReport {
     pub drops: BTreeMap<String, u64>,
     /// `sent`, by port.
     pub sent_by_port: BTreeMap<String, u64>,
+    /// What all its frames took on the wire.
+    pub bytes_by_port: BTreeMap<String, u64>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub sinks: Vec<SinkStats>,
 }
@@ -146,6 +169,7 @@ impl RouterReport {
         (self.sent, self.late) = (self.sent + traffic.sent, self.late + traffic.late);
         self.over_budget += traffic.over_budget;
         self.sent_by_port.insert(name.into(), traffic.sent);
+        self.bytes_by_port.insert(name.into(), traffic.wire_bytes);
         for (reason, count) in drops.into_iter().filter(|(_, count)| *count > 0) {
             *self.drops.entry(reason).or_default() += count;
         }
@@ -184,6 +208,9 @@ pub struct Scale {
     /// In real time.
     pub packet_hops_per_second: u64,
     pub by_path_length: Vec<PathLength>,
+    /// Every packet's [`share_of_bound`].
+    #[serde(skip)]
+    pub timeline: Timeline,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
@@ -214,7 +241,7 @@ mod tests {
     fn losses_duplicates_reordering_and_misses_are_all_counted() {
         let mut tally = Tally { sent: 5, ..Tally::default() };
         for (sequence, latency) in [(0, 10), (2, 20), (1, 31), (2, 5), (4, 30)] {
-            tally.record(sequence, Nanos(latency));
+            tally.count(sequence, Nanos(latency));
         }
         let report = FlowReport::new(
             "f",

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use toml::Spanned;
 
 use super::{
-    Clock, ClockMode, Config, Control, DeadlineClass, Poll, PollMode, Port, Role, Route, file,
+    Clock, ClockMode, Config, Control, DeadlineClass, Poll, PollMode, Port, Role, Route, file, tcqf,
 };
 use crate::admission::Ledger;
 use crate::flow::{Flow, check_name};
@@ -89,12 +89,20 @@ fn clock(keys: file::Clock) -> Result<Clock, Invalid> {
             format!("a clock that follows TAI has no {key} of its own; remove the key")
         })?;
     }
+    require(keys.offset.is_none() || keys.mode == ClockMode::Tai, "offset", || {
+        "only a clock that follows TAI has an offset; remove the key, or set mode = \"tai\"".into()
+    })?;
     let origin = given(keys.origin);
     let interval = given(keys.probe_interval).unwrap_or(Nanos(10 * MILLISECOND));
     within("origin", origin.unwrap_or_default(), Nanos(0)..=Nanos::SECOND * 1_000_000_000)?;
     Ok(Clock {
         mode: keys.mode,
         origin,
+        offset: within(
+            "offset",
+            given(keys.offset).unwrap_or_default(),
+            Nanos(0)..=limits::MAX_CYCLE * 16,
+        )?,
         error: given(keys.error).unwrap_or_default(),
         probe_interval: within("probe_interval", interval, Nanos(MILLISECOND)..=Nanos::SECOND)?,
     })
@@ -178,6 +186,9 @@ fn port(keys: file::Port, config: &Config) -> Result<Port, Invalid> {
         require(!set || keys.role == Role::Core, key, || {
             format!("an edge port has no {key}; remove the key, or set role = \"core\"")
         })?;
+        require(!set || keys.tcqf.is_none(), key, || {
+            format!("a TCQF port has no {key}; remove the key, and see tcqf.map")
+        })?;
     }
     require(keys.worker < config.poll.workers(), "worker", || {
         format!(
@@ -204,6 +215,7 @@ fn port(keys: file::Port, config: &Config) -> Result<Port, Invalid> {
             .transpose()?,
         best_effort: keys.best_effort.unwrap_or(true),
         best_effort_queue: within("best_effort_queue", queue, config.cycle * 2..=Nanos::SECOND)?,
+        tcqf: keys.tcqf.map(|tags| tcqf::resolve(tags, keys.role, config)).transpose()?,
     };
     require(port.rate.bytes_in(config.cycle).0 <= 1 << 30, "rate", || {
         "one cycle of this port holds over 1 GiB; shorten the cycle".into()

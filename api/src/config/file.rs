@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use toml::Spanned;
 
-use super::{ClockMode, PollMode, Role};
+use super::{ClockMode, PollMode, Role, TagField};
 use crate::flow::{self, Match};
 use crate::net::{LinkLabel, Mac, PortRange, Prefix, Protocol};
 use crate::source::{Text, given};
@@ -41,6 +41,7 @@ pub struct File {
 pub struct Clock {
     pub mode: ClockMode,
     pub origin: Option<Text<Nanos>>,
+    pub offset: Option<Text<Nanos>>,
     pub error: Option<Text<ClockError>>,
     pub probe_interval: Option<Text<Nanos>>,
 }
@@ -91,6 +92,19 @@ pub struct Port {
     pub delay: Option<Text<Nanos>>,
     pub best_effort: Option<bool>,
     pub best_effort_queue: Option<Text<Nanos>>,
+    pub tcqf: Option<Tcqf>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Tcqf {
+    pub field: TagField,
+    pub tags: Vec<u8>,
+    pub map: Option<Vec<u8>>,
+    pub arrival: Option<Text<Nanos>>,
+    pub next_label: Option<u32>,
+    pub own_label: Option<u32>,
+    pub mac: Option<Text<Mac>>,
 }
 
 #[derive(Deserialize)]

@@ -2,6 +2,7 @@
 
 mod check;
 mod file;
+mod tcqf;
 #[cfg(test)]
 mod tests;
 
@@ -9,6 +10,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
+pub use tcqf::{TagField, Tcqf};
 
 use crate::bounds;
 use crate::flow::Flow;
@@ -74,6 +76,8 @@ pub struct Clock {
     pub mode: ClockMode,
     /// How far ahead of the host's monotonic clock it starts. Drawn at random if absent.
     pub origin: Option<Nanos>,
+    /// How far it is behind CLOCK_TAI, if it follows that.
+    pub offset: Nanos,
     /// A deliberate error, for testbeds whose routers share one crystal.
     pub error: ClockError,
     pub probe_interval: Nanos,
@@ -145,7 +149,7 @@ pub enum Role {
     /// Hosts. Flows enter and leave here, and labels and probes are not honoured.
     #[default]
     Edge,
-    /// One LDN router.
+    /// One LDN router, or routers that speak TCQF.
     Core,
 }
 
@@ -171,6 +175,7 @@ pub struct Port {
     pub best_effort: bool,
     /// The longest that such traffic waits.
     pub best_effort_queue: Nanos,
+    pub tcqf: Option<Tcqf>,
 }
 
 /// A route that holds whatever the kernel's table says about its prefix.
@@ -235,6 +240,11 @@ impl Poll {
 }
 
 impl Port {
+    /// Whether it exchanges probes and cycle labels with another LDN router.
+    pub fn has_peer(&self) -> bool {
+        self.role == Role::Core && self.tcqf.is_none()
+    }
+
     /// The bytes of each cycle that cyclic traffic may take.
     pub fn capacity(&self, cycle: Nanos) -> Bytes {
         self.share.of(self.rate.bytes_in(cycle))

@@ -1,8 +1,12 @@
 //! The control protocol: one line of JSON for each request, and one for its answer.
 
+mod capture;
 mod client;
 mod reply;
 
+use std::net::IpAddr;
+
+pub use capture::*;
 pub use client::{Client, ClientError};
 pub use reply::*;
 use serde::{Deserialize, Serialize};
@@ -43,6 +47,12 @@ pub enum Request {
     Stage { edits: Vec<Edit> },
     /// Makes all the staged edits or none, or only checks them. Answered with [`Committed`].
     Commit { dry_run: bool },
+    /// Answered with the name of the port that a destination is routed to, or null.
+    Route { destination: IpAddr },
+    /// Copies packets until this connection closes. Answered with true.
+    CaptureStart { filter: Box<CaptureFilter> },
+    /// Answered with [`Captured`].
+    CaptureRead,
 }
 
 /// One change to what a router holds.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::{ClockMode, PollMode, Role};
+use crate::config::{ClockMode, PollMode, Role, TagField};
 use crate::counters::{FlowTraffic, SinkTraffic, Traffic};
 use crate::flow::Flow;
 use crate::net::{LinkLabel, Mac};
@@ -70,6 +70,8 @@ pub struct ClockStatus {
 pub struct PortStatus {
     pub name: String,
     pub role: Role,
+    /// Where its packets carry their cycle, if it speaks TCQF.
+    pub tcqf: Option<TagField>,
     pub label: LinkLabel,
     pub up: bool,
     pub rate_bps: Rate,
@@ -90,7 +92,7 @@ pub struct PortStatus {
     pub routed_reserved_bytes: Bytes,
 }
 
-/// Every core port's mapping.
+/// The mapping of every core port that has an LDN neighbour.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Mappings {

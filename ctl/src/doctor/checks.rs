@@ -2,7 +2,6 @@
 
 use std::fs;
 
-use anyhow::Result;
 use ldn_api::limits;
 use ldn_host::interface;
 use serde::Serialize;
@@ -161,18 +160,6 @@ pub fn host(cpu: usize) -> Vec<Check> {
             )],
         ),
     ]
-}
-
-/// All but TAP devices, which a running router has several of.
-pub fn ethernet_interfaces() -> Result<Vec<String>> {
-    let is_ethernet = |it: &nix::ifaddrs::InterfaceAddress| {
-        it.address
-            .as_ref()
-            .and_then(|address| address.as_link_addr())
-            .is_some_and(|link| link.hatype() == 1)
-    };
-    let names = nix::ifaddrs::getifaddrs()?.filter(is_ethernet).map(|it| it.interface_name);
-    Ok(names.filter(|name| interface::settings(name).is_ok_and(|it| it.driver != "tun")).collect())
 }
 
 pub fn interface(name: &str) -> Vec<Check> {

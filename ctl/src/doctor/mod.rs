@@ -58,7 +58,7 @@ pub fn examine(options: Options) -> Result<Diagnosis> {
     let interfaces = match &config {
         _ if !options.interfaces.is_empty() => options.interfaces,
         Some(config) => config.ports.iter().map(|port| port.name.clone()).collect(),
-        None => checks::ethernet_interfaces()?,
+        None => ldn_host::interface::ethernet()?,
     };
     let wishes = jitter::Wishes {
         cycle: options.cycle.or(config.as_ref().map(|config| config.cycle)),

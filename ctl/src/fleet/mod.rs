@@ -3,7 +3,9 @@
 mod apply;
 mod discover;
 mod remote;
+mod trace;
 
 pub use apply::{ApplyArguments, apply};
 pub use discover::{DiscoverArguments, discover};
 pub use remote::relay;
+pub use trace::{TraceArguments, trace};

@@ -1,6 +1,7 @@
 //! `inspect`, `plan`, `amend` and `rebalance`, which need files and no router.
 
 mod inspect;
+mod page;
 mod rebalance;
 mod summary;
 
@@ -8,7 +9,7 @@ use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow};
 use clap::{Args, ValueEnum};
 pub use inspect::inspect;
 use ldn_api::source::Source;
@@ -128,6 +129,9 @@ struct Outputs {
     /// Write a row for each flow, for a spreadsheet
     #[arg(long, value_name = "FILE")]
     csv: Option<PathBuf>,
+    /// Write a page with the load, the bounds and the refused flows
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
 }
 
 fn noted<T>(path: &Path, imported: Imported<T>) -> T {
@@ -251,12 +255,8 @@ impl Search {
 
 impl Outputs {
     fn check(&self, inputs: &[&PathBuf]) -> Result<()> {
-        for output in
-            self.output.iter().chain(&self.csv).filter_map(|path| path.canonicalize().ok())
-        {
-            let is_input =
-                inputs.iter().any(|input| input.canonicalize().is_ok_and(|it| it == output));
-            ensure!(!is_input, "{} is one of the inputs; write to another file", output.display());
+        for output in [&self.output, &self.csv, &self.report].into_iter().flatten() {
+            ldn_host::file::check_target(output, inputs)?;
         }
         Ok(())
     }
@@ -269,6 +269,9 @@ impl Outputs {
         }
         if let Some(path) = &self.csv {
             output::write(path, &summary::csv(&plan))?;
+        }
+        if let Some(path) = &self.report {
+            output::write(path, &page::html(planner, &plan)?)?;
         }
         Ok(if json { text } else { summary::render(planner, &plan) })
     }

@@ -48,6 +48,16 @@ fn list<const N: usize>(
     })
 }
 
+/// Each accepted flow's name, bounds, reservation and paths.
+pub fn accepted(plan: &Plan) -> impl Iterator<Item = [String; 5]> {
+    plan.flows.iter().filter_map(|flow| {
+        let it = flow.promise.as_ref()?;
+        let [latency, jitter] =
+            [it.latency_bound_ns, it.jitter_bound_ns].map(|time| format!("{time:.1}"));
+        Some([flow.demand.name.clone(), latency, jitter, reserved(it), paths(it)])
+    })
+}
+
 pub fn render(planner: &Planner, plan: &Plan) -> String {
     let promises =
         || plan.flows.iter().filter_map(|flow| Some((&flow.demand.name, flow.promise.as_ref()?)));
@@ -62,29 +72,20 @@ pub fn render(planner: &Planner, plan: &Plan) -> String {
         of_offered(plan.upper_bound_bps),
         percent(plan.accepted_rate_bps.0, plan.upper_bound_bps.0),
     );
-    let accepted = promises().map(|(name, it)| {
-        let [latency, jitter] =
-            [it.latency_bound_ns, it.jitter_bound_ns].map(|time| format!("{time:.1}"));
-        [name.clone(), latency, jitter, reserved(it), paths(it)]
-    });
     let sharing = promises()
         .filter(|(_, it)| !it.shared_links.is_empty())
         .map(|(name, it)| [name.clone(), shared(it)]);
     let refused =
         plan.flows.iter().filter_map(|flow| Some([flow.demand.name.clone(), flow.reason.clone()?]));
     let model = planner.model();
-    let fill =
-        |channel: &usize| planner.reserved(*channel).0 as f64 / model.capacity(*channel).0 as f64;
-    let mut used: Vec<usize> =
-        (0..model.channels.len()).filter(|&it| planner.reserved(it).0 > 0).collect();
-    used.sort_by(|a, b| fill(b).total_cmp(&fill(a)));
-    let fullest = used
+    let fullest = planner
+        .fullest()
         .into_iter()
         .take(FULLEST)
         .map(|it| [model.describe(it), percent(planner.reserved(it).0, model.capacity(it).0)]);
     let parts = [
         Some(head),
-        list(["FLOW", "LATENCY", "JITTER", "RESERVED", "PATH"], accepted),
+        list(["FLOW", "LATENCY", "JITTER", "RESERVED", "PATH"], accepted(plan)),
         list(["REPLICAS OF", "SHARE THE LINKS"], sharing),
         list(["REFUSED", "BECAUSE"], refused),
         list(["FULLEST", "RESERVED"], fullest),

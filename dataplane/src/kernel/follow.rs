@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::sync::{Arc, mpsc};
 
-use ldn_api::config::{Config, Role};
+use ldn_api::config::Config;
 use ldn_engine::{RouteChange, Routes};
 use nix::poll::{PollFd, PollFlags, poll};
 
@@ -81,10 +81,7 @@ impl Follower {
         for update in updates {
             // Our packets bypass the kernel, which would never check such an entry again.
             if let Update::Neighbour { ifindex, address, is_stale: true, .. } = update
-                && self
-                    .rib
-                    .port(ifindex)
-                    .is_some_and(|port| self.config.port(port).role == Role::Edge)
+                && self.rib.port(ifindex).is_some_and(|port| !self.config.port(port).has_peer())
             {
                 assist::solicit(&mut self.requests, ifindex, address);
             }

@@ -1,5 +1,6 @@
 //! The poll loop. It allocates nothing, takes no lock and writes no log.
 
+mod capture;
 mod mailbox;
 mod notices;
 mod ports;
@@ -9,6 +10,7 @@ mod workers;
 
 use std::sync::Arc;
 
+pub use capture::{Capture, Filter, Witness};
 use hdrhistogram::Histogram;
 use ldn_api::config::{Config, PollMode};
 use ldn_api::net::PortId;
@@ -41,6 +43,17 @@ const DOORBELL: u64 = u64::MAX;
 
 pub fn lateness_histogram() -> Histogram<u64> {
     Histogram::new_with_bounds(1, 100_000_000_000, 2).expect("the bounds are valid")
+}
+
+#[cold]
+fn receive_watched(
+    engine: &mut Engine<UmemFrame>,
+    io: &mut Ports,
+    port: PortId,
+    arrival: (Class, Nanos, UmemFrame),
+) {
+    io.witness.iter().for_each(|witness| witness.received(engine, port, &arrival));
+    engine.receive(io, port, arrival.0, arrival.1, arrival.2);
 }
 
 /// One thread's share of a router.
@@ -89,8 +102,7 @@ impl Worker {
     fn run(&mut self) -> ! {
         loop {
             let more = self.receive() | self.accept() | self.receive_from_kernel();
-            let now = clock::now();
-            self.engine.advance(now);
+            let now = self.advance();
             self.engine.transmit(&mut self.io);
             let unfinished = self.io.flush();
             self.run_job(now);
@@ -99,6 +111,17 @@ impl Worker {
                 _ => self.check_taps(now, more),
             }
         }
+    }
+
+    /// Reads the clock, and makes that the present.
+    #[inline]
+    fn advance(&mut self) -> Nanos {
+        let now = clock::now();
+        self.engine.advance(now);
+        if let Some(witness) = &mut self.io.witness {
+            witness.advance(&self.engine, now);
+        }
+        now
     }
 
     /// These three return true if they left input behind.
@@ -114,7 +137,7 @@ impl Worker {
                 more |= self.batch.len() == BATCH;
                 self.batch.iter().for_each(UmemFrame::prefetch);
                 // After the ring is read, so that no frame arrived later than the present.
-                self.engine.advance(clock::now());
+                self.advance();
                 let port = PortId(index as u8);
                 if self.io.ports[index].is_edge {
                     let stamps = self.batch.iter().filter_map(|frame| Stamp::parse(frame.bytes()));
@@ -135,14 +158,17 @@ impl Worker {
             frame.trim_front(Stamp::SIZE);
             (class(stamp), Nanos(stamp.arrived.0.saturating_add_signed(self.stamp_offset)), frame)
         });
-        self.engine.receive_all(&mut self.io, port, arrivals);
+        if self.io.witness.is_none() {
+            return self.engine.receive_all(&mut self.io, port, arrivals);
+        }
+        arrivals.for_each(|arrival| receive_watched(&mut self.engine, &mut self.io, port, arrival));
     }
 
     #[inline]
     fn accept(&mut self) -> bool {
         let waiting = self.mailbox.handovers.len();
         if waiting > 0 {
-            self.engine.advance(clock::now());
+            self.advance();
             for handover in
                 std::iter::from_fn(|| self.mailbox.handovers.pop()).take(waiting.min(4 * BATCH))
             {
@@ -158,8 +184,7 @@ impl Worker {
         if self.readable == 0 {
             return false;
         }
-        let now = clock::now();
-        self.engine.advance(now);
+        let now = self.advance();
         for index in 0..self.io.ports.len() {
             if self.readable & 1 << index == 0 {
                 continue;

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use crossbeam_queue::ArrayQueue;
 use ldn_engine::{Event, Trouble};
@@ -28,6 +29,8 @@ impl Notice {
 pub struct Notices {
     pub events: ArrayQueue<Event>,
     pub troubles: ArrayQueue<Notice>,
+    /// Events that found no room.
+    unposted: AtomicU64,
     doorbell: EventFd,
 }
 
@@ -36,13 +39,14 @@ impl Notices {
         Ok(Self {
             events: ArrayQueue::new(256),
             troubles: ArrayQueue::new(16),
+            unposted: AtomicU64::new(0),
             doorbell: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
         })
     }
 
     /// These two return false if there was no room.
     pub(super) fn post_event(&self, event: Event) -> bool {
-        self.events.push(event).is_ok()
+        self.events.push(event).map_err(|_| self.unposted.fetch_add(1, Ordering::Relaxed)).is_ok()
     }
 
     pub(super) fn post_trouble(&self, trouble: Trouble, packet: &[u8]) -> bool {
@@ -53,6 +57,10 @@ impl Notices {
 
     pub(super) fn ring(&self) {
         let _ = self.doorbell.write(1);
+    }
+
+    pub fn take_unposted(&self) -> u64 {
+        self.unposted.swap(0, Ordering::Relaxed)
     }
 
     /// Call this before emptying the rings.

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use hdrhistogram::Histogram;
+use ldn_api::counters::DropReason;
 use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
 use ldn_engine::{Event, Frame, Handover, Io, Trouble};
 
+use super::capture::Witness;
 use super::mailbox::Mailbox;
 use super::notices::Notices;
 use crate::xsk::{Pool, Socket, UmemFrame};
@@ -28,6 +30,8 @@ pub struct Ports {
     pub lateness: Histogram<u64>,
     /// Frames given to other workers, less those taken from them.
     pub handed_over: isize,
+    /// Present during a capture.
+    pub witness: Option<Witness>,
     mailboxes: Vec<Arc<Mailbox>>,
     /// One bit for each worker that has been handed something since the last flush.
     to_wake: u64,
@@ -47,6 +51,7 @@ impl Ports {
             pool,
             lateness: super::lateness_histogram(),
             handed_over: 0,
+            witness: None,
             mailboxes,
             to_wake: 0,
             notices,
@@ -96,16 +101,29 @@ impl Io for Ports {
         self.pool.allocate(length)
     }
 
+    fn copied(&mut self, original: &UmemFrame, copy: &UmemFrame) {
+        self.witness.iter().for_each(|witness| witness.copied(original, copy));
+    }
+
     #[inline]
     fn release(&mut self, frame: UmemFrame) {
+        self.witness.iter().for_each(|witness| _ = witness.forget(&frame));
+        self.pool.release(frame);
+    }
+
+    fn discard(&mut self, port: PortId, frame: UmemFrame, reason: DropReason) {
+        self.witness.iter().for_each(|witness| witness.dropped(port, &frame, reason));
         self.pool.release(frame);
     }
 
     #[inline]
     fn send(&mut self, port: PortId, frame: UmemFrame) -> Result<(), UmemFrame> {
-        match self.ports[port.index()].sockets.first_mut() {
-            Some(socket) => socket.send(&mut self.pool, frame),
-            None => Err(frame),
+        match (self.ports[port.index()].sockets.first_mut(), &self.witness) {
+            (Some(socket), None) => socket.send(&mut self.pool, frame),
+            (Some(socket), Some(witness)) => {
+                witness.send(port, frame, |frame| socket.send(&mut self.pool, frame))
+            }
+            (None, _) => Err(frame),
         }
     }
 

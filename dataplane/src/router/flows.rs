@@ -148,12 +148,9 @@ impl Flows {
         (*installed.flow == *flow).then_some(installed.grant.port)
     }
 
-    pub fn require(&self, name: &str) -> Result<()> {
-        ensure!(
-            self.installed.contains_key(name),
-            "there is no flow {name:?}; `ldnctl flow list` shows them"
-        );
-        Ok(())
+    pub fn require(&self, name: &str) -> Result<FlowId> {
+        let flow = self.installed.get(name).map(|admitted| admitted.id);
+        flow.ok_or_else(|| anyhow!("there is no flow {name:?}; `ldnctl flow list` shows them"))
     }
 
     pub fn add(

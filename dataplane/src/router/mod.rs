@@ -1,5 +1,6 @@
 //! A running router as the slow side sees it: what is configured, stored and installed.
 
+mod capture;
 mod devices;
 mod flows;
 mod parts;
@@ -48,10 +49,11 @@ pub struct Router {
     state: State,
     /// The session that may change the flows, while it lasts.
     lock: Weak<()>,
+    capture: Weak<poll::Capture>,
     /// By interface index.
     promiscuous: HashMap<u32, Promiscuous>,
     lateness: hdrhistogram::Histogram<u64>,
-    /// How far CLOCK_TAI is ahead of the monotonic clock, if we follow it.
+    /// How far the cycle clock is ahead of the monotonic clock, if it follows CLOCK_TAI.
     tai_origin: Option<i64>,
 }
 
@@ -81,7 +83,7 @@ impl Router {
         )?;
         let (devices, first_sockets) = Devices::open(&config)?;
 
-        let tai_origin = (config.clock.mode == ClockMode::Tai).then(clock::tai_origin);
+        let tai_origin = (config.clock.mode == ClockMode::Tai).then(|| tai_origin(&config));
         let mut for_engines = config.clone();
         for_engines.clock.origin =
             tai_origin.map(|origin| Nanos(origin as u64)).or(config.clock.origin);
@@ -116,6 +118,7 @@ impl Router {
             parts: Parts::default(),
             state,
             lock: Weak::new(),
+            capture: Weak::new(),
             promiscuous: HashMap::new(),
             lateness: poll::lateness_histogram(),
             tai_origin,
@@ -133,6 +136,10 @@ impl Router {
         Ok(router)
     }
 
+    pub fn workers(&self) -> Arc<Workers> {
+        self.workers.clone()
+    }
+
     pub fn ifindex(&self, port: PortId) -> Option<u32> {
         self.devices.link(port).map(|link| link.index)
     }
@@ -140,7 +147,7 @@ impl Router {
     /// Catches up with the host's interfaces and with CLOCK_TAI.
     pub fn follow_host(&mut self, links_changed: bool) -> Result<(), Outgrown> {
         if let Some(old) = self.tai_origin
-            && let new = clock::tai_origin()
+            && let new = tai_origin(&self.config)
             && new.abs_diff(old) >= LEAST_STEP
         {
             tracing::warn!("CLOCK_TAI was stepped by {} ns", new - old);
@@ -238,6 +245,10 @@ impl Router {
         let offset = self.state.mapping(self.config.port(port));
         self.workers.call(0, move |worker| worker.engine.set_mapping(&mut worker.io, port, offset));
     }
+}
+
+fn tai_origin(config: &Config) -> i64 {
+    clock::tai_origin() - config.clock.offset.0 as i64
 }
 
 /// The first difference between two configurations that a running router cannot take.

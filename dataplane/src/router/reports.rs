@@ -1,7 +1,6 @@
 //! Answers to `status`, `map show` and `stats`.
 
 use anyhow::Result;
-use ldn_api::config::Role;
 use ldn_api::control::{
     ClockStatus, Distribution, Frames, Mapping, MappingState, Mappings, PortStats, PortStatus,
     Stats, Status,
@@ -77,6 +76,7 @@ impl Router {
         PortStatus {
             name: port.name.clone(),
             role: port.role,
+            tcqf: port.tcqf.as_ref().map(|tcqf| tcqf.field),
             label: port.label,
             up: device.is_some_and(|device| device.link.is_up),
             rate_bps: port.rate,
@@ -95,7 +95,7 @@ impl Router {
     }
 
     pub(super) fn mappings(&self) -> Mappings {
-        let core = self.config.port_ids().filter(|&port| self.config.port(port).role == Role::Core);
+        let core = self.config.port_ids().filter(|&port| self.config.port(port).has_peer());
         let mut reports: Vec<_> = core.map(|port| (port, LinkReport::default())).collect();
         let reports = self.workers.call(0, move |worker| {
             for (port, report) in &mut reports {
@@ -109,7 +109,7 @@ impl Router {
             reason: link
                 .cycle
                 .filter(|_| link.state == MappingState::Refused)
-                .map(|theirs| crate::log::refusal(theirs, self.config.cycle)),
+                .map(|theirs| crate::events::refusal(theirs, self.config.cycle)),
             neighbour: link.name.map(|name| name.to_string()),
             neighbour_mac: link.mac,
             neighbour_label: link.label,

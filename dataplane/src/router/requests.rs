@@ -4,7 +4,6 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
 use anyhow::{Result, bail, ensure};
-use ldn_api::config::Role;
 use ldn_api::control::{Answer, Committed, Edit, FlowStatus, Parts, Request};
 use ldn_api::flow::Flow;
 use ldn_api::limits;
@@ -12,7 +11,7 @@ use ldn_api::units::Nanos;
 use ldn_host::clock;
 use serde::Serialize;
 
-use super::Router;
+use super::{Router, capture};
 
 /// Enough to remove and to add every flow and every part.
 const MOST_EDITS: usize = 4 * limits::FLOWS;
@@ -23,11 +22,17 @@ pub struct Session {
     staged: Vec<Edit>,
     /// The router is locked for as long as this lives.
     lock: Option<Arc<()>>,
+    capture: Option<capture::Running>,
 }
 
 impl Session {
-    pub fn has_lock(&self) -> bool {
+    fn has_lock(&self) -> bool {
         self.lock.is_some()
+    }
+
+    /// Whether its client may be busy elsewhere, with other routers or with a slow reader.
+    pub fn is_lasting(&self) -> bool {
+        self.has_lock() || self.capture.is_some()
     }
 }
 
@@ -76,6 +81,18 @@ impl Router {
             Request::Commit { dry_run } => {
                 ok(self.commit(std::mem::take(&mut session.staged), dry_run)?)
             }
+            Request::Route { destination } => {
+                ok(self.routing.port_for(destination).map(|port| &self.config.port(port).name))
+            }
+            Request::CaptureStart { filter } => {
+                session.capture = None;
+                session.capture = Some(self.start_capture(*filter)?);
+                ok(true)
+            }
+            Request::CaptureRead => match &session.capture {
+                Some(capture) => ok(capture.read()),
+                None => bail!("start a capture first"),
+            },
             _ => bail!("this router does not know that command; upgrade it"),
         }
     }
@@ -108,14 +125,15 @@ impl Router {
             name.map(|name| self.config.find_port(name)).transpose().map_err(anyhow::Error::msg)?;
         for id in self.config.port_ids().filter(|&id| only.is_none_or(|only| only == id)) {
             let port = self.config.port(id);
-            if port.role == Role::Core {
+            if port.has_peer() {
                 self.state.set_mapping(port, offset)?;
                 self.apply_mapping(id);
             } else {
                 ensure!(
                     only.is_none(),
-                    "{} is an edge port, and only a core port has a mapping",
-                    port.name
+                    "{} is {}, and only a core port with an LDN neighbour has a mapping to set",
+                    port.name,
+                    if port.tcqf.is_some() { "a TCQF port" } else { "an edge port" }
                 );
             }
         }

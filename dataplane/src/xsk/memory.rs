@@ -66,6 +66,10 @@ impl Memory {
         self.descriptors.len()
     }
 
+    pub fn bytes(&self) -> usize {
+        self.frames() << self.shift
+    }
+
     pub fn spare(&self) -> usize {
         self.spare.len()
     }

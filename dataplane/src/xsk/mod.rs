@@ -9,6 +9,6 @@ mod memory;
 mod socket;
 mod tx_ring;
 
-pub use frame::UmemFrame;
+pub use frame::{ALIGNMENT, UmemFrame};
 pub use memory::{Memory, Pool};
 pub use socket::{BATCH, Socket, SocketDrops};

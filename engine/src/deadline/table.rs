@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
 use std::net::IpAddr;
 
-use ldn_api::config::{Config, Role};
+use ldn_api::config::Config;
 use ldn_api::net::PortId;
 use ldn_api::part::Topology;
 use ldn_api::source::Invalid;
@@ -115,7 +115,7 @@ impl DeadlineTable {
         let port = |label| {
             config
                 .port_ids()
-                .find(|&id| config.port(id).label == label && config.port(id).role == Role::Core)
+                .find(|&id| config.port(id).label == label && config.port(id).has_peer())
         };
         let mut table = Box::new(Self {
             own: topology.own,

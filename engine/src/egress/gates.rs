@@ -4,8 +4,8 @@
 //! *owed* if it was punctual, or if it is late only because this router stalled. Any other gets
 //! the room that owed packets leave, and is dropped rather than push one of them out.
 
-use ldn_api::config::{self, Config, Role};
-use ldn_api::counters::DropReason;
+use ldn_api::config::{self, Config};
+use ldn_api::counters::{DropReason, Traffic};
 use ldn_api::limits;
 use ldn_api::units::Nanos;
 
@@ -65,7 +65,7 @@ impl Gates {
         let backlog = config.backlog.0.div_ceil(config.cycle.0) as i64;
         let mut gates = Self {
             calendar: Calendar::new((backlog + HORIZON + 1) as usize),
-            labelled: port.role == Role::Core,
+            labelled: port.has_peer(),
             capacity: 0,
             budgets: [0; 2],
             backlog,
@@ -100,6 +100,12 @@ impl Gates {
         now.cycle == self.cycle
     }
 
+    /// Adds what has been sent since [`Self::begin_cycle`].
+    pub fn count_cycle(&self, traffic: &mut Traffic) {
+        traffic.cyclic_bytes += u64::from(self.spent);
+        traffic.fullest_cycle_bytes = traffic.fullest_cycle_bytes.max(self.spent.into());
+    }
+
     pub fn begin_cycle<I: Io>(
         &mut self,
         cycle: Cycle,
@@ -107,6 +113,7 @@ impl Gates {
         out: &mut Outlet<I>,
     ) {
         self.overdue += self.calendar.owed_between(self.cycle, cycle);
+        self.count_cycle(out.traffic);
         (self.cycle, self.spent) = (cycle, 0);
         (self.serving, self.openings, self.present_opened) = (Cycle::LONG_AGO, 0, false);
         while self.calendar.oldest().is_some_and(|oldest| cycle - oldest > self.backlog)

@@ -15,6 +15,8 @@ pub struct Line {
     busy_until: u64,
     /// When the wire must be free again.
     limit: u64,
+    /// Bytes, in all.
+    pub carried: u64,
 }
 
 impl Line {
@@ -25,6 +27,7 @@ impl Line {
             cycle: Cycle::LONG_AGO,
             busy_until: 0,
             limit: 0,
+            carried: 0,
         }
     }
 
@@ -57,5 +60,6 @@ impl Line {
     #[inline]
     pub fn occupy(&mut self, wire: u32) {
         self.busy_until += u64::from(wire) * self.per_byte;
+        self.carried += u64::from(wire);
     }
 }

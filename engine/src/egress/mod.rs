@@ -93,7 +93,7 @@ impl<I: Io> Outlet<'_, I> {
     #[cold]
     fn drop(&mut self, frame: I::Frame, reason: DropReason) {
         self.drops.count(reason);
-        self.io.release(frame);
+        self.io.discard(self.port, frame, reason);
     }
 }
 
@@ -174,6 +174,15 @@ impl Egress {
             + self.queues.timed.len()
             + self.queues.middle()
             + self.queues.best_effort.len()
+    }
+
+    /// The counters, with the present cycle's bytes and what waits.
+    pub fn counted(&self) -> Traffic {
+        let mut traffic = self.traffic;
+        self.queues.gates.count_cycle(&mut traffic);
+        (traffic.queued, traffic.wire_bytes) =
+            ((self.len() + self.parked) as u64, self.line.carried);
+        traffic
     }
 
     /// When [`Self::serve`] may next have something to do.

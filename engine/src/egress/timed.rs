@@ -44,6 +44,7 @@ impl Timed {
             && let Some((frame, ticket)) = self.take(store)
         {
             let sent = out.send(frame, ticket.wire());
+            out.traffic.cyclic_bytes += u64::from(ticket.wire());
             // The bound allows one cycle for the wire.
             let missed = !ticket.is_late() && out.line.free_after(now, 0) > due + now.length;
             out.count(sent.into(), ticket.is_late() || missed, missed);

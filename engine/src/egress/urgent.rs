@@ -31,7 +31,7 @@ impl Urgent {
             byte_limit: class.cap.of(port.rate.bytes_in(class.queue)).0,
             cap: class.cap.of(port.rate.bytes_in(config.cycle)).0.max(1),
             credit: (Cycle::LONG_AGO, 0),
-            labelled: port.role == config::Role::Core,
+            labelled: port.has_peer(),
         }
     }
 

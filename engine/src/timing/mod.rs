@@ -7,7 +7,7 @@ mod mapping;
 mod servo;
 
 use election::Election;
-use ldn_api::config::{ClockMode, Config, Role};
+use ldn_api::config::{ClockMode, Config};
 use ldn_api::control::Lock;
 use ldn_api::net::{Mac, PortId};
 use link::Link;
@@ -54,7 +54,7 @@ impl Timing {
         let id = id.max(1);
         let tolerance = (config.hysteresis.0 as i64 / 3).max(LEAST_TOLERANCE);
         let interval = config.clock.probe_interval.0.div_ceil(config.cycle.0) as i64;
-        let core = config.port_ids().filter(|&port| config.port(port).role == Role::Core);
+        let core = config.port_ids().filter(|&port| config.port(port).has_peer());
         // Ports probe in different cycles, so that one's probe does not delay another's.
         let first_probe = |port: PortId| now.cycle + 1 + i64::from(port.0) % interval;
         let links: Vec<Link> =
@@ -89,8 +89,9 @@ impl Timing {
         self.error + self.servo.correction()
     }
 
+    /// A TCQF port has no probes. Its frames are given their address last, with their tag.
     pub fn peer(&self, port: PortId) -> Peer {
-        self.link(port).map(Link::peer).unwrap_or_default()
+        self.link(port).map_or(Peer { mac: Some(Mac::BROADCAST), ..Peer::default() }, Link::peer)
     }
 
     fn lock(&self) -> Lock {

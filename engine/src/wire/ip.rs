@@ -58,6 +58,13 @@ impl<'a> Header<'a> {
         }
     }
 
+    pub fn dscp(&self) -> u8 {
+        match self {
+            Self::V4(v4) => v4.dcp().value(),
+            Self::V6(v6) => v6.traffic_class() >> 2,
+        }
+    }
+
     #[inline(always)]
     pub fn ether_type(&self) -> u16 {
         match self {
@@ -91,14 +98,28 @@ pub fn lower_ttl(packet: &mut [u8], ttl: u8) {
         header[7] = header[7].min(ttl);
         return;
     }
-    // RFC 1624, equation 3: HC' = ~(~HC + ~m + m').
-    let ttl = header[8].min(ttl);
+    replace_word(header, 8, [header[8].min(ttl), header[9]]);
+}
+
+/// Sets the DSCP of a packet that [`Header::parse`] accepted, and keeps its ECN bits.
+pub fn set_dscp(packet: &mut [u8], dscp: u8) {
+    let Some(header) = packet.first_chunk_mut::<20>() else { return };
+    if header[0] >> 4 == 6 {
+        (header[0], header[1]) = (0x60 | dscp >> 2, dscp << 6 | header[1] & 0x3f);
+        return;
+    }
+    replace_word(header, 0, [header[0], dscp << 2 | header[1] & 3]);
+}
+
+/// Changes 16 bits of an IPv4 header. RFC 1624, equation 3: HC' = ~(~HC + ~m + m').
+#[inline(always)]
+fn replace_word(header: &mut [u8; 20], at: usize, word: [u8; 2]) {
     let checksum = Sum16BitWords::new()
         .add_2bytes([!header[10], !header[11]])
-        .add_2bytes([!header[8], !header[9]])
-        .add_2bytes([ttl, header[9]])
+        .add_2bytes([!header[at], !header[at + 1]])
+        .add_2bytes(word)
         .ones_complement();
-    header[8] = ttl;
+    header[at..at + 2].copy_from_slice(&word);
     header[10..12].copy_from_slice(&checksum.to_ne_bytes());
 }
 
@@ -110,13 +131,14 @@ mod tests {
 
     proptest! {
         #[test]
-        fn the_checksum_follows_the_ttl(old: u8, new: u8, id: u16, from: [u8; 4], to: [u8; 4]) {
+        fn the_checksum_follows_the_ttl_and_the_dscp(dscp in 0..64u8, old: u8, new: u8, id: u16, from: [u8; 4], to: [u8; 4]) {
             let mut header = Ipv4Header::new(0, old, IpNumber::UDP, from, to).unwrap();
             header.identification = id;
             header.header_checksum = header.calc_header_checksum();
             let mut packet = header.to_bytes();
             lower_ttl(&mut packet, new);
-            prop_assert_eq!(Header::parse(&packet).map(|header| header.ttl()), Some(old.min(new)));
+            set_dscp(&mut packet, dscp);
+            prop_assert_eq!(Header::parse(&packet).map(|it| (it.ttl(), it.dscp())), Some((old.min(new), dscp)));
             packet[4] ^= 1;
             prop_assert!(Header::parse(&packet).is_none());
         }

@@ -70,6 +70,34 @@ impl CycleLabel {
     }
 }
 
+/// Any entry of any stack.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub label: u32,
+    pub class: u8,
+    pub bottom: bool,
+    pub ttl: u8,
+}
+
+impl Entry {
+    pub fn parse(stack: &[u8]) -> Option<Self> {
+        let word = u32::from_be_bytes(*stack.first_chunk()?);
+        Some(Self {
+            label: word >> 12,
+            class: (word >> 9) as u8 & 7,
+            bottom: word & BOTTOM != 0,
+            ttl: word as u8,
+        })
+    }
+
+    /// Overwrites the first entry of a stack.
+    pub fn emit(self, stack: &mut [u8]) {
+        let flags = u32::from(self.class) << 9 | (u32::from(self.bottom) * BOTTOM);
+        stack[..SIZE]
+            .copy_from_slice(&(self.label << 12 | flags | u32::from(self.ttl)).to_be_bytes());
+    }
+}
+
 /// The top label of any packet of ours.
 pub fn parse_top(stack: &[u8]) -> Option<(Kind, CycleLabel)> {
     let word =

@@ -30,7 +30,7 @@ pub fn round(figures: &mut Figures) -> Result<()> {
     let line = super::scenario(built_in("line").unwrap_or_default(), None, None)?;
     let config = line.config(line.flows[0].path[1], &Placement::default())?;
     let mut classifier = Classifier::load()?;
-    classifier.set_port(1, PortId(0), Role::Edge, Mac([2; 6]))?;
+    classifier.set_port(1, PortId(0), (Role::Edge, None), Mac([2; 6]))?;
     figures.add("no_flows_ns", mean_time(&mut classifier)?);
     for n in 0..FLOWS {
         classifier.add_rule(

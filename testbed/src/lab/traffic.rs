@@ -197,6 +197,7 @@ impl Sockets {
                     .and_then(|(arrived, departed)| u64::try_from(arrived - departed).ok());
                 tally.record(
                     sequence,
+                    Nanos(departed.unwrap_or(0) as u64),
                     Nanos(latency.context(
                         "the kernel did not time a packet, or the time of day was set back",
                     )?),

@@ -278,7 +278,7 @@ impl<'a> Simulation<'a> {
             let latency = Nanos(left.0 - tag.entered.0);
             self.violations.corrupt +=
                 u64::from(!self.packets.is_intact(&packet, self.scenario, to, self.contestant));
-            self.tallies[tag.flow].record(tag.sequence, latency);
+            self.tallies[tag.flow].record(tag.sequence, tag.entered, latency);
             #[cfg(test)]
             self.deliveries.push((tag, left));
             missed = self.scenario.flows[tag.flow].class.is_cyclic()

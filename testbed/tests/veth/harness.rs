@@ -17,6 +17,7 @@ use nix::unistd::Pid;
 use serde_json::Value;
 
 pub const LDN_LAB: &str = env!("CARGO_BIN_EXE_ldn-lab");
+pub const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 pub const LINE: &str = include_str!("../../scenarios/line.toml");
 pub const H1: &str = "198.18.0.2";
 pub const H2: &str = "198.18.1.2";

@@ -93,7 +93,9 @@ fn ldnd_runs_without_root_given_its_capabilities() {
     let lab = Lab::up("line");
     // A copy, because the build folder may be closed to other users.
     lab.sh("r1", "cp \"$(command -v ldnd)\" \"$LDN_NODE\"; chown -R nobody \"$LDN_NODE\"");
-    let capabilities = "+net_admin,+net_raw,+bpf,+perfmon,+ipc_lock,+sys_nice";
+    let mut unit = include_str!("../../../packaging/ldnd.service").lines();
+    let granted = unit.find_map(|line| line.strip_prefix("AmbientCapabilities=")).unwrap();
+    let capabilities = granted.to_lowercase().replace("cap_", "+").replace(' ', ",");
     let user = format!(
         "--reuid nobody --regid nogroup --clear-groups --inh-caps {capabilities} --ambient-caps {capabilities}"
     );

@@ -299,5 +299,6 @@ fn announce(
     info!(port = link.name, mtu = link.mtu, "{}", if link.is_up { "up" } else { "down" });
     let interface = link.is_up.then_some(Interface { mac: link.mac, mtu: link.mtu as u16 });
     workers.call_all(move |worker| worker.engine.set_interface(&mut worker.io, port, interface));
-    classifier.set_port(link.index, port, config.port(port).role, link.mac)
+    let kind = (config.port(port).role, config.port(port).tcqf.as_ref());
+    classifier.set_port(link.index, port, kind, link.mac)
 }

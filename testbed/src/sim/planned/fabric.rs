@@ -10,12 +10,13 @@ use ldn_api::flow::stack_words;
 use ldn_api::net::PortId;
 use ldn_api::units::{Bytes, Nanos, Rate};
 use ldn_engine::{FlowId, Frame, Io};
+use ldn_page::Timeline;
 use ldn_planner::model::Model;
 use ldn_planner::plan::{PlannedFlow, Promise};
 use ldn_planner::{Class, Plan};
 
 use super::parcel::{Parcel, Parcels};
-use crate::report::{Tally, Violations};
+use crate::report::{Tally, Violations, share_of_bound};
 use crate::sim::wire::Wire;
 
 /// The bytes of labels in the deadline class.
@@ -55,6 +56,7 @@ pub struct Receiver {
     pub queuing: Option<[Nanos; 2]>,
     /// `Σ d`, for a flow that is only cyclic.
     propagation: Option<Nanos>,
+    bound: Nanos,
     egress: usize,
     length: u64,
     is_constant: bool,
@@ -79,6 +81,7 @@ pub struct Fabric {
     channels: Vec<Channel>,
     parcels: Parcels,
     pub violations: Violations,
+    pub timeline: Timeline,
     /// The times that a router has sent a flow's packet.
     pub hops: u64,
 }
@@ -113,6 +116,7 @@ impl Fabric {
             channels: channels.collect(),
             parcels: Parcels::default(),
             violations: Violations::default(),
+            timeline: Timeline::default(),
             hops: 0,
         };
         let mut flows_at = vec![0; model.routers.len()];
@@ -160,6 +164,7 @@ impl Fabric {
                 && promise.replica_paths.is_empty()
                 && !demand.constant_latency)
                 .then(|| delays.sum()),
+            bound: promise.latency_bound_ns,
             egress: routers[routers.len() - 1],
             length: length as u64,
             is_constant: demand.constant_latency,
@@ -253,7 +258,8 @@ impl Fabric {
         self.violations.corrupt +=
             u64::from((router, parcel.bytes().len() as u64) != (receiver.egress, receiver.length));
         let latency = Nanos(left.0 - entered.0);
-        receiver.tally.record(sequence, latency);
+        receiver.tally.count(sequence, latency);
+        self.timeline.add(left, share_of_bound(latency, receiver.bound));
         if let Some(propagation) = receiver.propagation {
             let shaping = (released.0 - entered.0).saturating_sub(1) / self.cycle.0 * self.cycle.0;
             let queuing = Nanos(latency.0.saturating_sub(propagation.0 + shaping));

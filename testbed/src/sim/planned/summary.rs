@@ -63,6 +63,7 @@ pub(super) fn report(
         packet_hops: fabric.hops,
         packet_hops_per_second: (fabric.hops as f64 / time.as_secs_f64()) as u64,
         by_path_length: by_length.into_iter().filter_map(row).collect(),
+        timeline: fabric.timeline,
     });
     report
 }

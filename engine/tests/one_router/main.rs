@@ -1,5 +1,7 @@
 //! One engine, fed frames by hand. Networks of them are tested in the simulator.
 
+mod tcqf;
+
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::collections::BTreeSet;
@@ -49,13 +51,12 @@ const CONFIG: &str = r#"
 version = 1
 name = "r"
 cycle = "100us"
-clock.origin = "0"
 port = [
     { name = "edge", role = "edge", rate = "1Gbps" },
     { name = "in", role = "core", rate = "1Gbps", mapping = 2 },
     { name = "out", role = "core", rate = "1Gbps", mapping = 2 },
 ]
-route = [{ prefix = "198.18.1.0/24", port = "out" }, { prefix = "198.18.0.0/24", port = "edge", mac = "02:00:00:00:00:09" }]
+route = [{ prefix = "198.18.1.0/24", port = "out" }, { prefix = "::/0", port = "out" }, { prefix = "198.18.0.0/24", port = "edge", mac = "02:00:00:00:00:09" }]
 flow = [{ name = "f", destination = "198.18.1.2", rate = "50Mbps", burst = "4kB", max_packet = "1kB", path = [3, 7, 8] }]
 "#;
 
@@ -95,7 +96,12 @@ struct Router {
 
 impl Router {
     fn new() -> Self {
-        let config = Config::parse(&Source::new("test", CONFIG)).unwrap();
+        Self::with(CONFIG)
+    }
+
+    fn with(text: &str) -> Self {
+        let mut config = Config::parse(&Source::new("test", text)).unwrap();
+        config.clock.origin = Some(Nanos(0));
         let room = 100_000;
         let mut io = Wires {
             spare: Vec::with_capacity(room),

@@ -1,0 +1,224 @@
+//! `ldnctl trace`: one real packet of a flow at each router, beside what the flow was promised.
+//!
+//! No clock is shared. Each router times its own part, and probes have measured the links.
+
+mod follow;
+mod way;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use follow::Passage;
+use ldn_api::bounds;
+use ldn_api::control::{FlowStatus, Flows, Request};
+use ldn_api::flow::Class;
+use ldn_api::units::Nanos;
+use ldn_host::terminal::table;
+use ldn_planner::Planner;
+use ldn_planner::plan::Promise;
+use serde::Serialize;
+use way::{Routers, Step};
+
+use super::remote::Ssh;
+use crate::output::{self, note};
+use crate::tables::or_dash;
+
+#[derive(clap::Args)]
+pub struct TraceArguments {
+    /// A flow of the plan, or one that enters at this router
+    flow: String,
+    /// The plan to compare with. It also gives the routers' addresses
+    #[arg(long, env = "LDN_PLAN", value_name = "FILE")]
+    plan: Option<PathBuf>,
+    /// Any other router's address, with {} for its name, such as ssh://admin@{}
+    #[arg(long, env = "LDN_ROUTERS", value_name = "PATTERN")]
+    routers: Option<String>,
+    /// How long to wait for a packet
+    #[arg(long, default_value = "2s", value_name = "TIME")]
+    wait: Nanos,
+    #[command(flatten)]
+    ssh: Ssh,
+}
+
+/// Times that run from the packet's arrival at the ingress end as it leaves this router.
+#[derive(Default, Serialize)]
+struct Hop {
+    router: String,
+    out_port: String,
+    /// The in-port's mapping, and the delay of the link before it.
+    offset: Option<u16>,
+    link_delay_ns: Option<Nanos>,
+    /// The low 16 bits of the cycle that the packet carried, and of the one that it was sent in.
+    cycle_in: Option<u16>,
+    cycle_out: Option<u16>,
+    held_ns: Option<Nanos>,
+    elapsed_ns: Option<Nanos>,
+    /// The bound for the present phases, and for any.
+    phase_bound_ns: Option<Nanos>,
+    bound_ns: Option<Nanos>,
+    late: bool,
+    dropped: Option<String>,
+}
+
+#[derive(Serialize)]
+struct Trace {
+    flow: String,
+    /// One for each replica.
+    paths: Vec<Vec<Hop>>,
+}
+
+/// The hops with their bounds: the plan's, or else those that the routers' own figures give.
+fn expect(
+    routers: &Routers,
+    steps: &[Step],
+    flow: &FlowStatus,
+    plan: Option<(&Planner, &Promise)>,
+) -> Vec<Hop> {
+    let cycle = routers.all[0].status.cycle_ns;
+    let first =
+        flow.flow.class.is_none().then(|| bounds::latency(flow.shaping_delay_ns, Nanos(0), cycle));
+    let (mut bound, mut phase_bound, mut hops) = (first, first, Vec::new());
+    for (index, step) in steps.iter().enumerate() {
+        let status = &routers.all[step.router].status;
+        let (mapping, port) = (routers.mapping_into(step), &status.ports[step.out_port]);
+        let delay = mapping.and_then(|it| it.delay_ns);
+        if let Some(before) = index.checked_sub(1).map(|before| &steps[before]) {
+            let sender = &routers.all[before.router].status;
+            let planned = plan.and_then(|(planner, _)| {
+                let model = planner.model();
+                let links = &model.routers[model.find(&sender.name).ok()?].links;
+                links
+                    .iter()
+                    .map(|&id| &model.channels[id])
+                    .find(|it| it.label == sender.ports[before.out_port].label)
+            });
+            let link = |wait| Some(bounds::link_latency(delay?, wait, cycle));
+            let worst = planned.map(|channel| channel.latency).or(link(status.worst_wait_ns));
+            let present = mapping.and_then(|it| link(Nanos(it.wait_ns?.max(0) as u64)));
+            [bound, phase_bound] =
+                [(bound, worst), (phase_bound, present)].map(|(sum, link)| Some(sum? + link?));
+        }
+        // A sink can hold a packet, and the lower classes have only a bound for the whole path.
+        if routers.is_exit(step) && (flow.flow.service.is_some() || flow.flow.class.is_some()) {
+            phase_bound = None;
+            bound = match flow.flow.class.as_deref() {
+                Some(&Class::Rate { bound, .. } | &Class::Deadline { budget: bound, .. }) => {
+                    Some(bound)
+                }
+                _ => plan.map(|(_, promise)| promise.latency_bound_ns),
+            };
+        }
+        hops.push(Hop {
+            router: status.name.clone(),
+            out_port: port.name.clone(),
+            offset: mapping.and_then(|it| it.offset),
+            link_delay_ns: delay,
+            phase_bound_ns: phase_bound,
+            bound_ns: bound,
+            ..Hop::default()
+        });
+    }
+    hops
+}
+
+fn add_passages(hops: &mut [Hop], passages: &[Passage], routers: &Routers, steps: &[Step]) {
+    let mut elapsed = Nanos(0);
+    for ((hop, step), Passage { arrival, end }) in hops.iter_mut().zip(steps).zip(passages) {
+        let held = Nanos(end.time_ns.0.saturating_sub(arrival.time_ns.0));
+        elapsed = elapsed + hop.link_delay_ns.unwrap_or_default() + held;
+        (hop.held_ns, hop.elapsed_ns, hop.dropped) =
+            (Some(held), Some(elapsed), end.reason.clone());
+        (hop.cycle_in, hop.late) = (arrival.label, arrival.late || end.late);
+        if hop.dropped.is_none() {
+            hop.cycle_out = end.label.or(Some(end.cycle as u16));
+            let ports = &routers.all[step.router].status.ports;
+            hop.out_port =
+                ports.get(usize::from(end.port)).map(|port| port.name.clone()).unwrap_or_default();
+        }
+    }
+}
+
+fn render(trace: Trace) -> String {
+    let time =
+        |time: Option<Nanos>| or_dash(time.map(|time| format!("{:.0}us", time.0 as f64 / 1e3)));
+    let row = |hop: &Hop| {
+        let remark = match (&hop.dropped, hop.elapsed_ns.zip(hop.bound_ns)) {
+            (Some(reason), _) => format!("dropped: {reason}"),
+            (_, Some((elapsed, bound))) if elapsed > bound => "over the bound".into(),
+            _ => if hop.late { "late" } else { "" }.into(),
+        };
+        let cycles = [hop.cycle_in, hop.offset, hop.cycle_out].map(or_dash);
+        let times =
+            [hop.link_delay_ns, hop.held_ns, hop.elapsed_ns, hop.phase_bound_ns, hop.bound_ns]
+                .map(time);
+        [hop.router.clone(), hop.out_port.clone()]
+            .into_iter()
+            .chain(cycles)
+            .chain(times)
+            .chain([remark])
+            .collect::<Vec<_>>()
+    };
+    let header = [
+        "ROUTER",
+        "OUT",
+        "CYCLE IN",
+        "OFFSET",
+        "CYCLE OUT",
+        "LINK",
+        "HELD",
+        "SO FAR",
+        "BY PHASES",
+        "PLANNED",
+        "",
+    ];
+    trace
+        .paths
+        .iter()
+        .map(|hops| table(header, hops.iter().map(row)))
+        .collect::<Vec<_>>()
+        .join("\n\n")
+}
+
+pub fn trace(socket: &Path, given: TraceArguments, json: bool) -> Result<String> {
+    let planner = given.plan.as_deref().map(crate::planning::resume).transpose()?;
+    let planned =
+        planner.iter().flat_map(|it| it.plan().flows).find(|it| it.demand.name == given.flow);
+    if let Some(reason) = planned.as_ref().and_then(|flow| flow.reason.as_ref()) {
+        anyhow::bail!("the plan refuses {:?}: {reason}", given.flow);
+    }
+    let network = planner.as_ref().map(Planner::network);
+    let mut routers = Routers::new(&given.ssh, network, given.routers.as_deref());
+    let gateway = planned.as_ref().and_then(|flow| routers.address(&flow.demand.from));
+    routers.connect(&gateway.unwrap_or_else(|| socket.display().to_string()))?;
+    let Flows { flows } = routers.all[0].remote.ask(&Request::FlowList)?;
+    let flow = flows.into_iter().find(|it| it.flow.name == given.flow).with_context(|| {
+        format!(
+            "no flow {:?} enters at {}; trace it at its ingress gateway, or apply its plan and give --plan",
+            given.flow, routers.all[0].status.name
+        )
+    })?;
+    let mut promise = planned.and_then(|flow| flow.promise);
+    let is_moved = |promise: &mut Promise| {
+        !flow.flow.path.is_empty() && !flow.flow.path.starts_with(&promise.way.labels)
+    };
+    if promise.take_if(is_moved).is_some() {
+        note(
+            "the flow is not on the plan's path, so the bounds are the routers' own; apply the plan",
+        );
+    }
+    let ways = flow.flow.paths().map(|labels| routers.walk(&flow.flow, labels));
+    let ways = ways.collect::<Result<Vec<_>>>()?;
+    let passages = follow::one_packet(&mut routers, &flow.flow, &ways, given.wait.into())?;
+    if passages.iter().all(Vec::is_empty) {
+        note(&format!(
+            "no packet of the flow passed within {}, so only the mappings and bounds are shown",
+            given.wait
+        ));
+    }
+    let paths = ways.iter().zip(&passages).map(|(steps, passages)| {
+        let mut hops = expect(&routers, steps, &flow, planner.as_ref().zip(promise.as_ref()));
+        add_passages(&mut hops, passages, &routers, steps);
+        hops
+    });
+    output::either(json, Trace { flow: given.flow.clone(), paths: paths.collect() }, render)
+}

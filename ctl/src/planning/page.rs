@@ -1,0 +1,39 @@
+//! A plan, as a page.
+
+use anyhow::Result;
+use ldn_api::units::{Rate, grouped};
+use ldn_page::Page;
+use ldn_planner::{Algorithm, Method, Plan, Planner};
+
+use super::summary;
+
+/// What the baseline accepts of the same flows.
+fn by_shortest_paths(plan: &Plan) -> Result<Rate, String> {
+    let mut planner = Planner::new(plan.network.clone(), plan.assumptions.clone())?;
+    let mut method = Method::default();
+    method.algorithm = Algorithm::Spf;
+    planner.admit(
+        plan.flows.iter().map(|flow| flow.demand.clone()).collect(),
+        method,
+        &mut |_| true,
+    )?;
+    Ok(planner.plan().accepted_rate_bps)
+}
+
+pub fn html(planner: &Planner, plan: &Plan) -> Result<String> {
+    let accepted: Vec<Vec<String>> = summary::accepted(plan).map(Vec::from).collect();
+    let mut page = Page::new("LDN plan");
+    page.fact("Cycle", plan.cycle_ns);
+    page.fact("Routers", grouped(plan.network.nodes.len() as u64));
+    page.fact("Flows accepted", grouped(accepted.len() as u64));
+    page.fact("Flows refused", grouped((plan.flows.len() - accepted.len()) as u64));
+    page.fact("Accepted rate", format!("{:.2}", plan.accepted_rate_bps));
+    page.acceptance(plan, by_shortest_paths(plan).map_err(anyhow::Error::msg)?);
+    page.promises(plan);
+    page.reservations(planner);
+    page.refused(
+        plan.flows.iter().filter_map(|flow| Some((&flow.demand.name, flow.reason.as_ref()?))),
+    );
+    page.table("Accepted flows", &["Flow", "Latency", "Jitter", "Reserved", "Path"], accepted);
+    Ok(page.html())
+}

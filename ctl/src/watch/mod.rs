@@ -1,0 +1,56 @@
+//! Commands that watch one router.
+
+mod capture;
+mod dashboard;
+mod exporter;
+mod metrics;
+mod top;
+
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::Result;
+pub use capture::{CaptureArguments, capture};
+pub use exporter::{MetricsArguments, metrics};
+use ldn_api::control::{Client, FlowStatus, Flows, Mappings, Request, Stats, Status};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+pub use top::{TopArguments, top};
+
+/// All that a router says of itself at one time.
+pub struct Snapshot {
+    pub taken: Instant,
+    pub status: Status,
+    pub map: Mappings,
+    pub stats: Stats,
+    /// Empty if there are more than were asked for.
+    pub flows: Vec<FlowStatus>,
+}
+
+impl Snapshot {
+    fn take(socket: &Path, most_flows: usize) -> Result<Self> {
+        let mut client = Client::connect(socket)?;
+        let status: Status = client.ask(&Request::Status)?;
+        let (map, stats) = (client.ask(&Request::MapShow)?, client.ask(&Request::Stats)?);
+        let taken = Instant::now();
+        let listed = (1..=most_flows)
+            .contains(&status.flows)
+            .then(|| client.ask::<Flows>(&Request::FlowList));
+        Ok(Self { taken, status, map, stats, flows: listed.transpose()?.unwrap_or_default().flows })
+    }
+}
+
+/// The signals that would end us, held back so that we can finish tidily.
+struct Interrupts(SignalFd);
+
+impl Interrupts {
+    fn catch() -> Result<Self> {
+        let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
+        signals.thread_block()?;
+        Ok(Self(SignalFd::with_flags(&signals, SfdFlags::SFD_NONBLOCK)?))
+    }
+
+    fn came(&self) -> bool {
+        !matches!(self.0.read_signal(), Ok(None))
+    }
+}

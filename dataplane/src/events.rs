@@ -1,0 +1,50 @@
+//! The engine's events, in words.
+
+use ldn_api::config::Config;
+use ldn_api::net::PortId;
+use ldn_api::units::Nanos;
+use ldn_engine::Event;
+use tracing::{info, warn};
+
+/// Why a neighbour with another cycle length is refused.
+pub fn refusal(theirs: Nanos, ours: Nanos) -> String {
+    format!("its cycle is {theirs} and ours is {ours}; give both routers the same cycle")
+}
+
+pub struct EventLog {
+    ports: Vec<String>,
+    cycle: Nanos,
+}
+
+impl EventLog {
+    pub fn new(config: &Config) -> Self {
+        let ports = config.ports.iter().map(|port| port.name.clone()).collect();
+        Self { ports, cycle: config.cycle }
+    }
+
+    pub fn write(&self, event: Event) {
+        let at = |port: PortId| self.ports[port.index()].as_str();
+        match event {
+            Event::NeighbourFound { port, name } => {
+                info!(port = at(port), neighbour = ?name, "neighbour found")
+            }
+            Event::NeighbourRefused { port, name, cycle } => {
+                warn!(port = at(port), neighbour = ?name, "neighbour refused: {}", refusal(cycle, self.cycle));
+            }
+            Event::NeighbourSilent { port } => {
+                warn!(port = at(port), "the neighbour's probes have stopped")
+            }
+            Event::Mapped { port, offset, delay } => {
+                info!(port = at(port), offset, %delay, "mapping learned")
+            }
+            Event::Remapped { port, from, to } => warn!(port = at(port), from, to, "mapping moved"),
+            Event::DelayChanged { port, from, to } => {
+                warn!(port = at(port), %from, %to, "link delay changed")
+            }
+            Event::Clock { lock, follows } => {
+                info!(state = ?lock, follows = follows.map(at), "cycle clock")
+            }
+            other => info!("{other:?}"),
+        }
+    }
+}

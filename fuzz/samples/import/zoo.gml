@@ -1,0 +1,1 @@
+../../../planner/tests/data/zoo.gml
