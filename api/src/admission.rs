@@ -1,7 +1,7 @@
 //! Whether a flow fits the port by which it leaves its gateway.
 
 use crate::config::{Config, Role, TagField};
-use crate::flow::{Flow, Shaping};
+use crate::flow::{Class, Flow, Shaping};
 use crate::limits;
 use crate::net::{LinkLabel, PortId};
 use crate::source::{Invalid, require};
@@ -49,12 +49,15 @@ impl Ledger {
         };
         let shaping = flow.shaping(config.cycle, config.clock_tolerance).map_err(named)?;
         check_in_port(config, flow).map_err(named)?;
+        if matches!(flow.class.as_deref(), Some(Class::Deadline { .. })) {
+            config.poll.allow_deadline_class("budget").map_err(named)?;
+        }
         let routed = flow.path.is_empty();
         let mut grant = Grant { port: PortId(0), starts: Default::default(), routed, shaping };
         for (member, path) in flow.paths().enumerate() {
             let roomiest = || config.port_ids().max_by_key(|&port| self.free(config, port, true));
             let port = match path.first() {
-                Some(label) => config.port_ids().find(|&id| config.port(id).label == *label),
+                Some(&label) => config.port_with_label(label),
                 None => route.or_else(roomiest),
             };
             let bytes = flow.bytes_on(&shaping, path);

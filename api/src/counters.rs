@@ -42,7 +42,7 @@ drop_reasons! {
     Unmapped = "unmapped",
     /// Its label is further in the future than a neighbour's can be.
     TooEarly = "too_early",
-    /// Older than the backlog.
+    /// Older than the backlog, or long past its budget.
     Expired = "expired",
     /// No port has its link label.
     UnknownLink = "unknown_link",

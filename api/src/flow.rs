@@ -123,6 +123,9 @@ pub fn stack_words(ports: usize, is_served: bool) -> usize {
     ports.max(1) + if is_served { 4 } else { 0 }
 }
 
+/// The same for a packet of the deadline class.
+pub const DEADLINE_WORDS: usize = 7;
+
 /// How a gateway shapes a flow, and what that costs. In the lower classes, only the envelope counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]

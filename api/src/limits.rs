@@ -36,3 +36,12 @@ pub const ELAPSED: Nanos = Nanos(2_000_000_000);
 pub const WINDOW: u64 = 1 << 16;
 /// Routers in the topology of the deadline class.
 pub const TOPOLOGY_ROUTERS: usize = 2_000;
+/// The longest bound in the rate class. Removing a flow waits that long for its packets.
+pub const RATE_BOUND: Nanos = Nanos(60_000_000_000);
+/// The eighths of a worker's `queue_frames` at which a class stops adding to them. Late packets and
+/// network control stop at 7, and punctual packets may take all.
+pub const BEST_EFFORT_EIGHTHS: usize = 3;
+/// See [`BEST_EFFORT_EIGHTHS`].
+pub const DEADLINE_EIGHTHS: usize = 4;
+/// See [`BEST_EFFORT_EIGHTHS`].
+pub const RATE_EIGHTHS: usize = 6;

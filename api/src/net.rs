@@ -176,8 +176,6 @@ impl fmt::Display for PortRange {
 pub struct Protocol(pub u8);
 
 impl Protocol {
-    /// TCP.
-    pub const TCP: Self = Self(6);
     /// UDP.
     pub const UDP: Self = Self(17);
 

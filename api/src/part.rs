@@ -105,8 +105,7 @@ impl Reservation {
     /// Checks it against a router, and finds its port.
     pub fn check(&self, config: &Config) -> Result<PortId, Invalid> {
         check_name(&self.name)?;
-        let port = config.port_ids().find(|&id| config.port(id).label == self.port);
-        let port = port.ok_or_else(|| Invalid {
+        let port = config.port_with_label(self.port).ok_or_else(|| Invalid {
             key: "port",
             message: format!("no port has the label {}", self.port.0),
         })?;
@@ -123,8 +122,8 @@ pub struct Topology {
     pub routers: Vec<u32>,
     /// From one position in `routers` to another, with the delay when no queue is in the way.
     pub links: Vec<(usize, usize, Nanos)>,
-    /// This router's ports, and the routers behind them.
-    pub ports: Vec<(LinkLabel, u32)>,
+    /// This router's ports, the routers behind them, and the delays of those links.
+    pub ports: Vec<(LinkLabel, u32, Nanos)>,
     /// Where addresses are.
     pub prefixes: Vec<(Prefix, u32)>,
 }
@@ -132,11 +131,12 @@ pub struct Topology {
 impl Topology {
     /// Checks it against a router, and finds that router's position.
     pub fn check(&self, config: &Config) -> Result<usize, Invalid> {
-        require(config.poll.workers() == 1, "cpus", || {
-            "the deadline class needs all ports on one worker; give poll.cpus one entry".into()
-        })?;
+        config.poll.allow_deadline_class("cpus")?;
         within("the number of routers", self.routers.len(), 1..=limits::TOPOLOGY_ROUTERS)?;
         within("the number of ports", self.ports.len(), 0..=limits::PORTS)?;
+        self.ports.iter().try_for_each(|port| {
+            within("a delay", port.2, Nanos(0)..=Nanos::SECOND * 1_000).map(drop)
+        })?;
         let is_sound = |&(from, to, delay): &(usize, usize, Nanos)| {
             from.max(to) < self.routers.len() && delay <= Nanos::SECOND * 1_000
         };

@@ -16,7 +16,8 @@ use crate::output::note;
 /// The cycles to try, in microseconds. A slow port needs a long one.
 const CYCLES: [u64; 6] = [200, 500, 1_000, 2_000, 10_000, 100_000];
 /// Drivers whose interfaces only stand in front of others.
-const STACKED: [&str; 6] = ["bridge", "802.1Q VLAN Support", "macvlan", "vxlan", "dummy", "ifb"];
+const STACKED: [&str; 8] =
+    ["bridge", "bonding", "team", "802.1Q VLAN Support", "macvlan", "vxlan", "dummy", "ifb"];
 const FLOW: &str = r#"# Flows that enter here. `ldnctl flow add` and `ldnctl apply` add them at run time too.
 # [[flow]]
 # name = "relay"

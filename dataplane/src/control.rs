@@ -63,7 +63,8 @@ impl Listener {
             umask(usual);
             let listener = Self { socket: socket?, path: path.clone(), _lock: lock };
             if let Some(group) = group {
-                std::os::unix::fs::chown(path, None, Some(group.gid.as_raw()))?;
+                std::os::unix::fs::chown(path, None, Some(group.gid.as_raw()))
+                    .with_context(|| format!("add our user to the group {}", group.name))?;
                 fs::set_permissions(path, Permissions::from_mode(0o660))?;
             }
             Ok(listener)

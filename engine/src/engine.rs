@@ -102,8 +102,7 @@ impl<F: Frame> Engine<F> {
         let now = Now::new(clock.read(host), config.cycle.0 as i64);
         let timing = Timing::new(config, seed, &now);
         clock.steer(host, timing.skew());
-        let with_label =
-            |label| config.port_ids().find(|&id| config.port(id).label == LinkLabel(label));
+        let with_label = |label| config.port_with_label(LinkLabel(label));
         let port = |id: PortId| Port {
             role: config.port(id).role,
             worker: config.port(id).worker,

@@ -26,6 +26,12 @@ impl<F: Frame> Engine<F> {
         self.flows.touch(flow);
     }
 
+    /// Fetches the queues from memory, given the most that [`Self::queued`] has been. It pays for a
+    /// driver that runs so many engines that each turn finds the caches cold.
+    pub fn expect_queues(&self, most_queued: usize) {
+        self.store.touch(most_queued);
+    }
+
     /// Takes a frame that `arrived` on `port`, by the host's monotonic clock. For the kernel's
     /// classes, `port` is the one by which the frame is to leave.
     #[inline(always)]

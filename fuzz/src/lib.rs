@@ -2,9 +2,6 @@
 //! be usable. `scripts/fuzz` runs them.
 
 mod frames;
-#[allow(dead_code)]
-#[path = "../../testbed/src/report.rs"]
-mod report;
 #[allow(dead_code, unused_imports)]
 #[path = "../../testbed/src/scenario/mod.rs"]
 mod scenario;
@@ -95,8 +92,13 @@ pub fn import(data: &[u8]) {
 /// A stored plan.
 pub fn plan(data: &[u8]) {
     if let Ok(plan) = Source::decode("fuzz", data).and_then(|source| Plan::parse(&source))
-        && let Ok(planner) = Planner::resume(plan)
+        && let Ok(mut planner) = Planner::resume(plan)
     {
-        let _ = planner.plan().json();
+        let _ = (planner.holdings(&Default::default()), planner.queue_frames());
+        let _ = planner.rebalance(Some(Default::default()), &[]);
+        if let Some(flow) = planner.plan().flows.pop() {
+            planner.remove(&flow.demand.name).expect("the plan has it");
+            let _ = planner.admit(vec![flow.demand], Default::default(), &mut |_| true);
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! The host's clocks. The time of day is never read.
+//! The host's clocks. None of them is CLOCK_REALTIME, which anyone may step.
 
 use ldn_api::units::Nanos;
 use nix::time::ClockId;

@@ -39,12 +39,6 @@ fn table(header: &[&str], rows: &[Vec<String>]) -> Markup {
     }
 }
 
-/// A refusal without the figures of the one flow.
-fn cause(reason: &str) -> &str {
-    let ends = [": the flow needs", "; the best possible"].map(|end| reason.rfind(end));
-    &reason[..ends.into_iter().flatten().min().unwrap_or(reason.len())]
-}
-
 impl Page {
     /// A page that has only its title.
     pub fn new(title: &str) -> Self {
@@ -99,7 +93,9 @@ impl Page {
         }
         let caption = format!("{} flows, by cause.", grouped(rows.len() as u64));
         let mut groups: BTreeMap<String, Vec<Vec<String>>> = BTreeMap::new();
-        rows.into_iter().for_each(|row| groups.entry(cause(&row[1]).into()).or_default().push(row));
+        rows.into_iter().for_each(|row| {
+            groups.entry(ldn_planner::cause(&row[1]).into()).or_default().push(row)
+        });
         let mut groups = Vec::from_iter(groups);
         groups.sort_by_key(|(_, rows)| Reverse(rows.len()));
         if groups.len() > SHOWN {

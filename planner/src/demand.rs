@@ -63,6 +63,9 @@ pub struct Demand {
     /// Whether the egress holds each packet for the rest of its bound.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub constant_latency: bool,
+    /// It is down to one replica, and keeps its sequence numbers so that it can move without a gap.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub numbered: bool,
     #[serde(default, skip_serializing_if = "Class::is_cyclic")]
     pub class: Class,
     /// In the rate class, the most at which it sends even a burst.
@@ -77,10 +80,7 @@ impl Demand {
         let most = ldn_api::limits::REPLICAS as u8;
         within("replicas", self.replicas.unwrap_or(1), 1..=most)?;
         self.matches.as_deref().map_or(Ok(()), Match::check)?;
-        let is_served = self.replicas > Some(1)
-            || self.constant_latency
-            || self.matches.as_deref().is_some_and(Match::is_ethernet);
-        require(self.class.is_cyclic() || !is_served, "class", || {
+        require(self.class.is_cyclic() || !self.is_served(), "class", || {
             "only a cyclic flow has replicas, constant latency or Ethernet frames".into()
         })?;
         require(self.class == Class::Rate || self.peak.is_none(), "peak", || {
@@ -89,6 +89,16 @@ impl Demand {
         self.envelope().check()?;
         within("peak", self.peak.unwrap_or(self.rate), self.rate..=Rate(1_000_000_000_000))
             .map(drop)
+    }
+
+    /// Whether it is made of whole frames.
+    pub fn is_ethernet(&self) -> bool {
+        self.matches.as_deref().is_some_and(Match::is_ethernet)
+    }
+
+    /// Whether its egress gateway has a sink for it.
+    pub fn is_served(&self) -> bool {
+        self.replicas > Some(1) || self.numbered || self.constant_latency || self.is_ethernet()
     }
 
     pub(crate) fn envelope(&self) -> ldn_api::bounds::Envelope {

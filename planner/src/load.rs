@@ -53,8 +53,12 @@ impl Load {
         let link = &model.channels[channel];
         self.free(channel) >= bytes
             && link.mtu.is_none_or(|mtu| request.size(model, 0) <= mtu.into())
-            && (model.routers[link.to].packets_per_second.is_none()
-                || self.free(model.processor(link.to)) >= request.packet_rate())
+            && self.can_process(model, request, link.to)
+    }
+
+    pub fn can_process(&self, model: &Model, request: &Request, router: usize) -> bool {
+        model.routers[router].packets_per_second.is_none()
+            || self.free(model.processor(router)) >= request.packet_rate()
     }
 
     /// A route that fits, and keeps clear of the links that are nearly full.

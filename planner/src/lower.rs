@@ -1,14 +1,16 @@
 //! Flows of the rate and deadline classes, which get what the cyclic class leaves.
 
 use ldn_api::bounds::{self, LeftOver};
-use ldn_api::flow::stack_words;
+use ldn_api::flow::{DEADLINE_WORDS, stack_words};
 use ldn_api::limits;
 use ldn_api::units::{Bytes, Nanos, Rate, Share};
 
 use crate::dcr::{self, Arc, Ask, Graph, Strategy};
 use crate::demand::{Class, Demand};
+use crate::load::Load;
 use crate::model::Model;
 use crate::plan::Promise;
+use crate::refusal;
 use crate::request::{Path, Request};
 use crate::search::{climb, tree_to};
 
@@ -42,6 +44,12 @@ impl Lower {
         })
     }
 
+    /// What it takes of the routers' CPUs. The deadline class has no admission, and takes nothing.
+    pub fn processing(&self, model: &Model) -> Vec<(usize, u64)> {
+        let carried = self.outcome.iter().filter(|_| self.demand.class == Class::Rate);
+        carried.flat_map(|it| self.request.processing(model, &it.path)).collect()
+    }
+
     pub fn promise(&self, model: &Model) -> Option<Promise> {
         let Carried { path, rates, latency } = self.outcome.as_ref().ok()?;
         let delay: Nanos = path.iter().map(|&channel| model.channels[channel].delay).sum();
@@ -56,7 +64,7 @@ impl Lower {
 }
 
 impl Model {
-    fn left_over(&self, channel: usize) -> LeftOver {
+    pub(crate) fn left_over(&self, channel: usize) -> LeftOver {
         let channel = &self.channels[channel];
         let cyclic = (channel.share + channel.routed_share).min(Share::ALL);
         bounds::left_over(
@@ -116,7 +124,7 @@ impl Rates {
     /// Finds a flow its path, and in the rate class its rates. Nothing is reserved yet.
     pub fn route(
         &mut self,
-        model: &Model,
+        (model, load): (&Model, &Load),
         demand: &Demand,
         request: &Request,
         strategy: Strategy,
@@ -127,7 +135,7 @@ impl Rates {
         let idle = climb(model, &tree, request.from)
             .ok_or_else(|| format!("no route leads from {} to {}", demand.from, demand.to))?;
         if demand.class == Class::Deadline {
-            return self.check(model, demand, request, idle, Vec::new());
+            return self.check((model, load), demand, request, idle, Vec::new());
         }
         // Labels make a packet longer, so a path that is longer than was assumed means asking again.
         let mut links = usize::from(!idle.is_empty());
@@ -136,17 +144,19 @@ impl Rates {
             for (id, channel) in model.channels.iter().enumerate() {
                 let size =
                     size(model, request, if channel.from == channel.to { 0 } else { links + 1 });
-                let is_open = size <= channel.mtu.unwrap_or(ASSUMED_MTU).into();
+                let is_open = size <= channel.mtu.unwrap_or(ASSUMED_MTU).into()
+                    && load.can_process(model, request, channel.to);
                 *self.graph.free_mut(id) = if is_open { self.free[id] as f64 } else { 0.0 };
             }
             let Some(found) = dcr::route(&self.graph, &ask, strategy) else {
+                check_processing(model, load, request, &idle)?;
                 return Err(self.refusal(model, request, &ask, idle));
             };
             let path: Path =
                 found.arcs.iter().copied().filter(|&arc| Some(arc) != request.exit).collect();
             if path.len() <= links {
                 return self.check(
-                    model,
+                    (model, load),
                     demand,
                     request,
                     path,
@@ -160,7 +170,7 @@ impl Rates {
     /// Works out what a flow is promised with this path and these rates, if it can have them.
     pub fn check(
         &self,
-        model: &Model,
+        (model, load): (&Model, &Load),
         demand: &Demand,
         request: &Request,
         path: Path,
@@ -171,6 +181,14 @@ impl Rates {
             format!("the deadline of {deadline} cannot be met; the best possible is {best}")
         };
         if demand.class == Class::Deadline {
+            let sizes = path.iter().map(|&id| (id, size(model, request, DEADLINE_WORDS)));
+            let mut sizes = sizes.chain(request.exit.map(|id| (id, request.exit_size)));
+            let is_narrow = |&(id, size): &(usize, u64)| {
+                model.channels[id].mtu.is_some_and(|mtu| size > mtu.into())
+            };
+            if let Some((channel, size)) = sizes.find(is_narrow) {
+                return Err(refusal::narrow(model, channel, size));
+            }
             let best: Nanos = path.iter().map(|&channel| model.idle_delay(channel)).sum();
             return match deadline {
                 _ if deadline > limits::ELAPSED => Err(format!(
@@ -181,6 +199,7 @@ impl Rates {
                 latency => Ok(Carried { path, rates: Vec::new(), latency }),
             };
         }
+        check_processing(model, load, request, &path)?;
         let (ask, channels) = (
             ask(model, demand, request, path.len()),
             Vec::from_iter(path.iter().copied().chain(request.exit)),
@@ -240,10 +259,20 @@ impl Rates {
     }
 }
 
-/// The bytes after the Ethernet header, on a path with so many out-ports.
-fn size(model: &Model, request: &Request, ports: usize) -> u64 {
+fn check_processing(
+    model: &Model,
+    load: &Load,
+    request: &Request,
+    path: &[usize],
+) -> Result<(), String> {
+    let lacking = load.lacking(&Vec::from_iter(request.processing(model, path)));
+    lacking.map_or(Ok(()), |(resource, needed)| Err(refusal::full(model, load, resource, needed)))
+}
+
+/// The bytes after the Ethernet header, with so many labels.
+fn size(model: &Model, request: &Request, labels: usize) -> u64 {
     request.envelope.max_packet.0
-        + if model.overhead.is_some() { 0 } else { bounds::LABEL_BYTES * ports as u64 }
+        + if model.overhead.is_some() { 0 } else { bounds::LABEL_BYTES * labels as u64 }
 }
 
 /// The envelope in bits of line time. The smallest packets bring the most framing for their bytes.

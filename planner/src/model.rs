@@ -195,6 +195,11 @@ impl Model {
         self.by_name.get(name).copied().ok_or_else(|| format!("the network has no router {name:?}"))
     }
 
+    /// The channel of a router's link that has this label.
+    pub fn link(&self, router: usize, label: LinkLabel) -> Option<usize> {
+        self.routers[router].links.iter().copied().find(|&id| self.channels[id].label == label)
+    }
+
     /// The bytes of each cycle that a plan may reserve on a channel.
     pub fn capacity(&self, channel: usize) -> Bytes {
         let channel = &self.channels[channel];
@@ -229,11 +234,7 @@ impl Model {
     pub(crate) fn follow(&self, way: &Way, from: usize, to: usize) -> Option<Vec<usize>> {
         let (mut router, mut passed) = (from, HashSet::from([from]));
         let steps = way.labels.iter().zip(way.path.iter().skip(1)).map(|(label, name)| {
-            let channel = self.routers[router]
-                .links
-                .iter()
-                .copied()
-                .find(|&id| self.channels[id].label == *label)?;
+            let channel = self.link(router, *label)?;
             router = self.channels[channel].to;
             (self.routers[router].name == *name && passed.insert(router)).then_some(channel)
         });
@@ -286,11 +287,15 @@ fn check_ranges(cycle: Nanos, given: &Assumptions) -> Result<(), ldn_api::source
         Share(0)..=Share(100_000),
     )?;
     within("--margin", given.margin.unwrap_or_default(), Nanos(0)..=cycle * limits::MARGIN_CYCLES)?;
-    within("--link-delay", given.link_delay.unwrap_or_default(), Nanos(0)..=Nanos::SECOND * 10)?;
+    within(
+        "--link-delay",
+        given.link_delay.unwrap_or_default(),
+        Nanos(0)..=crate::import::limits::DELAY,
+    )?;
     within("--overhead", given.overhead.unwrap_or_default(), Bytes(0)..=Bytes(10_000))?;
     let rates = [("--link-rate", given.link_rate), ("--edge-rate", given.edge_rate)];
     rates.into_iter().try_for_each(|(flag, rate)| {
-        within(flag, rate.unwrap_or(Rate(1)), Rate(1)..=Rate(100_000_000_000_000)).map(drop)
+        within(flag, rate.unwrap_or(Rate(1)), Rate(1)..=crate::import::limits::RATE).map(drop)
     })
 }
 

@@ -65,6 +65,13 @@ pub struct Promise {
     pub jitter_bound_ns: Nanos,
 }
 
+impl Promise {
+    /// The way of each replica.
+    pub fn ways(&self) -> impl Iterator<Item = &Way> {
+        std::iter::once(&self.way).chain(&self.replica_paths)
+    }
+}
+
 /// One flow, accepted or refused.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]

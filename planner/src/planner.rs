@@ -97,6 +97,8 @@ impl Planner {
 
     /// Takes up a stored plan, and checks that each of its promises holds on its network.
     pub fn resume(plan: Plan) -> Result<Self, String> {
+        crate::import::check(&plan.network)
+            .map_err(|fault| format!("its network: {}", fault.message))?;
         let mut planner = Self::new(plan.network, plan.assumptions)?;
         (planner.upper_bound, planner.moves) = (plan.upper_bound_bps, plan.moves);
         for PlannedFlow { demand, accepted, promise, reason } in plan.flows {
@@ -123,7 +125,13 @@ impl Planner {
                         .ok_or("its path is not in the network".into());
                     Ok(path
                         .and_then(|path| {
-                            planner.rates.check(&planner.model, &demand, &request, path, rates_bps)
+                            planner.rates.check(
+                                (&planner.model, &planner.load),
+                                &demand,
+                                &request,
+                                path,
+                                rates_bps,
+                            )
                         })
                         .map_err(broken)?)
                 }
@@ -137,7 +145,7 @@ impl Planner {
     fn keep(&mut self, request: &Request, promise: &Promise) -> Result<Route, String> {
         let model = &self.model;
         let follow = |way| model.follow(way, request.from, request.to);
-        let ways = [&promise.way].into_iter().chain(&promise.replica_paths);
+        let ways = promise.ways();
         let paths = ways
             .map(follow)
             .collect::<Option<Vec<Path>>>()
@@ -203,6 +211,7 @@ impl Planner {
 
     fn push_lower(&mut self, flow: Lower) {
         self.rates.take(&flow);
+        self.load.reserve(&flow.processing(&self.model));
         self.by_name.insert(flow.demand.name.clone(), self.entries.len());
         self.lower.insert(self.entries.len(), flow);
         self.entries.push(None);
@@ -267,7 +276,12 @@ impl Planner {
                     && request.exit.is_some_and(|it| timed.contains(&it));
                 let outcome = match self.clash(&request).filter(|_| clashes) {
                     Some(reason) => Err(reason),
-                    None => self.rates.route(&self.model, &demand, &request, method.rate_strategy),
+                    None => self.rates.route(
+                        (&self.model, &self.load),
+                        &demand,
+                        &request,
+                        method.rate_strategy,
+                    ),
                 };
                 self.push_lower(Lower { demand, request, outcome });
                 continue;
@@ -287,7 +301,10 @@ impl Planner {
         if let Some(Entry { request, route: Ok(route), .. }) = self.entries[index].take() {
             self.load.release(&request.uses(&self.model, &route));
         }
-        self.lower.remove(&index).iter().for_each(|flow| self.rates.release(flow));
+        if let Some(flow) = self.lower.remove(&index) {
+            self.rates.release(&flow);
+            self.load.release(&flow.processing(&self.model));
+        }
         self.moves.retain(|moved| moved != name);
         Ok(())
     }

@@ -37,14 +37,15 @@ pub fn explain(model: &Model, load: &Load, request: &Request, tried: Option<Vec<
     format!("{place}, {}", obstacle(model, load, request, tried.unwrap_or_else(fastest)))
 }
 
+pub fn narrow(model: &Model, channel: usize, size: u64) -> String {
+    let (link, mtu) = (model.describe(channel), model.channels[channel].mtu.unwrap_or_default());
+    format!("{link} has an MTU of {mtu}, and its packets have {size} bytes with their labels")
+}
+
 /// What keeps a flow off these paths.
 pub fn obstacle(model: &Model, load: &Load, request: &Request, paths: Vec<Path>) -> String {
     if let Some((channel, size)) = paths.iter().find_map(|path| request.too_narrow(model, path)) {
-        let (link, mtu) =
-            (model.describe(channel), model.channels[channel].mtu.unwrap_or_default());
-        return format!(
-            "{link} has an MTU of {mtu}, and its packets have {size} bytes with their labels"
-        );
+        return narrow(model, channel, size);
     }
     if let Some(path) = paths.iter().find(|path| path.len() > model.most_links()) {
         return format!(
@@ -74,4 +75,10 @@ pub fn full(model: &Model, load: &Load, resource: usize, needed: u64) -> String 
     };
     let [needed, free, all] = [needed, load.free(resource), load.capacity[resource]].map(grouped);
     format!("{what} is full: the flow needs {needed} {unit}, and {free} of {all} are free")
+}
+
+/// A refusal without the figures of the one flow.
+pub fn cause(reason: &str) -> &str {
+    let ends = [": the flow needs", "; the best possible"].map(|end| reason.rfind(end));
+    &reason[..ends.into_iter().flatten().min().unwrap_or(reason.len())]
 }

@@ -4,11 +4,11 @@
 //! their numbers, and routers follow them.
 
 use ldn_api::bounds::{self, Envelope};
-use ldn_api::flow::{Match, stack_words};
+use ldn_api::flow::stack_words;
 use ldn_api::limits;
 use ldn_api::units::{Bytes, Nanos, Rate};
 
-use crate::demand::Demand;
+use crate::demand::{Class, Demand};
 use crate::model::Model;
 
 /// The channels from one router to the next. The edge port is not among them.
@@ -37,6 +37,7 @@ pub struct Request {
     pub is_constant: bool,
     /// Whether the egress gateway has a sink for it.
     pub is_served: bool,
+    pub exit_size: u64,
     /// The fewest packets a cycle that carry it, and the shaping delay with those.
     leanest: (u64, Nanos),
 }
@@ -50,17 +51,19 @@ impl Request {
         let spread = envelope.burst_packets().div_ceil(limits::SHAPING_CYCLES);
         let least = envelope.least_per_cycle(model.cycle).max(spread);
         let replicas = if from == to { 1 } else { demand.replicas.unwrap_or(1).into() };
-        let is_ethernet = demand.matches.as_deref().is_some_and(Match::is_ethernet);
+        let longest =
+            if demand.class == Class::Rate { limits::RATE_BOUND } else { Nanos(u64::MAX - 1) };
         Ok(Self {
             from,
             to,
             exit: exit(model, to, demand.out_port.as_deref())?,
             rate: demand.rate,
             envelope,
-            deadline: demand.deadline.or(deadline).unwrap_or(Nanos(u64::MAX - 1)),
+            deadline: demand.deadline.or(deadline).unwrap_or(longest).min(longest),
             replicas,
             is_constant: demand.constant_latency,
-            is_served: replicas > 1 || demand.constant_latency || is_ethernet,
+            is_served: demand.is_served(),
+            exit_size: exit_size(demand.max_packet, demand.is_ethernet()),
             leanest: (least, envelope.shaping_delay(least, model.cycle)),
         })
     }
@@ -111,8 +114,7 @@ impl Request {
     /// The first channel of a path whose MTU is too small, and what it would need.
     pub fn too_narrow(&self, model: &Model, path: &[usize]) -> Option<(usize, u64)> {
         let sizes = path.iter().rev().enumerate().map(|(left, &id)| (id, self.size(model, left)));
-        let at_exit =
-            self.exit.filter(|_| !self.is_served).map(|id| (id, self.envelope.max_packet.0));
+        let at_exit = self.exit.map(|id| (id, self.exit_size));
         sizes
             .rev()
             .chain(at_exit)
@@ -138,16 +140,20 @@ impl Request {
         self.rate.0.div_ceil(8 * self.envelope.min_packet.0)
     }
 
+    /// What one path takes of the routers that have a limit.
+    pub fn processing(&self, model: &Model, path: &[usize]) -> impl Iterator<Item = (usize, u64)> {
+        let routers = path.iter().map(|&channel| model.channels[channel].to).chain([self.from]);
+        let limited = routers.filter(|&router| model.routers[router].packets_per_second.is_some());
+        limited.map(|router| (model.processor(router), self.packet_rate()))
+    }
+
     /// Each resource that a route takes, and how much, in the order of the resources.
     pub fn uses(&self, model: &Model, route: &Route) -> Vec<(usize, u64)> {
         let mut uses = Vec::with_capacity(route.paths[0].len() * route.paths.len() + 1);
         for path in &route.paths {
             let bytes = self.cycle_bytes(model, route.per_cycle, path.len()).0;
             uses.extend(path.iter().map(|&channel| (channel, bytes)));
-            let routers = path.iter().map(|&channel| model.channels[channel].to).chain([self.from]);
-            let limited =
-                routers.filter(|&router| model.routers[router].packets_per_second.is_some());
-            uses.extend(limited.map(|router| (model.processor(router), self.packet_rate())));
+            uses.extend(self.processing(model, path));
         }
         uses.extend(self.exit.map(|exit| (exit, self.exit_bytes(model, route.per_cycle).0)));
         uses.sort_unstable();
@@ -164,6 +170,11 @@ impl Request {
         let slowest = route.paths.iter().map(|path| model.latency(path)).max();
         (self.envelope.shaping_delay(route.per_cycle, model.cycle), slowest.unwrap_or_default())
     }
+}
+
+/// What counts against the edge port's MTU. A frame's header and one VLAN tag do not.
+pub fn exit_size(max_packet: Bytes, is_ethernet: bool) -> u64 {
+    max_packet.0.saturating_sub(if is_ethernet { 18 } else { 0 })
 }
 
 fn exit(model: &Model, router: usize, wanted: Option<&str>) -> Result<Option<usize>, String> {

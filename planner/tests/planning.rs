@@ -113,6 +113,28 @@ fn each_refusal_says_why() {
 }
 
 #[test]
+fn every_class_respects_mtus_and_the_rate_class_a_routers_cpu() {
+    let links = ring("bpackets_per_second = 2500", &["a-b", "b-c"])
+        .replace("delay", "mtu = 1520\ndelay")
+        + "[[edge_port]]\nrouter = 'b'\nname = 'e'\nrate = '1Gbps'\nmtu = 1000\n";
+    let demands = "name,src,dst,rate,max_packet,deadline,class,constant_latency\n\
+        served,a,b,1Mbps,1200B,9ms,,true\nlabelled,a,c,1Mbps,1500B,9ms,deadline,\n\
+        first,a,c,1.6Mbps,100B,9ms,rate,\nsecond,a,c,1.6Mbps,100B,9ms,rate,\n";
+    let plan = planned(&links, demands, live(), Method::default());
+    let causes = ["MTU of 1000", "1528 bytes", "", "the CPU of b is full"];
+    assert!(
+        reasons(&plan).iter().zip(causes).all(|(reason, cause)| reason.contains(cause)),
+        "{:?}",
+        reasons(&plan)
+    );
+    assert!(plan.flows[2].accepted);
+
+    let mut planner = Planner::resume(plan.clone()).unwrap();
+    let outcome = planner.rebalance(None, &[["b", "c"].map(String::from)]).unwrap();
+    assert_eq!(outcome.dropped, ["first"]);
+}
+
+#[test]
 fn what_is_missing_is_named_with_its_flag() {
     let bare = network("src,dst\na,b\n");
     assert!(Planner::new(bare.clone(), Assumptions::default()).unwrap_err().contains("--cycle"));
@@ -312,6 +334,7 @@ fn a_version_1_plan_opens_whole_and_one_that_was_tampered_with_does_not() {
     assert_eq!(resume(text).unwrap().plan().json(), text.trim_end());
     for (from, to, cause) in [
         ("\"version\":1", "\"version\":2", "version 2"),
+        ("\"port\":{", "\"weight\":-1,\"port\":{", "weight"),
         ("\"labels\":[", "\"labels\":[99,", "not in the network"),
         ("\"per_cycle\":", "\"per_cycle\":9", "packets a cycle"),
         ("\"per_cycle\":", "\"per_cicle\":", "missing"),

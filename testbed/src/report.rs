@@ -8,6 +8,8 @@ use ldn_api::units::Nanos;
 use ldn_page::Timeline;
 use serde::Serialize;
 
+pub use crate::scenario::Bounds;
+
 /// One flow's packets, as they arrive.
 #[derive(Clone, Debug, Default)]
 pub struct Tally {
@@ -45,16 +47,6 @@ impl Tally {
         self.latencies.push(latency);
         true
     }
-}
-
-/// What a flow is held to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Bounds {
-    /// The promise, which holds for any phases.
-    pub latency: Nanos,
-    /// The tighter bound for the phases that the routers had when traffic began.
-    pub for_phases: Nanos,
-    pub jitter: Nanos,
 }
 
 /// How long to wait for stragglers: longer than any bound, and than a router's backlog.

@@ -145,9 +145,9 @@ fn control(keys: file::Control, router: &str) -> Result<Control, Invalid> {
 }
 
 fn deadline_class(keys: file::DeadlineClass, poll: &Poll) -> Result<DeadlineClass, Invalid> {
-    require(keys.vtysh.is_empty() || poll.workers() == 1, "vtysh", || {
-        "the deadline class needs all ports on one worker; give poll.cpus one entry".into()
-    })?;
+    if !keys.vtysh.is_empty() {
+        poll.allow_deadline_class("vtysh")?;
+    }
     Ok(DeadlineClass {
         cap: within("cap", given(keys.cap).unwrap_or(Share(300_000)), Share(1_000)..=Share::ALL)?,
         queue: within(

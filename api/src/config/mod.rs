@@ -15,7 +15,7 @@ pub use tcqf::{TagField, Tcqf};
 use crate::bounds;
 use crate::flow::Flow;
 use crate::net::{LinkLabel, Mac, PortId, Prefix};
-use crate::source::{Error, Source};
+use crate::source::{Error, Invalid, Source, require};
 use crate::units::{Bytes, ClockError, Nanos, Rate, Share, grouped};
 
 /// The version of the configuration format.
@@ -213,6 +213,11 @@ impl Config {
         })
     }
 
+    /// The port with this label.
+    pub fn port_with_label(&self, label: LinkLabel) -> Option<PortId> {
+        self.port_ids().find(|&id| self.port(id).label == label)
+    }
+
     /// The worker that shapes flows which enter on `in_port`, or with `None` on any edge port.
     pub fn shaping_worker(&self, in_port: Option<&str>) -> usize {
         let mut edges = self.ports.iter().filter(|port| port.role == Role::Edge);
@@ -236,6 +241,13 @@ impl Poll {
     /// The number of workers.
     pub fn workers(&self) -> usize {
         self.cpus.len().max(1)
+    }
+
+    /// Checks that the deadline class can run. `key` is what asks for it.
+    pub(crate) fn allow_deadline_class(&self, key: &'static str) -> Result<(), Invalid> {
+        require(self.workers() == 1, key, || {
+            "the deadline class needs all ports on one worker; give poll.cpus one entry".into()
+        })
     }
 }
 

@@ -27,6 +27,8 @@ pub struct Status {
     pub worst_wait_ns: Nanos,
     /// Gated FIFOs on each port.
     pub queues: u64,
+    /// The frames that can wait in one worker.
+    pub queue_frames: u64,
     pub poll: PollMode,
     pub clock: ClockStatus,
     pub flows: usize,

@@ -40,7 +40,8 @@ fn components(network: &Network) -> usize {
     for link in &network.links {
         let [a, b] = [link.from, link.to].map(|mut node| {
             while parents[node] != node {
-                (node, parents[node]) = (parents[node], parents[parents[node]]);
+                parents[node] = parents[parents[node]];
+                node = parents[node];
             }
             node
         });

@@ -173,6 +173,9 @@ pub fn plan(given: PlanArguments, json: bool) -> Result<String> {
 pub fn amend(mut given: AmendArguments, json: bool) -> Result<String> {
     let started = Instant::now();
     given.outputs.check(&Vec::from_iter(&given.add))?;
+    for output in given.outputs.csv.iter().chain(&given.outputs.report) {
+        ldn_host::file::check_target(output, &[&given.plan])?;
+    }
     let mut planner = resume(&given.plan)?;
     for name in &given.remove {
         planner.remove(name).map_err(|cause| anyhow!("{}: {cause}", given.plan.display()))?;

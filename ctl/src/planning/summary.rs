@@ -18,8 +18,7 @@ fn percent(part: u64, whole: u64) -> String {
 }
 
 fn paths(promise: &Promise) -> String {
-    let ways = [&promise.way].into_iter().chain(&promise.replica_paths);
-    ways.map(|way| way.path.join(" > ")).collect::<Vec<_>>().join(" | ")
+    promise.ways().map(|way| way.path.join(" > ")).collect::<Vec<_>>().join(" | ")
 }
 
 fn reserved(promise: &Promise) -> String {

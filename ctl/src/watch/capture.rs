@@ -137,7 +137,7 @@ pub fn capture(socket: &Path, given: CaptureArguments) -> Result<String> {
     let interrupts =
         given.output.is_some_and(|path| path.is_file()).then(Interrupts::catch).transpose()?;
     let (began, most) = (Instant::now(), given.count.unwrap_or(u64::MAX));
-    let (mut written, mut ending) = (0, false);
+    let (mut written, mut end) = (0, None);
     let missed = loop {
         let Captured { sightings, missed } = client.ask(&Request::CaptureRead)?;
         for sighting in sightings.iter().take((most - written).try_into().unwrap_or(usize::MAX)) {
@@ -148,14 +148,18 @@ pub fn capture(socket: &Path, given: CaptureArguments) -> Result<String> {
             Err(error) if error.kind() == ErrorKind::BrokenPipe => break missed,
             outcome => outcome.context("cannot write the capture")?,
         }
-        if ending || written == most {
+        // After the end, read on through what was waiting by then.
+        if end.is_some_and(|end| sightings.last().is_none_or(|last| last.time_ns >= end))
+            || written == most
+        {
             break missed;
         }
         if sightings.len() < FEW {
             std::thread::sleep(PAUSE);
         }
-        ending = interrupts.as_ref().is_some_and(Interrupts::came)
+        let is_over = interrupts.as_ref().is_some_and(Interrupts::came)
             || given.duration.is_some_and(|limit| began.elapsed() >= limit.into());
+        end = end.or(is_over.then(clock::now));
     };
     eprintln!("ldnctl: {} records written, {} missed", grouped(written), grouped(missed));
     Ok(String::new())

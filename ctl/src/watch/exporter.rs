@@ -1,4 +1,4 @@
-//! `ldnctl metrics`. It serves HTTP in a process with no privileges, so that `ldnd` need not.
+//! `ldnctl metrics`. It serves HTTP in a process with no capabilities, so that `ldnd` need not.
 
 use std::io::{self, Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};

@@ -4,7 +4,6 @@ pub mod assist;
 mod follow;
 pub mod links;
 mod netlink;
-pub mod ospf;
 mod rib;
 mod routing;
 mod updates;

@@ -3,6 +3,7 @@
 mod capture;
 mod devices;
 mod flows;
+mod ospf;
 mod parts;
 mod reports;
 mod requests;
@@ -132,7 +133,7 @@ impl Router {
             first_sockets,
         )?;
         router.listen_widely();
-        parts::follow_ospf(&router.config, &router.workers)?;
+        ospf::follow(&router.config, &router.workers)?;
         Ok(router)
     }
 

@@ -1,8 +1,6 @@
 //! The parts of a plan that are installed in the workers.
 
 use std::collections::{BTreeMap, HashSet};
-use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use ldn_api::bounds;
@@ -13,10 +11,7 @@ use ldn_api::part::{self, Part, Topology};
 use ldn_api::units::{Bytes, Rate};
 use ldn_engine::{DeadlineTable, Sink};
 
-use crate::kernel::ospf;
 use crate::poll::Workers;
-
-const OSPF_INTERVAL: Duration = Duration::from_secs(1);
 
 /// By key.
 #[derive(Default)]
@@ -26,44 +21,17 @@ fn worker_of(config: &Config, sink: &part::Sink) -> usize {
     config.find_port(&sink.port).map_or(0, |port| config.port(port).worker)
 }
 
-fn install_topology(config: &Config, workers: &Workers, topology: Option<&Topology>) -> Result<()> {
+pub fn install_topology(
+    config: &Config,
+    workers: &Workers,
+    topology: Option<&Topology>,
+) -> Result<()> {
     let table = topology
         .map(|it| DeadlineTable::new(config, it))
         .transpose()
         .map_err(|fault| anyhow!(fault.message))?;
     workers.call(0, move |worker| worker.engine.set_deadline_table(table));
     Ok(())
-}
-
-/// Keeps the deadline class's topology in line with OSPF's, if the configuration asks for that.
-pub fn follow_ospf(config: &Config, workers: &Arc<Workers>) -> std::io::Result<()> {
-    if config.deadline.vtysh.is_empty() {
-        return Ok(());
-    }
-    let (config, workers) = (config.clone(), workers.clone());
-    let follow = move || {
-        let mut last = None;
-        loop {
-            let latest = ospf::topology(&config).map_err(|error| format!("{error:#}"));
-            if last.as_ref() != Some(&latest) {
-                let installed =
-                    |it: Topology| install_topology(&config, &workers, Some(&it)).map(|()| it);
-                match latest.clone().map_err(anyhow::Error::msg).and_then(installed) {
-                    Ok(it) => tracing::info!(
-                        routers = it.routers.len(),
-                        links = it.links.len(),
-                        "topology from OSPF"
-                    ),
-                    Err(error) => {
-                        tracing::warn!("the deadline class keeps its old topology: {error}")
-                    }
-                }
-            }
-            last = Some(latest);
-            std::thread::sleep(OSPF_INTERVAL);
-        }
-    };
-    std::thread::Builder::new().name("ldn-ospf".into()).spawn(follow).map(drop)
 }
 
 impl Parts {

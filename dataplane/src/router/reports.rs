@@ -57,6 +57,7 @@ impl Router {
             clock_tolerance_ppm: config.clock_tolerance,
             worst_wait_ns: config.worst_wait(),
             queues: config.queues(),
+            queue_frames: config.poll.queue_frames as u64,
             poll: config.poll.mode,
             clock: ClockStatus {
                 mode: config.clock.mode,

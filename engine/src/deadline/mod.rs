@@ -18,11 +18,12 @@ use crate::engine::Engine;
 use crate::io::{Frame, Io};
 use crate::shaper::FlowId;
 use crate::way::{Outcome, next_ttl, swap};
-use crate::wire::budget::{self, Budget};
+use crate::wire::budget::Budget;
 use crate::wire::label::{self, CycleLabel, Kind};
-use crate::wire::{ethernet, ip};
+use crate::wire::{ethernet, ip, queues};
 
 const STACK: usize = label::SIZE + Budget::SIZE;
+const _: () = assert!(STACK == ldn_api::flow::DEADLINE_WORDS * label::SIZE);
 
 /// A packet's out-port, and when its budget runs out.
 type Departure = (PortId, Time);
@@ -89,7 +90,9 @@ impl<F: Frame> Engine<F> {
     ) -> Outcome<Departure> {
         let (table, tables) = (self.deadline.as_deref().ok_or(DropReason::NoRoute)?, self.tables());
         let top = CycleLabel { cycle: 0, late: false, bottom: false, ttl };
-        if budget.to == table.own {
+        let destination = table.destinations.get(&budget.to).ok_or(DropReason::NoRoute)?;
+        // No LDN neighbour is nearer: it is this router, or a plain one behind an edge port.
+        if destination.choices.is_empty() {
             frame.trim_front(STACK);
             let header = ip::Header::parse(&frame.bytes()[ethernet::HEADER..])
                 .ok_or(DropReason::Malformed)?;
@@ -100,7 +103,6 @@ impl<F: Frame> Engine<F> {
                 .deliver(io, frame, &way, CycleLabel { bottom: true, ..top })
                 .map(|()| (way.port, due));
         }
-        let destination = table.destinations.get(&budget.to).ok_or(DropReason::NoRoute)?;
         if destination.distance >= budget.distance {
             return Err(DropReason::WouldLoop);
         }
@@ -108,10 +110,12 @@ impl<F: Frame> Engine<F> {
             let port = Some(&self.ports[choice.port.index()])
                 .filter(|it| it.interface.is_some() && it.peer.mac.is_some())?;
             let beyond = choice.watch.map_or(0, |watch| table.watches[watch].expected);
-            Some((choice.delay + port.egress.urgent_backlog(&self.now) + beyond, choice.port))
+            let estimate = choice.delay + port.egress.urgent_backlog(&self.now) + beyond;
+            Some((port.peer.silent, estimate, choice.port))
         });
-        let (estimate, out) =
-            estimates.min_by_key(|&(estimate, _)| estimate).ok_or(DropReason::LinkDown)?;
+        let (_, estimate, out) = estimates
+            .min_by_key(|&(silent, estimate, _)| (silent, estimate))
+            .ok_or(DropReason::LinkDown)?;
         Budget { distance: destination.distance, ..budget }
             .emit(&mut frame.bytes_mut()[ethernet::HEADER + label::SIZE..]);
         swap(io, frame, &tables.planned(out)?, top.emit_as(Kind::Deadline))?;
@@ -133,7 +137,7 @@ impl<F: Frame> Engine<F> {
 
     /// The bytes that our queues' levels take in a probe.
     pub(crate) fn queue_report_length(&self) -> usize {
-        self.deadline.as_ref().map_or(0, |table| budget::queues_length(table.neighbours.len()))
+        self.deadline.as_ref().map_or(0, |table| queues::length(table.neighbours.len()))
     }
 
     pub(crate) fn report_queues(&self, out: &mut [u8]) {
@@ -145,17 +149,12 @@ impl<F: Frame> Engine<F> {
                 port.interface.map_or(i64::MAX / 2, |_| port.egress.urgent_backlog(&self.now));
             ((backlog + step / 2) / step).min(markov::LEVELS as i64 - 1) as u8
         };
-        budget::emit_queues(
-            out,
-            table.step,
-            table.neighbours.iter().map(|&(port, id)| (id, level(port))),
-        );
+        queues::emit(out, table.step, table.neighbours.iter().map(|&(port, id)| (id, level(port))));
     }
 
     /// Takes in what follows the name in a neighbour's probe, of which it sends one each `interval`.
     pub(crate) fn hear_queues(&mut self, port: PortId, interval: u32, report: &[u8]) {
-        let Some((table, (step, queues))) =
-            self.deadline.as_mut().zip(budget::parse_queues(report))
+        let Some((table, (step, queues))) = self.deadline.as_mut().zip(queues::parse(report))
         else {
             return;
         };

@@ -35,7 +35,6 @@ pub struct Destination {
 
 /// All that a router keeps for the deadline class, ready to be given to an engine.
 pub struct DeadlineTable {
-    pub(super) own: u32,
     pub(super) destinations: FxHashMap<u32, Destination>,
     /// Each prefix's group is the id of its router.
     prefixes: Routes,
@@ -112,19 +111,18 @@ impl DeadlineTable {
             .links
             .iter()
             .for_each(|&(from, to, delay)| forest.links[from].push((to, delay.0.max(1))));
-        let port = |label| {
-            config
-                .port_ids()
-                .find(|&id| config.port(id).label == label && config.port(id).has_peer())
-        };
+        let neighbours = topology.ports.iter().filter_map(|&(label, id, delay)| {
+            let port =
+                config.port_with_label(label).filter(|&port| config.port(port).has_peer())?;
+            Some((port, topology.routers.iter().position(|&known| known == id)?, delay.0.max(1)))
+        });
+        let neighbours: Vec<(PortId, usize, u64)> = neighbours.collect();
         let mut table = Box::new(Self {
-            own: topology.own,
             destinations: FxHashMap::default(),
             prefixes: Routes::default(),
-            neighbours: topology
-                .ports
+            neighbours: neighbours
                 .iter()
-                .filter_map(|&(label, id)| Some((port(label)?, id)))
+                .map(|&(port, next, _)| (port, topology.routers[next]))
                 .collect(),
             watched: FxHashMap::default(),
             watches: Vec::new(),
@@ -134,14 +132,13 @@ impl DeadlineTable {
         for (to, &id) in topology.routers.iter().enumerate() {
             let Some((distance, _)) = forest.reach(own, to) else { continue };
             let mut choices = Vec::new();
-            for (next, delay) in forest.downstream(own, to) {
+            for &(port, next, delay) in &neighbours {
+                let Some((rest, _)) = forest.reach(next, to).filter(|it| it.0 < distance) else {
+                    continue;
+                };
                 for (more, after) in forest.onward(next, to, config.deadline.depth) {
-                    table.add_choices(
-                        &mut choices,
-                        topology.routers[next],
-                        delay + more,
-                        after.map(|it| topology.routers[it]),
-                    );
+                    let watch = after.map(|after| table.watch(port, topology.routers[after]));
+                    choices.push(Choice { port, delay: (delay + rest + more) as i64, watch });
                 }
             }
             choices.sort_by_key(|choice| choice.delay);
@@ -164,22 +161,12 @@ impl DeadlineTable {
         Ok(table)
     }
 
-    fn add_choices(
-        &mut self,
-        choices: &mut Vec<Choice>,
-        next: u32,
-        delay: u64,
-        after: Option<u32>,
-    ) {
-        for &(port, _) in self.neighbours.iter().filter(|(_, id)| *id == next) {
-            let watch = after.map(|after| {
-                *self.watched.entry((port, after)).or_insert_with(|| {
-                    self.watches.push(Markov::new());
-                    self.watches.len() - 1
-                })
-            });
-            choices.push(Choice { port, delay: delay as i64, watch });
-        }
+    /// The place of what is known of a neighbour's queue towards the router `after`.
+    fn watch(&mut self, port: PortId, after: u32) -> usize {
+        *self.watched.entry((port, after)).or_insert_with(|| {
+            self.watches.push(Markov::new());
+            self.watches.len() - 1
+        })
     }
 
     /// The router that has an address.

@@ -57,7 +57,7 @@ impl BestEffort {
     ) {
         let wire = wire_length(&frame);
         let first = control && self.allow_control(now.time, wire);
-        if !store.is_below(if first { 5 } else { 4 }) {
+        if !store.is_below(if first { 7 } else { ldn_api::limits::BEST_EFFORT_EIGHTHS }) {
             return out.drop(frame, DropReason::QueueFull);
         }
         if !first && self.bytes + u64::from(wire) > self.byte_limit {

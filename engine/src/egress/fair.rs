@@ -108,7 +108,7 @@ impl FairQueue {
         let Some(Some(lane)) = self.lanes.get_mut(usize::from(label)) else {
             return Err((frame, DropReason::NoReservation));
         };
-        if !store.is_below(6) {
+        if !store.is_below(ldn_api::limits::RATE_EIGHTHS) {
             return Err((frame, DropReason::QueueFull));
         }
         if self.packets == 0 {

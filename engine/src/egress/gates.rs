@@ -138,7 +138,7 @@ impl Gates {
         match cycle - now.cycle {
             ahead if ahead < -self.backlog => return Err((frame, DropReason::Expired)),
             ahead if ahead > HORIZON => return Err((frame, DropReason::TooEarly)),
-            _ if !(store.is_below(6) || punctual && store.is_below(8)) => {
+            _ if !(store.is_below(7) || punctual && store.is_below(8)) => {
                 return Err((frame, DropReason::QueueFull));
             }
             _ => {}

@@ -82,7 +82,7 @@ impl<I: Io> Outlet<'_, I> {
         packets
     }
 
-    /// Counts cyclic packets that were sent.
+    /// Counts packets of flows that were sent.
     #[inline(always)]
     fn count(&mut self, packets: u64, late: bool, missed: bool) {
         self.traffic.sent += packets;

@@ -100,6 +100,11 @@ impl<F> Store<F> {
         self.used < self.marks[eighths]
     }
 
+    /// Reads the first `places` in order. Those are the ones in use, if no more have ever been.
+    pub fn touch(&self, places: usize) {
+        std::hint::black_box(self.nodes.iter().take(places).fold(0, |sum, node| sum ^ node.next));
+    }
+
     /// Appends a packet. The caller has checked [`Self::is_below`].
     #[inline(always)]
     pub fn push(&mut self, fifo: &mut Fifo, frame: F, ticket: Ticket) {

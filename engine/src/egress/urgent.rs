@@ -9,6 +9,9 @@ use crate::clock::{Cycle, Now, Time};
 use crate::io::{Frame, Io};
 use crate::wire::{budget, label};
 
+/// How long after its budget has run out a packet is still sent, in nanoseconds.
+const PATIENCE: i32 = 1_500_000_000;
+
 pub struct Urgent {
     fifo: Fifo,
     packets: usize,
@@ -53,7 +56,7 @@ impl Urgent {
         store: &mut Store<F>,
     ) -> Result<(), (F, DropReason)> {
         let wire = wire_length(&frame);
-        if !store.is_below(5) {
+        if !store.is_below(ldn_api::limits::DEADLINE_EIGHTHS) {
             return Err((frame, DropReason::QueueFull));
         }
         if self.packets > 0 && self.bytes + u64::from(wire) > self.byte_limit {
@@ -65,6 +68,13 @@ impl Urgent {
     }
 
     pub fn serve<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
+        while store
+            .front(&self.fifo)
+            .is_some_and(|it| (now.time as u32).wrapping_sub(it.stamp()) as i32 > PATIENCE)
+            && let Some((frame, _)) = self.take(store)
+        {
+            out.drop(frame, DropReason::Expired);
+        }
         let earned = (now.cycle - self.credit.0).unsigned_abs().min(1 << 20) * self.cap;
         self.credit = (now.cycle, (self.credit.1 + earned as i64).min(self.cap as i64));
         while self.credit.1 > 0

@@ -124,6 +124,11 @@ impl Sink {
         let is_silent = booking.arrived - self.last_arrival > self.spread + now.length;
         if verdict == Err(DropReason::Rogue) && is_silent && origin > self.last_origin {
             while self.stop_waiting(drain) {}
+            // A gap that the flow can have sent meanwhile is an outage, and any other a restart.
+            let gap = self.recovery.newest().map_or(0, |newest| ahead(sequence, newest) - 1);
+            let possible = (booking.arrived - self.last_arrival) / now.length;
+            let possible = possible.saturating_mul(self.recovery.window());
+            self.traffic.lost += if (0..=possible).contains(&gap) { gap as u64 } else { 0 };
             self.recovery.reset();
             (self.traffic.resets, verdict) = (self.traffic.resets + 1, Ok(()));
         }

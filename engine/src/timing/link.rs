@@ -27,6 +27,8 @@ pub struct Peer {
     pub offset: Option<u16>,
     /// The mapping cannot be vouched for, so its packets get the late mark.
     pub unsettled: bool,
+    /// Its probes have stopped.
+    pub silent: bool,
     /// l: from the opening of its cycle to the opening of the one that that joins here.
     pub latency: i64,
     /// d, or 0 until it is known.
@@ -134,6 +136,7 @@ impl Link {
                 mac: Some(neighbour.mac),
                 offset: Some(manual.unwrap_or(neighbour.offset as u16)),
                 unsettled: manual.is_none() && neighbour.calm_windows <= SETTLING_WINDOWS,
+                silent: neighbour.silent,
                 latency: self.latency(neighbour),
                 delay,
             },
@@ -142,6 +145,7 @@ impl Link {
                 mac: Some(Mac::BROADCAST),
                 offset: Some(offset),
                 unsettled: false,
+                silent: false,
                 latency: delay + 3 * self.cycle.0 as i64 / 2,
                 delay,
             },

@@ -61,7 +61,7 @@ impl Servo {
     }
 
     /// Keeps the last rate, without a pull that no sample would end.
-    pub fn coast(&mut self) {
+    fn coast(&mut self) {
         self.pull = 0.0;
     }
 

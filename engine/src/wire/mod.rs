@@ -5,6 +5,7 @@ pub mod ethernet;
 pub mod ip;
 pub mod label;
 pub mod probe;
+pub mod queues;
 pub mod service;
 
 pub use probe::Name;

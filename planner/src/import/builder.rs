@@ -108,6 +108,21 @@ impl Builder {
     }
 }
 
+/// Puts a network that came some other way through the same checks.
+pub fn check(network: &Network) -> Result<(), Invalid> {
+    let mut builder = Builder::default();
+    for node in &network.nodes {
+        let position = builder.node(node.clone())?;
+        node.edge_ports.iter().try_for_each(|port| builder.claim(position, port))?;
+    }
+    network.links.iter().try_for_each(|link| {
+        require(link.from.max(link.to) < network.nodes.len(), "from", || {
+            "a link ends at a router that the network does not have".into()
+        })?;
+        builder.link(link.clone())
+    })
+}
+
 fn check_time(key: &'static str, time: Option<Nanos>) -> Result<(), Invalid> {
     within(key, time.unwrap_or_default(), Nanos(0)..=limits::DELAY).map(drop)
 }

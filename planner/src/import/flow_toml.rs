@@ -86,5 +86,6 @@ fn demand(keys: Flow) -> Demand {
         constant_latency: keys.constant_latency.unwrap_or_default(),
         class: given(keys.class).unwrap_or_default(),
         peak: given(keys.peak),
+        numbered: false,
     }
 }

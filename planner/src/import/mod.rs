@@ -5,13 +5,14 @@ mod flow_list;
 mod flow_toml;
 mod format;
 mod graph;
-mod limits;
+pub(crate) mod limits;
 mod names;
 mod network_toml;
 mod rocketfuel;
 mod table;
 mod write_toml;
 
+pub(crate) use builder::check;
 use ldn_api::source::{Error, Source};
 
 use crate::{Demand, Network};

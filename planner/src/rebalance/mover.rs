@@ -198,10 +198,10 @@ impl<'a> Mover<'a> {
             return false;
         };
         for count in (1..demand.replicas.unwrap_or(1)).rev() {
-            demand.replicas = Some(count);
+            (demand.replicas, demand.numbered) = (Some(count), count == 1);
             let fewer = Request::new(self.model, &demand, Some(request.deadline));
             if fewer.is_ok_and(|fewer| self.try_move_as(flow, fewer, &[])) {
-                self.entries[flow].iter_mut().for_each(|it| it.demand.replicas = Some(count));
+                self.entries[flow].iter_mut().for_each(|it| it.demand.clone_from(&demand));
                 self.outcome.degraded.push(demand.name);
                 return true;
             }

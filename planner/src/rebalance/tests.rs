@@ -100,6 +100,7 @@ fn replicated_flow_survives_with_the_replicas_that_fit() {
         let promise = planner.plan().flows.remove(0).promise.unwrap();
         assert_eq!(1 + promise.replica_paths.len(), replicas);
         assert_eq!(outcome.degraded.len(), 2 - replicas);
+        assert!(planner.plan().flows[0].demand.is_served(), "or it could not move without a gap");
     }
 }
 

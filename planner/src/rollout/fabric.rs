@@ -11,9 +11,9 @@ use ldn_api::part::Part;
 use ldn_api::units::{Bytes, Nanos, Rate, grouped};
 
 use super::{Holdings, Live, Routers};
-use crate::Planner;
-use crate::lower::Lower;
 use crate::model::Model;
+use crate::request::exit_size;
+use crate::{Class, Demand, Planner};
 
 pub struct Port<'a> {
     router: &'a str,
@@ -23,6 +23,8 @@ pub struct Port<'a> {
     is_heard: bool,
     /// The least and the most that l can be. They are the same once it is measured.
     latency: [Nanos; 2],
+    /// d, once it is measured.
+    delay: Nanos,
 }
 
 /// What a flow takes of one port, and the least and the most time from its ingress to there.
@@ -67,6 +69,7 @@ impl<'a> Fabric<'a> {
                     peer: None,
                     is_heard: false,
                     latency: Default::default(),
+                    delay: Nanos(0),
                 });
             }
         }
@@ -86,6 +89,7 @@ impl<'a> Fabric<'a> {
                 };
                 (port.peer, port.is_heard) = (Some(name.as_str()), true);
                 if let Some((delay, wait)) = mapping.delay_ns.zip(mapping.wait_ns) {
+                    port.delay = delay;
                     port.latency =
                         [bounds::link_latency(delay, Nanos(wait.max(0) as u64), model.cycle); 2];
                 }
@@ -152,41 +156,32 @@ impl<'a> Fabric<'a> {
         wanted: &Routers<Holdings>,
     ) -> Result<(), String> {
         let model = planner.model();
-        for entry in planner.entries.iter().flatten() {
-            let (name, ingress) = (&entry.demand.name, &entry.demand.from);
-            let Ok(route) = &entry.route else { continue };
+        let cyclic = planner.entries.iter().flatten();
+        let cyclic = cyclic.filter_map(|it| Some((&it.demand, &it.route.as_ref().ok()?.paths[..])));
+        let rate = planner.lower.values().filter(|it| it.demand.class == Class::Rate);
+        let rate = rate.filter_map(|it| {
+            Some((&it.demand, std::slice::from_ref(&it.outcome.as_ref().ok()?.path)))
+        });
+        for (Demand { name, from: ingress, .. }, paths) in cyclic.chain(rate) {
             let flow = &wanted[ingress].flows[name];
             if self.live.get(ingress).is_some_and(|it| it.holdings.flows.get(name) == Some(flow)) {
                 continue;
             }
-            for (labels, path) in flow.paths().zip(&route.paths) {
+            for (labels, path) in flow.paths().zip(paths) {
                 let checked = self.check_path(model, flow, self.trace(ingress, labels), path);
                 checked.map_err(|cause| {
                     format!("flow {name:?}: {cause}; run `ldnctl discover` and plan again")
                 })?;
             }
         }
-        for Lower { demand, outcome, .. } in planner.lower.values() {
-            let Some((flow, carried)) =
-                wanted[&demand.from].flows.get(&demand.name).zip(outcome.as_ref().ok())
-            else {
-                continue;
-            };
-            if !flow.path.is_empty()
-                && self
-                    .live
-                    .get(&demand.from)
-                    .is_none_or(|it| it.holdings.flows.get(&flow.name) != Some(flow))
+        for (router, needed) in model.routers.iter().zip(planner.queue_frames()) {
+            if let Some(live) =
+                self.live.get(&router.name).filter(|it| it.status.queue_frames < needed)
             {
-                let checked = self.check_path(
-                    model,
-                    flow,
-                    self.trace(&demand.from, &flow.path),
-                    &carried.path,
-                );
-                checked.map_err(|cause| {
-                    format!("flow {:?}: {cause}; run `ldnctl discover` and plan again", flow.name)
-                })?;
+                return Err(format!(
+                    "the flows' bursts need poll.queue_frames = {needed} on {}, and it has {}; raise that and restart it, or declare smaller bursts",
+                    router.name, live.status.queue_frames
+                ));
             }
         }
         self.ports.iter().try_for_each(|port| self.check_rates(port, wanted))
@@ -236,12 +231,24 @@ impl<'a> Fabric<'a> {
                 ));
             }
         }
-        if ports.get(path.len()).is_none_or(|&port| self.ports[port].status.role != Role::Edge) {
-            return Err("its egress gateway does not have its edge port".into());
+        let exit = ports
+            .get(path.len())
+            .map(|&port| self.ports[port].status)
+            .filter(|it| it.role == Role::Edge);
+        let exit = exit.ok_or("its egress gateway does not have its edge port")?;
+        if exit.up && exit_size(flow.max_packet, flow.matches.is_ethernet()) > exit.mtu.into() {
+            return Err(format!("its edge port {} has an MTU of only {}", exit.name, exit.mtu));
         }
-        let (measured, planned): (Nanos, _) =
-            (ports.iter().map(|&it| self.ports[it].latency[0]).sum(), model.latency(path));
-        if measured > planned && flow.class.is_none() {
+        let live = ports.iter().map(|&it| &self.ports[it]);
+        let (measured, planned): (Nanos, Nanos) = match flow.class {
+            None => (live.map(|it| it.latency[0]).sum(), model.latency(path)),
+            // Two measurements of a delay differ a little, and a cycle is far more than that.
+            Some(_) => (
+                live.map(|it| it.delay).sum(),
+                path.iter().map(|&it| model.channels[it].delay).sum::<Nanos>() + self.cycle,
+            ),
+        };
+        if measured > planned {
             return Err(format!("its links take {measured}, and the plan allows {planned}"));
         }
         Ok(())

@@ -211,7 +211,7 @@ fn topology(model: &Model, ids: &[u32], router: usize) -> Topology {
     topology.ports = model.routers[router]
         .links
         .iter()
-        .map(|&id| (model.channels[id].label, ids[model.channels[id].to]))
+        .map(|&id| (model.channels[id].label, ids[model.channels[id].to], model.idle_delay(id)))
         .collect();
     topology
 }

@@ -52,6 +52,7 @@ fn running(planner: &Planner) -> Routers<Live> {
         let status = Status {
             name: router.name.clone(),
             cycle_ns: model.cycle,
+            queue_frames: 8_192,
             ports: ports.collect(),
             ..Status::default()
         };
@@ -113,6 +114,10 @@ fn routers_that_differ_from_the_plan_are_refused_with_the_cause() {
         (flow.managed, flow.name) = (false, "by hand".into());
     });
     assert!(by_hand.contains("would carry 2,092 bytes"), "{by_hand}");
+    assert!(
+        refusal(|live| router(live, "b").status.queue_frames = 8)
+            .contains("queue_frames = 16 on b")
+    );
     assert!(refusal(|live| router(live, "b").status.cycle_ns = Nanos(1)).contains("cycle"));
     assert!(
         refusal(|live| router(live, "b").mappings.mappings.clear())

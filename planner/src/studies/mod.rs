@@ -25,3 +25,18 @@ pub struct Table {
     pub columns: Vec<String>,
     pub rows: Vec<Vec<Value>>,
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_study_fills_its_tables_with_figures() {
+        for table in lb_drr(1, &Duration::default).into_iter().chain(klone(1, &Duration::default)) {
+            let is_whole = |row: &Vec<_>| {
+                row.len() == table.columns.len() && !row.contains(&serde_json::Value::Null)
+            };
+            assert!(!table.rows.is_empty() && table.rows.iter().all(is_whole), "{}", table.title);
+        }
+    }
+}

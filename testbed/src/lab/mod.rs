@@ -84,10 +84,6 @@ impl Lab {
             frr::start(scenario, &mut lab.site)?;
         }
         lab.wait_until_ready()?;
-        if scenario.takes_topology_from_ospf() {
-            // Each router asks FRR once a second.
-            system::pause(Duration::from_millis(2_500))?;
-        }
         if let Some(algorithm) = scenario.planner.filter(|_| contestant == Contestant::Ldn) {
             lab.scenario =
                 Arc::new(scenario.following(controller::install(scenario, &lab.site, algorithm)?)?);
@@ -123,9 +119,31 @@ impl Lab {
             }
         }
         match self.scenario.routing {
-            Routing::Ospf => frr::unconverged(&self.scenario, &self.site),
+            Routing::Ospf => {
+                Ok(frr::unconverged(&self.scenario, &self.site)?.or_else(|| self.uninformed()))
+            }
             Routing::Static => Ok(None),
         }
+    }
+
+    /// A router that has yet to log the whole topology from OSPF, if the deadline class needs that.
+    fn uninformed(&self) -> Option<String> {
+        let scenario = &self.scenario;
+        let links = scenario
+            .links
+            .iter()
+            .filter(|link| link.ends.iter().all(|&end| scenario.is_router(end)));
+        let whole = format!(
+            "topology from OSPF routers={} links={}\n",
+            scenario.routers().count(),
+            2 * links.count()
+        );
+        let log =
+            |name: &str| std::fs::read_to_string(self.site.node_folder(name).join("ldnd.log"));
+        let mut routers =
+            self.routers.running().into_iter().filter(|_| scenario.takes_topology_from_ospf());
+        let name = routers.find(|name| !log(name).is_ok_and(|log| log.contains(&whole)))?;
+        Some(format!("{name} does not have the topology from OSPF"))
     }
 
     /// The flows' bounds, with the delays and waits that the routers have measured.
@@ -147,9 +165,12 @@ impl Lab {
     pub fn measure(&mut self, bounds: &[Option<Bounds>]) -> Result<Vec<FlowReport>> {
         let scenario = &*self.scenario.clone();
         self.measure_during(bounds, |lab, start| {
+            // An event that is late puts off the next, so that no fault is cut short.
+            let mut origin = start;
             for &(at, event) in scenario.events.iter().filter(|(at, _)| *at <= scenario.duration) {
-                system::pause_until(start + at)?;
+                system::pause_until(origin + at)?;
                 lab.suffer(event)?;
+                origin = Nanos(ldn_host::clock::now().0 - at.0);
             }
             Ok(())
         })

@@ -285,6 +285,9 @@ fn replicas(given: Option<u8>) -> Result<Option<u8>, Invalid> {
 
 fn ethernet(scenario: &Scenario, keys: file::Ethernet) -> Result<Ethernet, Invalid> {
     ldn_api::flow::check_name(&keys.name)?;
+    require(scenario.flows.iter().all(|flow| flow.name != keys.name), "name", || {
+        format!("two flows are called {:?}; rename one", keys.name)
+    })?;
     require(scenario.planner.is_some(), "name", || {
         "an Ethernet flow needs the planner; set planner = \"cgrr\"".into()
     })?;
@@ -305,7 +308,7 @@ fn check_mtu(scenario: &Scenario, flow: &Flow) -> Result<(), Invalid> {
     for (step, (from, link, to)) in scenario.steps(&flow.path).enumerate() {
         let labels = match flow.class {
             _ if step == 0 || step == links - 1 => 0,
-            Class::Deadline => 7,
+            Class::Deadline => ldn_api::flow::DEADLINE_WORDS as u64,
             Class::Planned | Class::Rate => (links - step) as u64,
             Class::Routed => 1,
             Class::BestEffort => 0,

@@ -19,6 +19,7 @@ use ldn_api::source::Source;
 use ldn_api::units::{Bytes, ClockError, Nanos, Rate, Share};
 use ldn_planner::plan::Promise;
 use ldn_planner::{Algorithm, Planner};
+pub use paths::Bounds;
 use serde::Deserialize;
 
 const VERSION: i64 = 1;
@@ -263,13 +264,7 @@ impl Scenario {
 
     /// Each planned flow's paths, by name.
     pub fn planned_paths(&self) -> BTreeMap<String, Vec<Vec<String>>> {
-        let ways = |promise: &Promise| {
-            [&promise.way]
-                .into_iter()
-                .chain(&promise.replica_paths)
-                .map(|way| way.path.clone())
-                .collect()
-        };
+        let ways = |promise: &Promise| promise.ways().map(|way| way.path.clone()).collect();
         self.flows
             .iter()
             .filter_map(|flow| Some((flow.name.clone(), ways(flow.promise.as_ref()?))))

@@ -8,7 +8,16 @@ use ldn_api::source::Error;
 use ldn_api::units::Nanos;
 
 use super::{Class, Event, Flow, LinkId, NodeId, Placement, Routing, Scenario};
-use crate::report::Bounds;
+
+/// What a flow is held to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bounds {
+    /// The promise, which holds for any phases.
+    pub latency: Nanos,
+    /// The tighter bound for the phases that the routers had when traffic began.
+    pub for_phases: Nanos,
+    pub jitter: Nanos,
+}
 
 impl Scenario {
     /// Each node's first link on a way to `to` with the fewest links, avoiding those that are `cut`.

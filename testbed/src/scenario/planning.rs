@@ -128,7 +128,7 @@ impl Scenario {
                     .chain([Some(flow.to)])
                     .collect::<Option<Vec<_>>>()
             };
-            let paths = [&promise.way].into_iter().chain(&promise.replica_paths).map(nodes);
+            let paths = promise.ways().map(nodes);
             let mut paths =
                 paths.collect::<Option<Vec<_>>>().context("the plan is for another network")?;
             (flow.path, flow.replica_paths) = (paths.remove(0), paths);

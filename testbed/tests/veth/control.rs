@@ -103,7 +103,7 @@ fn a_mapping_can_be_set_by_hand_and_learned_again() {
     let lab = Lab::up("line");
     let learned = lab.mapping("r2", "to-r1");
     assert_eq!((learned.neighbour.as_deref(), learned.delay_ns.is_some()), (Some("r1"), true));
-    lab.sh("r2", &format!("ldnctl map set to-r1 {}", learned.offset.unwrap().wrapping_add(100)));
+    lab.sh("r2", &format!("ldnctl map set to-r1 {}", learned.offset.unwrap().wrapping_add(10_000)));
     assert_eq!(lab.mapping("r2", "to-r1").state, MappingState::Manual);
     assert_eq!((lab.stream(H2, 5000, 10).len(), lab.drops("r2", "too_early")), (0, 10));
     lab.sh("r2", "ldnctl map learn");

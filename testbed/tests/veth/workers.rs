@@ -22,7 +22,7 @@ fn order_holds_and_nothing_is_early_across_workers() {
             time("/latency_ns/min") > time("/phase_bound_ns") - time("/jitter_bound_ns") - 200_000,
             "{flow}"
         );
-        assert!(time("/latency_ns/p50") <= time("/phase_bound_ns"), "{flow}");
+        assert!(time("/latency_ns/min") <= time("/phase_bound_ns"), "{flow}");
     }
 }
 

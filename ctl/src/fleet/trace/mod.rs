@@ -86,11 +86,9 @@ fn expect(
             let sender = &routers.all[before.router].status;
             let planned = plan.and_then(|(planner, _)| {
                 let model = planner.model();
-                let links = &model.routers[model.find(&sender.name).ok()?].links;
-                links
-                    .iter()
-                    .map(|&id| &model.channels[id])
-                    .find(|it| it.label == sender.ports[before.out_port].label)
+                let link =
+                    model.link(model.find(&sender.name).ok()?, sender.ports[before.out_port].label);
+                Some(&model.channels[link?])
             });
             let link = |wait| Some(bounds::link_latency(delay?, wait, cycle));
             let worst = planned.map(|channel| channel.latency).or(link(status.worst_wait_ns));

@@ -64,6 +64,7 @@ fn demand(row: &Row) -> Result<Demand, Invalid> {
         constant_latency: row.flag("constant_latency")?.unwrap_or_default(),
         class: row.parse("class")?.unwrap_or_default(),
         peak: row.quantity("peak")?.map(Rate),
+        numbered: false,
     })
 }
 

@@ -5,6 +5,7 @@
 //! batches is what makes hundreds of routers quick. Clocks are exact, and nothing fails.
 
 mod fabric;
+mod hosts;
 mod parcel;
 mod routers;
 mod summary;
@@ -14,21 +15,22 @@ use std::collections::BinaryHeap;
 use std::time::Instant;
 
 use anyhow::{Result, bail, ensure};
-use fabric::Fabric;
 use fastrand::Rng;
 use ldn_api::control::MappingState;
 use ldn_api::flow::Match;
-use ldn_api::net::PortId;
 use ldn_api::units::{Nanos, Rate, grouped};
-use ldn_engine::{Class, Frame};
+use ldn_page::Timeline;
 use ldn_planner::network::Port;
-use ldn_planner::{Plan, Planner};
+use ldn_planner::{Class, Plan, Planner};
+use rayon::prelude::*;
 use routers::Router;
 
 use crate::report::Report;
 use crate::scenario::{MOST_PACKETS, Overrides};
 
 const CYCLES: u64 = 1_000;
+/// Fewer are not worth another thread's waking.
+const ROUTERS_A_TASK: usize = 8;
 /// How long routers get to learn their mappings.
 const WARM_UP: Nanos = Nanos(60_000_000_000);
 
@@ -45,7 +47,7 @@ fn completed(mut plan: Plan) -> Plan {
         let matches: &mut Match = demand.matches.get_or_insert_default();
         matches.in_port = None;
         if !matches.is_ethernet() {
-            matches.destination.get_or_insert(fabric::HOST.into());
+            matches.destination.get_or_insert(hosts::HOST.into());
         }
     }
     plan
@@ -61,17 +63,21 @@ pub fn run(plan: Plan, overrides: Overrides) -> Result<Report> {
     let (seed, duration) =
         (overrides.seed.unwrap_or(1), overrides.duration.unwrap_or(model.cycle * CYCLES));
     let mut rng = Rng::with_seed(seed);
-    let mut fabric = Fabric::new(model, &plan)?;
-    let packets = fabric.packets_in(duration);
+    let (hosts, flows) = hosts::place(model, &plan)?;
+    let packets = flows
+        .iter()
+        .fold(0, |sum: u64, it| sum.saturating_add(hosts::packets_in(it.demand, duration)));
     ensure!(
         packets <= MOST_PACKETS,
         "the flows would send {} packets, and the limit is {}; shorten --duration",
         grouped(packets),
         grouped(MOST_PACKETS)
     );
-    let routers = routers::start(&planner, &mut fabric, &mut rng)?;
-    let wakes = (0..routers.len()).map(|router| Reverse((Nanos(0), router))).collect();
-    let mut run = Run { fabric, routers, wakes, batch: Vec::new() };
+    let mut run = Run {
+        routers: routers::start(&planner, hosts, &flows, &mut rng)?,
+        lookahead: flows.iter().all(|it| it.demand.class == Class::Cyclic).then_some(model.cycle),
+        timeline: Timeline::default(),
+    };
 
     let mut now = Nanos(0);
     while !run.routers.iter().all(is_settled) {
@@ -81,16 +87,15 @@ pub fn run(plan: Plan, overrides: Overrides) -> Result<Report> {
         now = now + model.cycle.max(Nanos(1_000_000));
         run.until(now);
     }
-    for (index, source) in run.fabric.sources.iter_mut().enumerate() {
+    for (router, source) in flows.iter().map(|flow| flow.source) {
         let first = now + Nanos(rng.u64(1..=model.cycle.0));
-        source.end = now + duration;
-        run.routers[source.router].senders.push(Reverse((first, index)));
+        run.routers[router].last_sending = now + duration;
+        run.routers[router].senders.push(Reverse((first, source as u32)));
     }
-    let longest =
-        plan.flows.iter().filter_map(|flow| Some(flow.promise.as_ref()?.latency_bound_ns)).max();
+    let longest = flows.iter().map(|flow| flow.promise.latency_bound_ns).max();
     let began = Instant::now();
     run.until(now + duration + longest.unwrap_or_default() * 2);
-    Ok(summary::report(&plan, run, seed, began.elapsed()))
+    Ok(summary::report(&plan, &flows, run, seed, began.elapsed()))
 }
 
 fn is_settled(router: &Router) -> bool {
@@ -99,52 +104,57 @@ fn is_settled(router: &Router) -> bool {
 }
 
 struct Run {
-    fabric: Fabric,
     routers: Vec<Router>,
-    /// Each router's next turn.
-    wakes: BinaryHeap<Reverse<(Nanos, usize)>>,
-    batch: Vec<(Class, Nanos, parcel::Parcel)>,
+    /// A cyclic packet is not due at the next router until a cycle after it was sent. So if there
+    /// are no others, each router can run that far without hearing from the rest.
+    lookahead: Option<Nanos>,
+    timeline: Timeline,
 }
 
 impl Run {
     fn until(&mut self, end: Nanos) {
-        while let Some(&Reverse((now, router))) =
-            self.wakes.peek().filter(|Reverse((time, _))| *time <= end)
-        {
-            self.wakes.pop();
-            let next = self.turn(router, now);
-            self.wakes.push(Reverse((next, router)));
+        match self.lookahead {
+            Some(lookahead) => self.in_parallel(lookahead, end),
+            None => self.one_by_one(end),
         }
     }
 
-    /// Returns the time of the router's next turn.
-    fn turn(&mut self, index: usize, now: Nanos) -> Nanos {
-        let (Router { engine, senders, channels, inputs, edge, .. }, fabric) =
-            (&mut self.routers[index], &mut self.fabric);
-        engine.advance(now);
-        let boundary = engine.next_boundary();
-        for (port, &input) in (0..).map(PortId).zip(&*inputs) {
-            self.batch.extend(
-                fabric.arrivals(input, now).map(|(arrived, packet)| (Class::Core, arrived, packet)),
-            );
-            // Reading every header first lets the fetches from memory overlap.
-            std::hint::black_box(
-                self.batch.iter().fold(0, |sum, it| sum ^ it.2.bytes()[4] ^ it.2.bytes()[21]),
-            );
-            engine.receive_all(&mut fabric.io(channels, now, boundary), port, self.batch.drain(..));
+    fn in_parallel(&mut self, lookahead: Nanos, end: Nanos) {
+        while let Some(now) =
+            self.routers.iter().map(|it| it.next_turn).min().filter(|&now| now <= end)
+        {
+            let horizon = (now + lookahead).min(end + Nanos(1));
+            self.routers.par_iter_mut().with_min_len(ROUTERS_A_TASK).for_each(|router| {
+                while router.next_turn < horizon {
+                    router.take_turn();
+                }
+            });
+            (0..self.routers.len()).for_each(|router| self.exchange(router));
         }
-        while let Some(mut first) = senders.peek_mut().filter(|first| first.0.0 <= now) {
-            let Reverse((time, source)) = *first;
-            let (id, packet, next) = fabric.make_packet(source, time);
-            self.batch.push((Class::Flow(id), time, packet));
-            match next {
-                Some(next) => first.0.0 = next,
-                None => _ = std::collections::binary_heap::PeekMut::pop(first),
+    }
+
+    fn one_by_one(&mut self, end: Nanos) {
+        let turns =
+            self.routers.iter().enumerate().map(|(index, it)| Reverse((it.next_turn, index)));
+        let mut turns: BinaryHeap<_> = turns.collect();
+        while let Some(mut first) = turns.peek_mut().filter(|first| first.0.0 <= end) {
+            let router = first.0.1;
+            self.routers[router].take_turn();
+            self.exchange(router);
+            first.0.0 = self.routers[router].next_turn;
+        }
+    }
+
+    /// Passes on what a router has sent.
+    fn exchange(&mut self, from: usize) {
+        let mut outputs = std::mem::take(&mut self.routers[from].fabric.outputs);
+        for output in &mut outputs {
+            if let Some((router, port)) = output.far_end {
+                self.routers[router].inputs[port].extend(output.sent.drain(..));
             }
         }
-        let mut io = fabric.io(channels, now, boundary);
-        engine.receive_all(&mut io, *edge, self.batch.drain(..));
-        engine.transmit(&mut io);
-        engine.next_wake().map_or(boundary, |wake| wake.min(boundary))
+        let fabric = &mut self.routers[from].fabric;
+        fabric.outputs = outputs;
+        fabric.delivered.drain(..).for_each(|(time, share)| self.timeline.add(time, share));
     }
 }

@@ -1,21 +1,23 @@
 //! An engine for each router of a plan, configured as the plan assumes.
 
 use std::cmp::Reverse;
-use std::collections::{BinaryHeap, HashMap};
+use std::collections::binary_heap::PeekMut;
+use std::collections::{BinaryHeap, HashMap, VecDeque};
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, bail};
 use fastrand::Rng;
 use ldn_api::admission::Ledger;
 use ldn_api::config::Config;
 use ldn_api::net::{Mac, PortId};
 use ldn_api::source::Source;
 use ldn_api::units::Nanos;
-use ldn_engine::{Engine, FlowId, GroupId, Interface, NextHop, RouteChange, Routes};
+use ldn_engine::{Class, Engine, FlowId, Frame, GroupId, Interface, NextHop, RouteChange, Routes};
 use ldn_planner::Planner;
 use ldn_planner::model::Model;
 
-use super::fabric::{Fabric, HOST};
+use super::fabric::Fabric;
+use super::hosts::{self, HOST, Hosts, Placed};
 use super::parcel::Parcel;
 use crate::scenario::configs::{list, number, table, text};
 use crate::sim::install;
@@ -23,14 +25,52 @@ use crate::sim::install;
 pub struct Router {
     pub engine: Engine<Parcel>,
     pub config: Config,
-    /// By port, the channel that it sends on. Links come first.
-    pub channels: Vec<usize>,
-    /// By core port, the channel that it receives from.
-    pub inputs: Vec<usize>,
-    /// Where its flows enter.
-    pub edge: PortId,
-    /// When each of its sources sends next.
-    pub senders: BinaryHeap<Reverse<(Nanos, usize)>>,
+    pub fabric: Fabric,
+    /// By core port, what is on its way here, with the times of arrival.
+    pub inputs: Vec<VecDeque<(Nanos, Parcel)>>,
+    pub sources: Vec<hosts::Source>,
+    /// When each source sends next. None sends after `last_sending`.
+    pub senders: BinaryHeap<Reverse<(Nanos, u32)>>,
+    pub last_sending: Nanos,
+    pub next_turn: Nanos,
+    most_queued: usize,
+    batch: Vec<(Class, Nanos, Parcel)>,
+}
+
+impl Router {
+    /// Reads all that has arrived, and sends all that is due.
+    pub fn take_turn(&mut self) {
+        let Self { engine, fabric, batch, next_turn: now, .. } = self;
+        engine.expect_queues(self.most_queued);
+        engine.advance(*now);
+        (fabric.now, fabric.boundary) = (*now, engine.next_boundary());
+        for (port, input) in (0..).map(PortId).zip(&mut self.inputs) {
+            let arrivals =
+                std::iter::from_fn(|| input.pop_front_if(|(arrival, _)| *arrival <= *now));
+            batch.extend(arrivals.map(|(arrived, packet)| (Class::Core, arrived, packet)));
+            // Reading every header first lets the fetches from memory overlap.
+            std::hint::black_box(
+                batch.iter().fold(0, |sum, it| sum ^ it.2.bytes()[4] ^ it.2.bytes()[21]),
+            );
+            engine.receive_all(fabric, port, batch.drain(..));
+        }
+        std::hint::black_box(self.sources.iter().fold(0, |sum, it| sum ^ it.sent));
+        while let Some(mut first) = self.senders.peek_mut().filter(|first| first.0.0 <= *now) {
+            let Reverse((time, source)) = *first;
+            let (packet, pause) = self.sources[source as usize].send(time);
+            engine.expect(FlowId(source));
+            batch.push((Class::Flow(FlowId(source)), time, packet));
+            match time + pause {
+                next if next <= self.last_sending => first.0.0 = next,
+                _ => _ = PeekMut::pop(first),
+            }
+        }
+        engine.receive_all(fabric, PortId(self.inputs.len() as u8), batch.drain(..));
+        self.most_queued = self.most_queued.max(engine.queued());
+        engine.transmit(fabric);
+        fabric.deliver();
+        *now = engine.next_wake().map_or(fabric.boundary, |wake| wake.min(fabric.boundary));
+    }
 }
 
 /// Random phases, except where the network's waits tie one router's to another's.
@@ -102,7 +142,7 @@ fn config(model: &Model, index: usize, origin: Nanos, frames: u64) -> Result<Con
                 .into(),
             ),
         ),
-        ("poll", Some(table([("queue_frames", number(frames.clamp(64, 1 << 20)))]).into())),
+        ("poll", Some(table([("queue_frames", number(frames.min(1 << 20)))]).into())),
         ("port", list(ports)),
     ]);
     let parsed = Config::parse(&Source::new("", &config.to_string()));
@@ -113,24 +153,34 @@ fn config(model: &Model, index: usize, origin: Nanos, frames: u64) -> Result<Con
     Ok(config)
 }
 
-pub fn start(planner: &Planner, fabric: &mut Fabric, rng: &mut Rng) -> Result<Vec<Router>> {
+pub fn start(
+    planner: &Planner,
+    hosts: Vec<Hosts>,
+    flows: &[Placed],
+    rng: &mut Rng,
+) -> Result<Vec<Router>> {
     let model = planner.model();
     let holdings = planner.holdings(&Default::default()).map_err(anyhow::Error::msg)?;
-    let ids: HashMap<String, FlowId> =
-        fabric.sources.iter().map(|it| (it.name.clone(), it.id)).collect();
+    let ids: HashMap<&String, FlowId> =
+        flows.iter().map(|it| (&it.demand.name, FlowId(it.source.1 as u32))).collect();
     let origins = origins(model, rng);
-    let start = |(index, origin): (usize, Nanos)| {
+    // Exactly what `apply` would ask for, unless the deadline class needs room beside it.
+    let least = if flows.iter().any(|it| it.demand.class == ldn_planner::Class::Deadline) {
+        8_192
+    } else {
+        64
+    };
+    let frames: Vec<u64> = planner.queue_frames().into_iter().map(|it| it.max(least)).collect();
+    let start = |(index, (origin, hosts)): (usize, (Nanos, Hosts))| {
         let router = &model.routers[index];
-        let config = config(model, index, origin, fabric.most_frames(model, index))?;
+        let config = config(model, index, origin, frames[index])?;
         let channels: Vec<usize> = router.links.iter().chain(&router.exits).copied().collect();
-        let inputs = router.links.iter().map(|&id| {
-            model.channels[id].twin.ok_or_else(|| {
-                anyhow!("{} has no way back, which probes need; add one", model.describe(id))
-            })
-        });
+        if let Some(&id) = router.links.iter().find(|&&id| model.channels[id].twin.is_none()) {
+            bail!("{} has no way back, which probes need; add one", model.describe(id));
+        }
         let (mut engine, mut routes) =
             (Engine::new(&config, rng.u64(..), Nanos(0)), Routes::default());
-        let mut io = fabric.io(&channels, Nanos(0), Nanos(0));
+        let mut io = Fabric::new(model, index, hosts.receivers);
         for (port, &id) in config.port_ids().zip(&channels) {
             let mtu = model.channels[id].mtu.unwrap_or(9_000).min(u16::MAX.into()) as u16;
             engine.set_interface(&mut io, port, Some(Interface { mac: Mac([2; 6]), mtu }));
@@ -151,8 +201,18 @@ pub fn start(planner: &Planner, fabric: &mut Fabric, rng: &mut Rng) -> Result<Ve
             .parts
             .values()
             .try_for_each(|part| install::part(&config, &mut engine, &mut io, part))?;
-        let inputs = inputs.collect::<Result<_>>()?;
-        Ok(Router { engine, config, channels, inputs, edge, senders: BinaryHeap::new() })
+        Ok(Router {
+            engine,
+            config,
+            fabric: io,
+            inputs: router.links.iter().map(|_| VecDeque::new()).collect(),
+            sources: hosts.sources,
+            senders: BinaryHeap::new(),
+            last_sending: Nanos(0),
+            next_turn: Nanos(0),
+            most_queued: 0,
+            batch: Vec::new(),
+        })
     };
-    origins.into_iter().enumerate().map(start).collect()
+    origins.into_iter().zip(hosts).enumerate().map(start).collect()
 }

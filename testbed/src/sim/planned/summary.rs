@@ -8,28 +8,27 @@ use ldn_api::units::Nanos;
 use ldn_planner::Plan;
 
 use super::Run;
-use crate::report::{Bounds, FlowReport, PathLength, Report, Scale};
+use super::fabric::Fabric;
+use super::hosts::Placed;
+use crate::report::{Bounds, FlowReport, PathLength, Report, Scale, Violations};
 use crate::sim::router::account;
 
 pub(super) fn report(
     plan: &Plan,
-    Run { fabric, routers, .. }: Run,
+    flows: &[Placed],
+    Run { mut routers, timeline, .. }: Run,
     seed: u64,
     time: Duration,
 ) -> Report {
     let mut report = Report { cycle_ns: plan.cycle_ns, seed, ..Report::default() };
-    let promises = plan.flows.iter().filter_map(|flow| flow.promise.as_ref());
     let mut by_length: BTreeMap<usize, Vec<[Nanos; 2]>> = BTreeMap::new();
-    for ((source, mut receiver), promise) in
-        fabric.sources.iter().zip(fabric.receivers).zip(promises)
-    {
+    for &Placed { demand, promise, source, receiver } in flows {
         let (latency, jitter) = (promise.latency_bound_ns, promise.jitter_bound_ns);
-        receiver.tally.sent = source.sent;
-        let flow = FlowReport::new(
-            &source.name,
-            receiver.tally,
-            Some(Bounds { latency, for_phases: latency, jitter }),
-        );
+        let sent = routers[source.0].sources[source.1].sent;
+        let receiver = &mut routers[receiver.0].fabric.receivers[receiver.1];
+        receiver.tally.sent = sent;
+        let bounds = Bounds { latency, for_phases: latency, jitter };
+        let flow = FlowReport::new(&demand.name, std::mem::take(&mut receiver.tally), Some(bounds));
         report.flows.push(flow);
         by_length.entry(promise.way.labels.len()).or_default().extend(receiver.queuing);
     }
@@ -50,9 +49,14 @@ pub(super) fn report(
         edges.map(|port| router.engine.port_traffic(port).0.late)
     });
     let outside: u64 = report.flows.iter().map(|flow| flow.received - flow.within_bound).sum();
-    let mut violations = fabric.violations;
-    violations.unmarked = outside.saturating_sub(edges.sum());
-    report.violations = Some(violations);
+    let sum = |count: fn(&Fabric) -> u64| routers.iter().map(|it| count(&it.fabric)).sum::<u64>();
+    report.violations = Some(Violations {
+        over_capacity: sum(|it| it.violations.over_capacity),
+        overruns: sum(|it| it.violations.overruns),
+        unmarked: outside.saturating_sub(edges.sum()),
+        corrupt: sum(|it| it.violations.corrupt),
+    });
+    let hops = sum(|it| it.hops);
     report.routers = routers.iter().map(|router| account(&router.config, &router.engine)).collect();
     report.refused = plan
         .flows
@@ -60,10 +64,10 @@ pub(super) fn report(
         .filter_map(|flow| Some((flow.demand.name.clone(), flow.reason.clone()?)))
         .collect();
     report.scale = Some(Scale {
-        packet_hops: fabric.hops,
-        packet_hops_per_second: (fabric.hops as f64 / time.as_secs_f64()) as u64,
+        packet_hops: hops,
+        packet_hops_per_second: (hops as f64 / time.as_secs_f64()) as u64,
         by_path_length: by_length.into_iter().filter_map(row).collect(),
-        timeline: fabric.timeline,
+        timeline,
     });
     report
 }

@@ -198,3 +198,23 @@ fn packets_go_round_a_congested_link_and_only_then() {
         outcome(|it| _ = it.deadline_class.insert("depth".into(), 0.into()));
     assert!(detoured == 0 && on_time < 50 && late > 1_000 && over_budget > 1_000);
 }
+
+#[test]
+fn a_neighbour_that_has_died_is_avoided_once_its_probes_are_missed() {
+    let text = include_str!("../../../scenarios/deadline.toml").replace("5s", "2s");
+    let mut scenario = parse(&(text + "event = [{ at = '500ms', freeze = 'r2' }]"));
+    scenario.flows.truncate(1);
+    let flow = &run(&scenario).unwrap().flows[0];
+    assert!((200..300).contains(&(flow.sent - flow.received)), "{}", flow.received);
+}
+
+#[test]
+fn in_the_study_the_class_beats_ecmp_under_an_elephant() {
+    let links = "from,to,delay\nSeattle,b,2ms\nb,New York,2ms\nSeattle,c,2100us\nc,New York,2ms\n";
+    let network = ldn_planner::import::network(&Source::new("links.csv", links)).unwrap().value;
+    let table = ddr::study(&[("square".into(), network)], 1).unwrap().remove(0);
+    let at_one_and_a_half = |routers: &str| {
+        table.rows.iter().find(|row| row[0] == "elephant" && row[1] == routers).unwrap()[5].as_f64()
+    };
+    assert!(at_one_and_a_half("DDR") == Some(100.0) && at_one_and_a_half("ECMP") < Some(10.0));
+}

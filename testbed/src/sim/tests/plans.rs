@@ -30,6 +30,7 @@ fn live(simulation: &Simulation) -> Routers<Live> {
         let status = Status {
             name: config.name.clone(),
             cycle_ns: config.cycle,
+            queue_frames: config.poll.queue_frames as u64,
             ports: ports.collect(),
             ..Default::default()
         };
@@ -156,6 +157,35 @@ proptest! {
             prop_assert!(report.scale.unwrap().by_path_length.iter().all(|it| it.most_jitter_ns <= time("100us")));
         }
     }
+}
+
+#[test]
+fn sprint_keeps_every_promise_and_the_number_of_threads_changes_nothing() {
+    let Some(folder) = std::env::var_os("LDN_DATA").map(std::path::PathBuf::from) else {
+        return std::io::Write::write_all(&mut std::io::stderr(), b"skipped: LDN_DATA is unset\n")
+            .unwrap();
+    };
+    let read = |name: &str| Source::read(&folder.join("sprint").join(name)).unwrap();
+    let network = import::network(&read("links.csv")).unwrap().value;
+    let demands = import::flows(&read("flows.csv"), &network).unwrap().value;
+    let mut given = Assumptions::default();
+    (given.cycle, given.link_rate, given.deadline) =
+        (Some(time("25us")), "100Gbps".parse().ok(), Some(time("400us")));
+    let (mut planner, mut method) = (Planner::new(network, given).unwrap(), Method::default());
+    method.algorithm = Algorithm::Spf;
+    planner.admit(demands, method, &mut |_| true).unwrap();
+    let [alone, together] = [1, 3].map(|threads| {
+        let overrides = Overrides { duration: Some(time("1ms")), ..Overrides::default() };
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+        pool.install(|| planned::run(planner.plan(), overrides)).unwrap()
+    });
+    assert!(
+        alone.flows.len() > 10_000
+            && alone.flows.iter().all(is_perfect)
+            && alone.flows == together.flows
+    );
+    assert_eq!(alone.violations, Some(Violations::default()));
+    assert!(alone.scale.unwrap().by_path_length.iter().all(|it| it.most_jitter_ns <= time("50us")));
 }
 
 #[test]

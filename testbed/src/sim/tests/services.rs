@@ -93,6 +93,14 @@ proptest! {
     }
 
     #[test]
+    fn an_outage_longer_than_the_window_counts_as_lost(seed: u64) {
+        let both = "{ at = '20ms', cut = ['b', 'z'] }, { at = '20ms', cut = ['d', 'z'] }, { at = '220ms', restore = ['b', 'z'] }, { at = '220ms', restore = ['d', 'z'] }";
+        let report = simulated(&diamond(seed, "", both)).report();
+        let (flow, packets) = (&report.flows[0], sink(&report).packets);
+        prop_assert_eq!((packets.resets, packets.lost), (1, flow.sent - flow.received));
+    }
+
+    #[test]
     fn either_gateway_can_restart_and_a_stalled_path_brings_nothing_twice(seed: u64, gateway in prop::sample::select(&["a", "z"])) {
         let events = format!("{{ at = '10ms', freeze = 'c' }}, {{ at = '110ms', thaw = 'c' }}, {{ at = '300ms', kill = '{gateway}' }}, {{ at = '350ms', start = '{gateway}' }}");
         let report = simulated(&diamond(seed, "", &events)).report();

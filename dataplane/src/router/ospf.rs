@@ -1,17 +1,27 @@
 //! The deadline class's topology, from the database of FRR's OSPF.
 
 use std::collections::{BTreeSet, HashMap};
+use std::fs::File;
+use std::io::{Read, Seek};
 use std::net::Ipv4Addr;
 use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use ldn_api::config::Config;
 use ldn_api::net::{LinkLabel, Prefix};
 use ldn_api::part::Topology;
 use ldn_api::units::Nanos;
+use nix::sys::memfd::{MFdFlags, memfd_create};
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::parts::install_topology;
+use crate::poll::Workers;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_secs(10);
 /// The age of an advertisement that is being withdrawn.
 const MAX_AGE: u32 = 3_600;
 
@@ -101,7 +111,10 @@ fn parse(
         {
             topology.links.push((a, b, per_cost * cost.into()));
             topology.ports.extend(
-                address.filter(|_| from == topology.own).and_then(&port).map(|label| (label, to)),
+                address
+                    .filter(|_| from == topology.own)
+                    .and_then(&port)
+                    .map(|label| (label, to, per_cost * cost.into())),
             );
         }
     }
@@ -110,27 +123,79 @@ fn parse(
 }
 
 /// Asks FRR, through the command that the configuration gives.
-pub fn topology(config: &Config) -> Result<Topology> {
+fn database(config: &Config) -> Result<Vec<u8>> {
     let (program, arguments) =
         config.deadline.vtysh.split_first().context("no command is given")?;
+    let file = || anyhow::Ok(File::from(memfd_create("vtysh", MFdFlags::MFD_CLOEXEC)?));
+    let (output, errors) = (file()?, file()?);
     let mut command = Command::new(program);
     command.args(arguments).args(["-c", "show ip ospf database router json"]).stdin(Stdio::null());
-    let output = command.output().with_context(|| format!("cannot run {program}"))?;
-    let complaint = String::from_utf8_lossy(&[output.stderr, output.stdout.clone()].concat())
-        .trim()
-        .replace(char::is_control, " ");
+    command.stdout(output.try_clone()?).stderr(errors.try_clone()?);
+    let (mut child, began) =
+        (command.spawn().with_context(|| format!("cannot run {program}"))?, Instant::now());
+    let status = loop {
+        match child.try_wait()? {
+            Some(status) => break status,
+            None if began.elapsed() < PATIENCE => std::thread::sleep(Duration::from_millis(20)),
+            None => {
+                child.kill().and_then(|()| child.wait())?;
+                bail!("{program} did not answer within {} s", PATIENCE.as_secs());
+            }
+        }
+    };
+    let read = |mut file: File| {
+        let mut bytes = Vec::new();
+        file.rewind().and_then(|()| file.read_to_end(&mut bytes)).map(|_| bytes)
+    };
+    let (output, errors) = (read(output)?, read(errors)?);
     ensure!(
-        output.status.success() && !output.stdout.is_empty(),
-        "{program} failed: {complaint:.200}"
+        status.success() && !output.is_empty(),
+        "{program} failed: {:.200}; is FRR running, and is our user in the group frrvty?",
+        String::from_utf8_lossy(&[errors, output].concat()).trim().replace(char::is_control, " ")
     );
+    Ok(output)
+}
+
+fn topology(config: &Config) -> Result<Topology> {
     let interfaces: Vec<_> = nix::ifaddrs::getifaddrs()?.collect();
-    parse(&output.stdout, config.deadline.delay_per_cost, |address| {
+    parse(&database(config)?, config.deadline.delay_per_cost, |address| {
         let interface = interfaces.iter().find(|it| {
             it.address
                 .is_some_and(|own| own.as_sockaddr_in().is_some_and(|own| own.ip() == address))
         })?;
         Some(config.port(config.find_port(&interface.interface_name).ok()?).label)
     })
+}
+
+/// Keeps the deadline class's topology in line with OSPF's, if the configuration asks for that.
+pub fn follow(config: &Config, workers: &Arc<Workers>) -> std::io::Result<()> {
+    if config.deadline.vtysh.is_empty() {
+        return Ok(());
+    }
+    let (config, workers) = (config.clone(), workers.clone());
+    let follow = move || {
+        let mut last = None;
+        loop {
+            let latest = topology(&config).map_err(|error| format!("{error:#}"));
+            if last.as_ref() != Some(&latest) {
+                let installed =
+                    |it: Topology| install_topology(&config, &workers, Some(&it)).map(|()| it);
+                match latest.clone().map_err(anyhow::Error::msg).and_then(installed) {
+                    Ok(it) => tracing::info!(
+                        routers = it.routers.len(),
+                        links = it.links.len(),
+                        "topology from OSPF"
+                    ),
+                    Err(error) => {
+                        tracing::warn!("the deadline class keeps its old topology: {error}")
+                    }
+                }
+            }
+            last = Some(latest);
+            std::thread::sleep(INTERVAL);
+        }
+    };
+    std::thread::Builder::new().name("ldn-ospf".into()).spawn(follow).map(drop)
 }
 
 #[cfg(test)]
@@ -159,7 +224,7 @@ mod tests {
         );
         assert_eq!(
             (topology.ports, topology.prefixes),
-            (vec![(LinkLabel(5), 2)], vec![("198.18.1.0/24".parse().unwrap(), 3)])
+            (vec![(LinkLabel(5), 2, Nanos(300))], vec![("198.18.1.0/24".parse().unwrap(), 3)])
         );
         assert!(parse(b"{}", Nanos(1), |_| None).is_err());
     }

@@ -1,0 +1,60 @@
+//! How many packets a plan can leave waiting in each router.
+
+use ldn_api::limits;
+use ldn_api::units::Bytes;
+
+use crate::planner::{Entry, Planner};
+use crate::request::Request;
+
+/// The most packets that are charged as so many bytes.
+fn packets(request: &Request, bytes: Bytes) -> u64 {
+    bytes.0.div_ceil(request.envelope.min_packet.0)
+}
+
+impl Planner {
+    /// By router, the least `poll.queue_frames` with which no promised packet finds the queues full,
+    /// whatever the classes below do.
+    pub fn queue_frames(&self) -> Vec<u64> {
+        let model = &self.model;
+        let (mut cyclic, mut rate) =
+            (vec![0u64; model.routers.len()], vec![0u64; model.routers.len()]);
+        let routers = |request: &Request, path: &[usize]| {
+            Vec::from_iter(path.iter().map(|&id| model.channels[id].to).chain([request.from]))
+        };
+        for Entry { request, route, .. } in self.entries.iter().flatten() {
+            let Ok(route) = route else { continue };
+            let largest = |count: u64| packets(request, request.envelope.max_packet * count);
+            let burst = largest(request.envelope.burst_packets());
+            for router in route.paths.iter().flat_map(|path| routers(request, path)) {
+                let cycles = 4 + model.routers[router].margin.0 / model.cycle.0;
+                let shaped = if router == request.from { burst } else { 0 };
+                cyclic[router] += shaped + largest(route.per_cycle) * cycles;
+            }
+            if request.is_served {
+                let (shaping, links) = request.delays(model, route);
+                let held = if request.is_constant { shaping + links } else { self.spread(route) };
+                cyclic[request.to] +=
+                    burst + packets(request, request.envelope.rate.bytes_in(held));
+            }
+        }
+        for flow in self.lower.values() {
+            let Some(carried) = flow.outcome.as_ref().ok().filter(|it| !it.rates.is_empty()) else {
+                continue;
+            };
+            let envelope = flow.request.envelope;
+            let queuing = flow.reservations().map(|(channel, rate)| {
+                model.left_over(channel).latency + rate.time_for(envelope.max_packet * 2)
+            });
+            let backlog = envelope.max_packet * envelope.burst_packets()
+                + envelope.rate.bytes_in(queuing.sum());
+            for router in routers(&flow.request, &carried.path) {
+                rate[router] += packets(&flow.request, backlog);
+            }
+        }
+        let needed = |(cyclic, rate): (u64, u64)| {
+            let mark = if rate > 0 { limits::RATE_EIGHTHS } else { 8 };
+            (cyclic + rate).saturating_mul(8).div_ceil((mark - limits::DEADLINE_EIGHTHS) as u64)
+        };
+        cyclic.into_iter().zip(rate).map(needed).collect()
+    }
+}
