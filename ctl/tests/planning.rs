@@ -34,7 +34,7 @@ fn json(folder: &impl AsRef<Path>, words: &str) -> Value {
 fn inspect_and_plan_print_their_fixed_keys_and_a_refusal_is_a_result() {
     let folder = examples();
     let network = json(&folder, "inspect network.toml");
-    assert_eq!((&network["nodes"], network["edges"].is_u64()), (&json!(3), true));
+    assert_eq!((&network["nodes"], network["edges"].is_u64()), (&json!(4), true));
 
     let plan = json(&folder, "plan network.toml flows.toml --deadline 1us --time-limit 1ns");
     assert_eq!([&plan["accepted_rate_bps"], &plan["upper_bound_bps"]], [21_000_000; 2]);

@@ -165,7 +165,7 @@ fn acknowledged_changes_survive_sigkill() {
 #[test]
 fn a_change_that_cannot_be_stored_is_not_made() {
     let lab = Lab::up("line");
-    std::fs::create_dir(lab.file("r1", "state.new")).unwrap();
+    std::fs::create_dir(lab.file("r1", "state")).unwrap();
     for command in [ADD, "ldnctl flow remove hp"] {
         assert!(stderr(lab.try_sh("r1", command)).contains("nothing was changed"));
     }
