@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use ldn_api::source::Source;
@@ -24,17 +24,21 @@ pub struct Instance {
     flows: PathBuf,
 }
 
-/// Runs a command to its end, and returns the most memory that it had.
+/// Runs a command to its end, and returns the most memory that it had. The kernel's own account
+/// at the end would include ours.
 fn peak_bytes(command: &mut Command) -> Result<f64> {
-    let pid = command.stdout(Stdio::null()).spawn().context("cannot run ldnctl")?.id() as i32;
-    // SAFETY: zeros are a valid `rusage`, and the call writes only to its two arguments.
-    let (status, usage) = unsafe {
-        let (mut status, mut usage) = (-1, std::mem::zeroed::<libc::rusage>());
-        libc::wait4(pid, &mut status, 0, &mut usage);
-        (status, usage)
-    };
-    ensure!(status == 0, "{command:?} failed");
-    Ok(usage.ru_maxrss as f64 * 1_024.0)
+    let (mut child, mut peak) =
+        (command.stdout(Stdio::null()).spawn().context("cannot run ldnctl")?, 0.0);
+    loop {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", child.id()))?;
+        let mut words = status.split_whitespace().skip_while(|&word| word != "VmHWM:");
+        peak = words.nth(1).and_then(|kib| kib.parse().ok()).unwrap_or(peak);
+        if let Some(outcome) = child.try_wait()? {
+            ensure!(outcome.success(), "{command:?} failed");
+            return Ok(peak * 1_024.0);
+        }
+        std::thread::sleep(Duration::from_millis(2));
+    }
 }
 
 impl Instance {

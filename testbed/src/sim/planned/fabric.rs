@@ -1,4 +1,6 @@
-//! What one router sends into: its wires, and the receivers behind its edge ports.
+//! What is around one router: its wires, and the receivers behind its edge ports.
+
+use std::collections::VecDeque;
 
 use ldn_api::bounds;
 use ldn_api::net::PortId;
@@ -10,6 +12,34 @@ use super::hosts::Receiver;
 use super::parcel::Parcel;
 use crate::report::{Violations, share_of_bound};
 use crate::sim::wire::Wire;
+
+/// What is on its way to one port, with the times of arrival.
+#[derive(Default)]
+pub struct Input {
+    /// Handed over whole, so that the copying is left to the receiver's thread.
+    posted: Vec<(Nanos, Parcel)>,
+    in_flight: VecDeque<(Nanos, Parcel)>,
+}
+
+impl Input {
+    pub fn post(&mut self, sent: &mut Vec<(Nanos, Parcel)>) {
+        match self.posted.is_empty() {
+            true => std::mem::swap(&mut self.posted, sent),
+            false => self.posted.append(sent),
+        }
+    }
+
+    /// Passes on what has arrived by `now`.
+    #[inline]
+    pub fn take(&mut self, now: Nanos, mut each: impl FnMut((Nanos, Parcel))) {
+        while let Some(packet) = self.in_flight.pop_front_if(|(arrival, _)| *arrival <= now) {
+            each(packet);
+        }
+        for packet in self.posted.drain(..) {
+            if packet.0 <= now { each(packet) } else { self.in_flight.push_back(packet) }
+        }
+    }
+}
 
 pub struct Output {
     wire: Wire,

@@ -29,8 +29,8 @@ use crate::report::Report;
 use crate::scenario::{MOST_PACKETS, Overrides};
 
 const CYCLES: u64 = 1_000;
-/// Fewer are not worth another thread's waking.
-const ROUTERS_A_TASK: usize = 8;
+/// Fewer are not worth another thread's waking, and many more would leave one idle at the end.
+const ROUTERS_A_TASK: usize = 4;
 /// How long routers get to learn their mappings.
 const WARM_UP: Nanos = Nanos(60_000_000_000);
 
@@ -124,11 +124,15 @@ impl Run {
             self.routers.iter().map(|it| it.next_turn).min().filter(|&now| now <= end)
         {
             let horizon = (now + lookahead).min(end + Nanos(1));
-            self.routers.par_iter_mut().with_min_len(ROUTERS_A_TASK).for_each(|router| {
-                while router.next_turn < horizon {
-                    router.take_turn();
-                }
-            });
+            self.routers
+                .par_iter_mut()
+                .with_min_len(ROUTERS_A_TASK)
+                .with_max_len(2 * ROUTERS_A_TASK)
+                .for_each(|router| {
+                    while router.next_turn < horizon {
+                        router.take_turn();
+                    }
+                });
             (0..self.routers.len()).for_each(|router| self.exchange(router));
         }
     }
@@ -150,7 +154,7 @@ impl Run {
         let mut outputs = std::mem::take(&mut self.routers[from].fabric.outputs);
         for output in &mut outputs {
             if let Some((router, port)) = output.far_end {
-                self.routers[router].inputs[port].extend(output.sent.drain(..));
+                self.routers[router].inputs[port].post(&mut output.sent);
             }
         }
         let fabric = &mut self.routers[from].fabric;

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::binary_heap::PeekMut;
-use std::collections::{BinaryHeap, HashMap, VecDeque};
+use std::collections::{BinaryHeap, HashMap};
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow, bail};
@@ -16,7 +16,7 @@ use ldn_engine::{Class, Engine, FlowId, Frame, GroupId, Interface, NextHop, Rout
 use ldn_planner::Planner;
 use ldn_planner::model::Model;
 
-use super::fabric::Fabric;
+use super::fabric::{Fabric, Input};
 use super::hosts::{self, HOST, Hosts, Placed};
 use super::parcel::Parcel;
 use crate::scenario::configs::{list, number, table, text};
@@ -26,8 +26,8 @@ pub struct Router {
     pub engine: Engine<Parcel>,
     pub config: Config,
     pub fabric: Fabric,
-    /// By core port, what is on its way here, with the times of arrival.
-    pub inputs: Vec<VecDeque<(Nanos, Parcel)>>,
+    /// By core port.
+    pub inputs: Vec<Input>,
     pub sources: Vec<hosts::Source>,
     /// When each source sends next. None sends after `last_sending`.
     pub senders: BinaryHeap<Reverse<(Nanos, u32)>>,
@@ -45,9 +45,7 @@ impl Router {
         engine.advance(*now);
         (fabric.now, fabric.boundary) = (*now, engine.next_boundary());
         for (port, input) in (0..).map(PortId).zip(&mut self.inputs) {
-            let arrivals =
-                std::iter::from_fn(|| input.pop_front_if(|(arrival, _)| *arrival <= *now));
-            batch.extend(arrivals.map(|(arrived, packet)| (Class::Core, arrived, packet)));
+            input.take(*now, |(arrived, packet)| batch.push((Class::Core, arrived, packet)));
             // Reading every header first lets the fetches from memory overlap.
             std::hint::black_box(
                 batch.iter().fold(0, |sum, it| sum ^ it.2.bytes()[4] ^ it.2.bytes()[21]),
@@ -165,11 +163,8 @@ pub fn start(
         flows.iter().map(|it| (&it.demand.name, FlowId(it.source.1 as u32))).collect();
     let origins = origins(model, rng);
     // Exactly what `apply` would ask for, unless the deadline class needs room beside it.
-    let least = if flows.iter().any(|it| it.demand.class == ldn_planner::Class::Deadline) {
-        8_192
-    } else {
-        64
-    };
+    let has_deadlines = flows.iter().any(|it| it.demand.class == ldn_planner::Class::Deadline);
+    let least = if has_deadlines { 8_192 } else { 64 };
     let frames: Vec<u64> = planner.queue_frames().into_iter().map(|it| it.max(least)).collect();
     let start = |(index, (origin, hosts)): (usize, (Nanos, Hosts))| {
         let router = &model.routers[index];
@@ -191,7 +186,8 @@ pub fn start(
             GroupId(0),
             vec![NextHop { port: edge, via: None, mac: None, weight: 1 }],
         ));
-        routes.apply(&RouteChange::Route(HOST.into(), Some(GroupId(0))));
+        // The other classes carry their edge port in a label.
+        routes.apply(&RouteChange::Route(HOST.into(), has_deadlines.then_some(GroupId(0))));
         engine.set_routes(Arc::new(routes));
         let (holdings, mut ledger) = (&holdings[&router.name], Ledger::new(&config));
         for flow in holdings.flows.values() {
@@ -205,7 +201,7 @@ pub fn start(
             engine,
             config,
             fabric: io,
-            inputs: router.links.iter().map(|_| VecDeque::new()).collect(),
+            inputs: router.links.iter().map(|_| Input::default()).collect(),
             sources: hosts.sources,
             senders: BinaryHeap::new(),
             last_sending: Nanos(0),
