@@ -23,6 +23,8 @@ const SLICE: Nanos = Nanos(60_000_000);
 const SLICES: usize = 30;
 /// Time for the router to catch up after it was stopped.
 const RECOVERY: Nanos = Nanos(25_000_000);
+/// Two bursts.
+const USUALLY_QUEUED: usize = 4;
 const MILLISECOND: Nanos = Nanos(1_000_000);
 /// The routes that are added and removed, over and over.
 const CHURN: u32 = 500;
@@ -66,6 +68,17 @@ fn add_lateness(site: &Site, sign: i64, histogram: &mut Histogram) -> Result<()>
         *histogram.entry(lateness).or_default() += sign * count as i64;
     }
     Ok(())
+}
+
+/// Waits until the router has worked off what came while we had it stopped. That lateness is ours.
+fn recover(site: &Site) -> Result<()> {
+    loop {
+        system::pause(RECOVERY.into())?;
+        let stats: Stats = site.ask("r", &Request::Stats)?;
+        if stats.frames.queued <= USUALLY_QUEUED {
+            return Ok(());
+        }
+    }
 }
 
 /// Loads the router's slow side from `start` for one slice. Returns the changes that it made.
@@ -119,7 +132,7 @@ fn at_cycle(cycle: Nanos, state_folder: &Path, figures: &mut Figures) -> Result<
          flow = [{{ name = 'hp', from = 'a', to = 'b', port = 1, payload = '100B', burst = 2, packets_per_second = {} }}]",
         Nanos::SECOND.0 / cycle.0 / 3
     );
-    let scenario = super::scenario(&text, None, Some((SLICE * 4 + RECOVERY * 2) * SLICES as u64))?;
+    let scenario = super::scenario(&text, None, Some((SLICE * 4 + RECOVERY * 3) * SLICES as u64))?;
     let cpus = thread::cpus()?;
     let mut lab = Lab::start(&scenario, Site::temporary()?, Contestant::Ldn, 1)?;
     let loads = [("quiet", Load::Quiet), ("control", Load::Control), ("routes", Load::Routes)];
@@ -136,7 +149,7 @@ fn at_cycle(cycle: Nanos, state_folder: &Path, figures: &mut Figures) -> Result<
             let samples = system::on_cpu(cpus[cpus.len() - 1], || Ok(spin(cycle)))?;
             lab.routers.freeze("r", false)?;
             samples.into_iter().for_each(|lateness| *empty.entry(lateness).or_default() += 1);
-            system::pause(RECOVERY.into())?;
+            recover(&lab.site)?;
         }
         Ok(())
     };
