@@ -100,7 +100,10 @@ fn ldnd_runs_without_root_given_its_capabilities() {
         "--reuid nobody --regid nogroup --clear-groups --inh-caps {capabilities} --ambient-caps {capabilities}"
     );
     lab.edit_config("r1", "[poll]", "[poll]\nlock_memory = true");
-    lab.restart("r1", &format!("setpriv {user} env PATH=\"$LDN_NODE\""));
+    // udev opens the TUN node to all users. A machine may have no udev, so the router gets its own.
+    let own_node = "unshare --mount sh -ec \
+        'mount -t tmpfs tun /dev/net; mknod --mode 666 /dev/net/tun c 10 200; exec \"$@\"' sh";
+    lab.restart("r1", &format!("{own_node} setpriv {user} env PATH=\"$LDN_NODE\""));
     let status = lab.status("r1");
     let process = std::fs::read_to_string(format!("/proc/{}/status", status.pid)).unwrap();
     assert!(
