@@ -7,7 +7,7 @@ use std::os::fd::RawFd;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use aya::maps::{Array, HashMap, Map, MapData, PerCpuArray, XskMap};
+use aya::maps::{Array, HashMap, MapData, PerCpuArray, XskMap};
 use aya::programs::xdp::{XdpLink, XdpMode};
 use aya::programs::{ProgramError, TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, include_bytes_aligned};
@@ -16,6 +16,7 @@ use ldn_api::limits;
 use ldn_api::net::{Mac, PortId};
 
 use crate::layout::{self, Key, Ports, Ranges, Shape, Shapes, Stamp, Target};
+use crate::loading::{take_map, verify};
 use crate::rules::{Rule, Rules};
 
 const XDP_PASS: u32 = 2;
@@ -68,13 +69,6 @@ pub struct Classifier {
     filter_users: BTreeMap<u32, u32>,
 }
 
-pub(crate) fn take_map<T: TryFrom<Map, Error = aya::maps::MapError>>(
-    object: &mut Ebpf,
-    name: &str,
-) -> Result<T> {
-    Ok(object.take_map(name).with_context(|| format!("the map {name} is missing"))?.try_into()?)
-}
-
 fn program(object: &mut Ebpf) -> Result<&mut Xdp> {
     Ok(object.program_mut("ldn_classify").context("the program is missing")?.try_into()?)
 }
@@ -88,7 +82,8 @@ impl Classifier {
     pub fn load() -> Result<Self> {
         let mut object =
             Ebpf::load(include_bytes_aligned!(concat!(env!("OUT_DIR"), "/classify.o")))?;
-        program(&mut object)?.load()?;
+        let program = program(&mut object)?;
+        verify(|| program.load())?;
         Ok(Self {
             ports: take_map(&mut object, "ports")?,
             filter: take_map(&mut object, "filter")?,

@@ -6,7 +6,7 @@ use aya::programs::tc::{SchedClassifierLink, TcAttachOptions};
 use aya::programs::{LinkOrder, SchedClassifier, TcAttachType};
 use aya::{Ebpf, include_bytes_aligned};
 
-use crate::classifier::take_map;
+use crate::loading::{take_map, verify};
 
 /// One port's kernel egress, diverted until this is given to [`Diverter::end`].
 #[derive(Debug)]
@@ -31,7 +31,8 @@ impl Diverter {
     /// Loads the program, attached to nothing.
     pub fn load() -> Result<Self> {
         let mut object = Ebpf::load(include_bytes_aligned!(concat!(env!("OUT_DIR"), "/divert.o")))?;
-        program(&mut object)?.load()?;
+        let program = program(&mut object)?;
+        verify(|| program.load())?;
         Ok(Self { taps: take_map(&mut object, "taps")?, object })
     }
 

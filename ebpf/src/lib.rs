@@ -6,6 +6,7 @@
 mod classifier;
 mod diverter;
 mod layout;
+mod loading;
 mod multiplier;
 mod rules;
 

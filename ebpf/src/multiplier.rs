@@ -6,7 +6,7 @@ use aya::programs::Xdp;
 use aya::programs::xdp::XdpMode;
 use aya::{Ebpf, include_bytes_aligned};
 
-use crate::classifier::take_map;
+use crate::loading::{take_map, verify};
 
 /// Until it is dropped, it sends copies of each frame that arrives on one interface by another.
 pub struct Multiplier {
@@ -23,7 +23,7 @@ impl Multiplier {
             Ebpf::load(include_bytes_aligned!(concat!(env!("OUT_DIR"), "/multiply.o")))?;
         let program: &mut Xdp =
             object.program_mut("ldn_multiply").context("the program is missing")?.try_into()?;
-        program.load()?;
+        verify(|| program.load())?;
         program.attach_to_if_index(from, XdpMode::Driver)?;
         let mut copies: DevMap<MapData> = take_map(&mut object, "copies")?;
         (0..Self::COPIES).try_for_each(|index| copies.set(index, to, None, 0))?;

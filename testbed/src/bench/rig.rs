@@ -150,8 +150,8 @@ impl Rig {
         })?;
         let rig = Self { forwarder, cpus, socket, _multiplier: multiplier, process, site };
         for _ in 0..100 {
-            if rig.trial(60, Some(10_000.0), Nanos(100_000_000))?.forwarded > 0 {
-                return Ok(rig);
+            if rig.offer(60, Some(10_000.0), Nanos(100_000_000))?.forwarded > 0 {
+                return rig.signal(Signal::SIGSTOP).map(|()| rig);
             }
         }
         let log =
@@ -161,11 +161,16 @@ impl Rig {
 
     /// Offers frames of `length` bytes at `rate` a second, or as fast as the generator can.
     pub fn trial(&self, length: usize, rate: Option<f64>, time: Nanos) -> Result<Trial> {
+        self.signal(Signal::SIGCONT)?;
+        let trial = self.offer(length, rate, time)?;
+        self.signal(Signal::SIGSTOP).map(|()| trial)
+    }
+
+    fn offer(&self, length: usize, rate: Option<f64>, time: Nanos) -> Result<Trial> {
         let stack = if self.forwarder == Forwarder::Kernel { Stack::None } else { Stack::Planned };
         let mut frame = frame(ROUTER_MAC, stack, length);
         let spacing =
             Nanos(rate.map_or(0, |rate| (f64::from(Multiplier::COPIES) * 1e9 / rate) as u64));
-        self.signal(Signal::SIGCONT)?;
         system::pause(SETTLING)?;
         let (before, idle_before) = (self.arrivals()?, idle_time(self.cpus[1])?);
         let (start, mut offered) = (clock::now(), 0);
@@ -187,7 +192,6 @@ impl Rig {
         let time = Nanos(clock::now().0 - start.0);
         let busy = Nanos(time.0.saturating_sub(idle_time(self.cpus[1])?.0 - idle_before.0));
         system::pause(SETTLING)?;
-        self.signal(Signal::SIGSTOP)?;
         let after = self.arrivals()?;
         let (bytes, packets) = (after[0] - before[0], after[1] - before[1]);
         // Two lengths of frame arrive, so bytes and packets give the count of each.

@@ -169,3 +169,11 @@ fn deferred_interrupts_lose_nothing_and_the_doctor_warns_of_them() {
             .contains("set napi_defer_hard_irqs to 0")
     );
 }
+
+#[test]
+fn a_router_that_is_frozen_while_it_starts_still_starts() {
+    let lab = Lab::up("line");
+    let freezes = "for _ in $(seq 30); do kill -STOP $!; kill -CONT $!; sleep 0.02; done";
+    lab.restart("r2", &format!("sh -c '\"$@\" & {freezes}' sh"));
+    lab.assert_resumes();
+}
