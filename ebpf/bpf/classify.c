@@ -120,6 +120,16 @@ MAP(own_addresses, HASH, struct address, __u8, 65536, BPF_F_NO_PREALLOC);
 MAP(sockets, XSKMAP, __u32, __u32, (MAX_PORTS * MAX_QUEUES), 0);
 MAP(counters, PERCPU_ARRAY, __u32, __u64, (MAX_PORTS * COUNTERS), 0);
 
+/*
+ * An index that is known to be below `size`, a power of two. Linux 6.1's verifier forgets a test
+ * of a value that the compiler had already put on the stack, but it cannot forget a mask.
+ */
+static __always_inline __u64 below(__u64 index, __u64 size)
+{
+	asm volatile("" : "+r"(index));
+	return index & (size - 1);
+}
+
 static __always_inline int count(const struct port *port, enum counter counter, int action)
 {
 	__u32 index = port->index * COUNTERS + counter;
@@ -233,7 +243,7 @@ __noinline int try_shape(const struct shape *shape, __u32 index, const union key
 			return 0;
 		found = first_range(ranges, key);
 		if (found < MAX_RANGES)
-			rule = &ranges->range[found].rule;
+			rule = &ranges->range[below(found, MAX_RANGES)].rule;
 	} else {
 		rule = bpf_map_lookup_elem(&exact, &masked);
 	}
@@ -376,7 +386,7 @@ int ldn_classify(struct xdp_md *ctx)
 	index = find_port(table, ctx->ingress_ifindex);
 	if (index >= MAX_PORTS)
 		return XDP_PASS;
-	port = &table->port[index];
+	port = &table->port[below(index, MAX_PORTS)];
 	/* A frame that is addressed to this router is never another's to carry. */
 	if (in_use->needs & IS_ETHERNET && !port->is_core && !is_addressed_to(eth, port)) {
 		__s64 found = find_ethernet_flow(ctx, in_use, port->index);

@@ -8,17 +8,27 @@ use aya::maps::{Map, MapError};
 use aya::programs::ProgramError;
 
 const ATTEMPTS: usize = 100;
+/// The end of the verifier's log has its reason. Before that it lists each instruction.
+const LOG_LINES: usize = 6;
 
 /// Has a program verified. The verifier gives up at any signal, even a stop, so `load` is repeated.
-pub fn verify(mut load: impl FnMut() -> Result<(), ProgramError>) -> Result<(), ProgramError> {
-    for _ in 1..ATTEMPTS {
-        match load() {
-            Err(ProgramError::LoadError { io_error, .. })
-                if io_error.kind() == ErrorKind::WouldBlock => {}
-            outcome => return outcome,
+pub fn verify(mut load: impl FnMut() -> Result<(), ProgramError>) -> Result<()> {
+    let mut attempts = 1..ATTEMPTS;
+    loop {
+        let (cause, log) = match load() {
+            Err(ProgramError::LoadError { io_error, verifier_log }) => {
+                (io_error, verifier_log.to_string())
+            }
+            outcome => return Ok(outcome?),
+        };
+        if cause.kind() != ErrorKind::WouldBlock || attempts.next().is_none() {
+            let lines: Vec<&str> = log.lines().collect();
+            return Err(cause).context(match &lines[lines.len().saturating_sub(LOG_LINES)..] {
+                [] => "the kernel refuses the program".into(),
+                end => format!("this kernel's verifier refuses the program: {}", end.join(" | ")),
+            });
         }
     }
-    load()
 }
 
 pub fn take_map<T: TryFrom<Map, Error = MapError>>(object: &mut Ebpf, name: &str) -> Result<T> {

@@ -104,7 +104,8 @@ pub fn host(cpu: usize) -> Vec<Check> {
             "kernel",
             format!("Linux {release}"),
             &[
-                (version < vec![5, 11], Fail, "ldnd needs 5.11"),
+                (version < vec![5, 11], Fail, "ldnd needs 6.1"),
+                (version < vec![6, 1], Warn, "ldnd has not been tested below 6.1"),
                 (version < vec![6, 6], Warn, "scheduling best-effort traffic needs 6.6"),
             ],
         ),

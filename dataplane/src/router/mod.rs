@@ -80,7 +80,7 @@ impl Router {
     pub fn start(config: Config, notices: &Arc<Notices>) -> Result<Self> {
         let state = State::load(&config)?;
         let classifier = Classifier::load().context(
-            "cannot load the classifier; ldnd needs CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN",
+            "cannot load the classifier; ldnd needs Linux 6.1, CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN",
         )?;
         let (devices, first_sockets) = Devices::open(&config)?;
 

@@ -107,7 +107,8 @@ impl Socket {
             id,
             zero_copy,
             ring_frames: memory.ring_frames as usize,
-            ring: TxRing::map(fd, memory.ring_frames)?,
+            // SAFETY: the ring and the queues are dropped together.
+            ring: unsafe { TxRing::map(fd, memory.ring_frames) }?,
             tx,
             rx,
             fill,
