@@ -11,4 +11,4 @@ mod tx_ring;
 
 pub use frame::{ALIGNMENT, UmemFrame};
 pub use memory::{Memory, Pool};
-pub use socket::{BATCH, Socket, SocketDrops};
+pub use socket::{BATCH, Closed, Socket, SocketDrops};

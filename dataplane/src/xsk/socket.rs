@@ -41,7 +41,7 @@ impl std::ops::AddAssign for SocketDrops {
     }
 }
 
-/// Proof that a socket is closed, and so no longer touches its frames.
+/// Proof that a socket is closed. In copy mode, nothing touches its frames any more.
 pub struct Closed(pub(super) u16);
 
 pub struct Socket {

@@ -177,3 +177,24 @@ fn a_router_that_is_frozen_while_it_starts_still_starts() {
     lab.restart("r2", &format!("sh -c '\"$@\" & {freezes}' sh"));
     lab.assert_resumes();
 }
+
+#[test]
+fn the_port_that_holds_the_buffers_goes_down_and_up_with_frames_unsent() {
+    let lab = Lab::up("line");
+    // As in zero-copy mode, no TAP device can hold them for it.
+    lab.restart("r2", "unshare --mount sh -ec 'mount -t tmpfs none /dev/net; exec \"$@\"' sh");
+    lab.assert_resumes();
+    // It wakes with a probe due, before it has heard of the link.
+    let pid = lab.signal("r2", Signal::SIGSTOP);
+    lab.sh("r2", "ip link set to-r1 down; sleep 0.2");
+    kill(pid, Signal::SIGCONT).unwrap();
+    eventually("r2 notices", || !lab.status("r2").ports[0].up);
+    lab.sh("r2", "ip link set to-r1 up");
+    lab.assert_resumes();
+    assert!(lab.sent("r2", "to-r3") > 200, "the router did not start afresh");
+
+    lab.sh("r2", "ip link set to-r1 down; ip link set to-r1 name elsewhere");
+    eventually("r2 gives the port up", || lab.log("r2").contains("out of use"));
+    lab.sh("r2", "ip link set elsewhere name to-r1; ip link set to-r1 up");
+    lab.assert_resumes();
+}

@@ -19,7 +19,7 @@ use crate::kernel::Netlink;
 use crate::kernel::links::{self, Link};
 use crate::poll::{PortIo, Worker, Workers};
 use crate::retry_while_busy;
-use crate::xsk::{Memory, Socket, SocketDrops};
+use crate::xsk::{Closed, Memory, Socket, SocketDrops};
 use ldn_host::interface;
 use ldn_host::tap::Tap;
 
@@ -58,6 +58,8 @@ pub struct Slot {
     most_queues: u32,
     /// The drops of sockets that are closed.
     pub past_drops: SocketDrops,
+    /// Sockets whose frames a zero-copy driver may still write to.
+    closed: Vec<Closed>,
     /// Why the interface cannot be used, so that the log says it once.
     complaint: Option<String>,
 }
@@ -69,7 +71,8 @@ pub struct Devices {
     pub netlink: Netlink,
     diverter: Option<Diverter>,
     own_addresses: HashSet<IpAddr>,
-    _anchor: Option<(Socket, Tap)>,
+    /// The UMEM's first socket, unless the first port has that.
+    anchor: Option<(Socket, Tap)>,
 }
 
 impl Devices {
@@ -127,6 +130,9 @@ impl Devices {
             if fault.is_some() {
                 self.detach(config, port, workers, classifier);
             }
+            if links.iter().all(|link| link.name != *name) {
+                self.reclaim(config, port, workers);
+            }
             let complaint = fault.as_ref().map(|error| format!("{error:#}"));
             outcome =
                 outcome.and(fault.and_then(|error| error.downcast().ok()).map_or(Ok(()), Err));
@@ -151,6 +157,8 @@ impl Devices {
         let link = links.iter().find(|link| link.name == config.port(port).name);
         let link = link.context("the interface is gone")?;
         let queues = inspect(config, config.port(port), link)?;
+        // The first socket is the UMEM's own file, so it stays bound for as long as that exists.
+        let holds_umem = self.anchor.is_none() && port.index() == 0;
         let slot = &mut self.slots[port.index()];
         if queues > slot.most_queues || link.mtu > self.memory.mtu() {
             bail!(Outgrown(format!("{} needs more or larger buffers", link.name)));
@@ -164,13 +172,18 @@ impl Devices {
                 announce(config, port, link, workers, classifier)?;
             }
             // Frames that a link left in the ring as it went down would leave when it came back,
-            // long after their cycle. Only a new socket gets rid of them.
+            // long after their cycle. Only a new socket gets rid of them, where that is cheap.
+            let is_cheap = !holds_umem && !self.zero_copy;
             let has_unsent = move |worker: &mut Worker| {
                 worker.io.ports[port.index()].sockets.iter().any(|it| it.unsent() > 0)
             };
-            if link.is_up || !old.is_up || !workers.call(config.port(port).worker, has_unsent) {
+            let went_down = old.is_up && !link.is_up;
+            if !(went_down && is_cheap && workers.call(config.port(port).worker, has_unsent)) {
                 return Ok(());
             }
+        }
+        if holds_umem {
+            bail!(Outgrown(format!("{} held the buffers, and must be bound again", link.name)));
         }
         self.detach(config, port, workers, classifier);
         let sockets = bind(self.memory, port, &link.name, queues, self.zero_copy).map_err(
@@ -181,6 +194,8 @@ impl Devices {
                 _ => error,
             },
         )?;
+        // The kernel binds a queue only when its driver has let go of the old socket.
+        self.reclaim(config, port, workers);
         self.attach(config, port, link.clone(), sockets, workers, classifier)?;
         self.take_kernel_traffic(config, port, workers)
     }
@@ -257,8 +272,17 @@ impl Devices {
         for socket in workers.call(worker, move |worker| worker.detach(port)).sockets {
             slot.past_drops += socket.drops();
             slot.past_drops.refused += u64::from(socket.unsent());
-            let closed = socket.close();
-            workers.call(worker, move |worker| worker.io.pool.reclaim(closed));
+            slot.closed.push(socket.close());
+        }
+        if !self.zero_copy {
+            self.reclaim(config, port, workers);
+        }
+    }
+
+    /// Frees the frames of a port's closed sockets.
+    fn reclaim(&mut self, config: &Config, port: PortId, workers: &Workers) {
+        for closed in self.slots[port.index()].closed.drain(..) {
+            workers.call(config.port(port).worker, move |worker| worker.io.pool.reclaim(closed));
         }
     }
 

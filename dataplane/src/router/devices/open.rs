@@ -112,7 +112,7 @@ impl Devices {
             netlink,
             diverter: None,
             own_addresses: HashSet::new(),
-            _anchor: anchor,
+            anchor,
         };
         Ok((devices, sockets))
     }
