@@ -1,6 +1,7 @@
 //! The package, the unit, and a first configuration.
 
 use std::os::unix::net::UnixDatagram;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
@@ -20,9 +21,16 @@ fn the_package_passes_lintian_and_runs_the_lab_away_from_the_sources() {
     let _turn = turn();
     let (folder, programs) = (tempfile::tempdir().unwrap(), Path::new(LDN_LAB).parent().unwrap());
     let sh = |script: &str| sh(folder.path(), script);
+    // Under sudo, Cargo is the caller's, and root must leave no files in its folders.
+    let [user, group] =
+        ["SUDO_UID", "SUDO_GID"].map(|id| std::env::var(id).map_or(0, |it| it.parse().unwrap()));
+    std::os::unix::fs::chown(&folder, Some(user), None).unwrap();
     let package = stdout(
         Command::new(format!("{ROOT}/scripts/package"))
             .args([programs, folder.path()])
+            .uid(user)
+            .gid(group)
+            .envs(std::env::var_os("LDN_CALLERS_PATH").map(|path| ("PATH", path)))
             .output()
             .unwrap(),
     );
