@@ -60,6 +60,8 @@ pub struct Slot {
     pub past_drops: SocketDrops,
     /// Sockets whose frames a zero-copy driver may still write to.
     closed: Vec<Closed>,
+    /// The index of their interface, which may live on under another name.
+    closed_on: u32,
     /// Why the interface cannot be used, so that the log says it once.
     complaint: Option<String>,
 }
@@ -130,7 +132,7 @@ impl Devices {
             if fault.is_some() {
                 self.detach(config, port, workers, classifier);
             }
-            if links.iter().all(|link| link.name != *name) {
+            if links.iter().all(|link| link.index != self.slots[port.index()].closed_on) {
                 self.reclaim(config, port, workers);
             }
             let complaint = fault.as_ref().map(|error| format!("{error:#}"));
@@ -262,6 +264,7 @@ impl Devices {
     ) {
         let slot = &mut self.slots[port.index()];
         let Some(device) = slot.device.take() else { return };
+        slot.closed_on = device.link.index;
         // These fail only if attaching never got that far.
         let _ = classifier.remove_port(port);
         if let Some((diversion, diverter)) = device.diversion.zip(self.diverter.as_mut()) {
