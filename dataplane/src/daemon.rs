@@ -47,6 +47,7 @@ pub fn run(path: &Path) -> Result<()> {
     let lock_memory = config.poll.lock_memory;
 
     let router = Arc::new(Mutex::new(Router::start(config, &notices)?));
+    return_freed_memory();
     if lock_memory {
         mlockall(MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE)
             .context("cannot lock memory; grant CAP_IPC_LOCK, or remove poll.lock_memory")?;
@@ -107,6 +108,15 @@ pub fn run(path: &Path) -> Result<()> {
             }
         }
         std::thread::sleep(PAUSE);
+    }
+}
+
+/// Starting up frees about 30 MB, of which glibc would keep a part or all, as the heap happens to lie.
+fn return_freed_memory() {
+    // SAFETY: the call takes no pointer, and touches only memory that nobody owns.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0);
     }
 }
 

@@ -198,3 +198,16 @@ fn the_port_that_holds_the_buffers_goes_down_and_up_with_frames_unsent() {
     lab.sh("r2", "ip link set elsewhere name to-r1; ip link set to-r1 up");
     lab.assert_resumes();
 }
+
+#[test]
+fn memory_freed_by_a_start_goes_back_to_the_kernel_where_it_cannot_hide_a_leak() {
+    let lab = Lab::up("line");
+    for router in lab.routers() {
+        let path = format!("/proc/{}/status", lab.status(&router).pid);
+        let status = std::fs::read_to_string(path).unwrap();
+        let size = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
+        let kilobytes: u64 = size.trim_end_matches("kB").trim().parse().unwrap();
+        // About 3 MB are in use. With what was freed it would be 12 MB or more.
+        assert!(kilobytes < 8_000, "{router} holds {kilobytes} kB");
+    }
+}
