@@ -7,9 +7,12 @@ pub mod bounds;
 pub mod config;
 pub mod control;
 pub mod counters;
+mod extended;
 pub mod flow;
 pub mod limits;
 pub mod net;
 pub mod part;
 pub mod source;
 pub mod units;
+
+pub use extended::Extended;

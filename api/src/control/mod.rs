@@ -16,6 +16,8 @@ use crate::part::Part;
 
 /// The version of the protocol. Requests and answers only ever gain fields within a version.
 pub const VERSION: u32 = 1;
+/// Counts the additions to flows and parts, whose readers refuse what they do not know.
+pub const REVISION: u32 = 1;
 
 /// What a client asks for.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

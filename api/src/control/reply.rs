@@ -1,9 +1,10 @@
-//! The router's answers. Later releases add fields, so build one with `..Default::default()`.
+//! The router's answers. Those that are not `#[non_exhaustive]` gain fields through [`Extended`].
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use crate::Extended;
 use crate::config::{ClockMode, PollMode, Role, TagField};
 use crate::counters::{FlowTraffic, SinkTraffic, Traffic};
 use crate::flow::Flow;
@@ -34,6 +35,18 @@ pub struct Status {
     pub flows: usize,
     pub routes: usize,
     pub ports: Vec<PortStatus>,
+}
+
+/// The whole answer to [`super::Request::Status`].
+pub type FullStatus = Extended<Status, MoreStatus>;
+
+/// What has been added to [`Status`].
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct MoreStatus {
+    /// The router's [`super::REVISION`].
+    pub revision: u32,
 }
 
 /// How far the cycle clock can be trusted.
