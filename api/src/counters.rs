@@ -179,8 +179,22 @@ impl std::ops::AddAssign for Drops {
 pub struct FlowTraffic {
     /// Packets within the envelope.
     pub conforming: u64,
-    /// Packets that were too large or too many.
+    /// Packets that were dropped for being too large or too many.
     pub policed: u64,
+    /// Packets outside the envelope, which were carried within the flow's patience.
+    pub excess: u64,
+    /// Packets that were marked late, because they waited too long as excess or behind it.
+    pub late: u64,
+    /// Packets larger than `max_packet`. The kernel routes IP packets, and frames are dropped.
+    pub oversize: u64,
+    /// The largest of those.
+    pub largest_bytes: u64,
+    /// Packets that would have matched but for a VLAN tag, and were left to the kernel.
+    pub tagged: u64,
+    /// The burst that would have covered all packets at the declared rate, or 0 if its own did.
+    pub needed_burst_bytes: u64,
+    /// The sender's rate while it was policed, or 0 if that never lasted.
+    pub needed_rate_bps: u64,
 }
 
 /// One flow's packets at its egress gateway.

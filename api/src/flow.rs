@@ -2,9 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::bounds::Envelope;
+use crate::bounds::{self, Envelope};
 use crate::limits;
 use crate::net::{EtherType, LinkLabel, Mac, PortRange, Prefix, Protocol};
+pub use crate::pacing::Pacing;
 use crate::source::{Invalid, require, within};
 use crate::units::{Bytes, Nanos, Rate, Share};
 
@@ -63,6 +64,12 @@ pub struct Flow {
     /// Largest packets reserved in each cycle. Without it, a whole burst goes in one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub per_cycle: Option<u64>,
+    /// How far outside its envelope a packet is still carried, as time at its rate.
+    #[serde(default, rename = "patience_ns", skip_serializing_if = "Option::is_none")]
+    pub patience: Option<Nanos>,
+    /// It is refused unless its jitter bound is at most this.
+    #[serde(default, rename = "max_jitter_ns", skip_serializing_if = "Option::is_none")]
+    pub max_jitter: Option<Nanos>,
     /// The out-port of each router in turn, this one first. If empty, routers follow their routes.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub path: Vec<LinkLabel>,
@@ -148,6 +155,11 @@ pub fn check_name(name: &str) -> Result<(), Invalid> {
     require(fine, "name", || {
         format!("a name has 1 to {} bytes and no control characters", limits::NAME_BYTES)
     })
+}
+
+/// Refuses a patience that is out of range.
+pub fn check_patience(patience: Option<Nanos>) -> Result<(), Invalid> {
+    within("patience", patience.unwrap_or_default(), Nanos(0)..=limits::PATIENCE).map(drop)
 }
 
 impl Match {
@@ -287,7 +299,11 @@ impl Flow {
         self.matches.check()?;
         self.check_paths()?;
         let envelope = self.envelope(tolerance)?;
+        check_patience(self.patience)?;
         if let Some(class) = self.class.as_deref() {
+            require(self.max_jitter.is_none(), "max_jitter", || {
+                "a gateway can promise only a cyclic flow its jitter; remove max_jitter".into()
+            })?;
             let peak = if let Class::Rate { peak, .. } = class {
                 peak.map(|it| it.with_tolerance(tolerance))
             } else {
@@ -302,7 +318,10 @@ impl Flow {
             });
         }
         let (burst, least) = (envelope.burst_packets(), envelope.least_per_cycle(cycle));
-        let per_cycle = self.per_cycle.unwrap_or(burst.max(least));
+        let jitter = |per_cycle| bounds::jitter(envelope.shaping_delay(per_cycle, cycle), cycle);
+        let is_steady = |per_cycle| self.max_jitter.is_none_or(|most| jitter(per_cycle) <= most);
+        let usual = Some(burst.max(least)).filter(|&per_cycle| is_steady(per_cycle));
+        let per_cycle = self.per_cycle.or(usual).unwrap_or(envelope.unshaped_per_cycle(cycle));
         require(per_cycle >= least, "per_cycle", || {
             format!(
                 "{per_cycle} packets a cycle do not carry {} and the clock tolerance; set per_cycle to {least} or more",
@@ -314,6 +333,13 @@ impl Flow {
                 "its burst would be spread over more than {} cycles; set per_cycle to {} or more",
                 limits::SHAPING_CYCLES,
                 burst.div_ceil(limits::SHAPING_CYCLES)
+            )
+        })?;
+        require(is_steady(per_cycle), "max_jitter", || {
+            format!(
+                "its jitter bound is {}; {}shorten the cycle, or install it from a plan, which can hold its latency constant",
+                jitter(per_cycle),
+                if self.per_cycle.is_some() { "remove per_cycle, " } else { "" },
             )
         })?;
         Ok(Shaping {

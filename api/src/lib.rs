@@ -11,6 +11,7 @@ mod extended;
 pub mod flow;
 pub mod limits;
 pub mod net;
+mod pacing;
 pub mod part;
 pub mod source;
 pub mod units;

@@ -18,6 +18,8 @@ pub const NAME_BYTES: usize = 64;
 pub const PACKET_BYTES: u64 = 3_500;
 /// Cycles over which a burst may be spread.
 pub const SHAPING_CYCLES: u64 = 1_000;
+/// The longest patience of a flow.
+pub const PATIENCE: Nanos = Nanos::SECOND;
 /// Cycles of margin.
 pub const MARGIN_CYCLES: u64 = 256;
 /// Cycles of backlog. A label holds 16 bits, and must tell the past from the future.

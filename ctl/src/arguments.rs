@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 use ldn_api::config::DEFAULT_SOCKET;
-use ldn_api::flow::{Class, Flow};
+use ldn_api::flow::{Class, Flow, Pacing};
 use ldn_api::net::{LinkLabel, PortRange, Prefix, Protocol};
 use ldn_api::units::{Bytes, Nanos, Rate};
 
@@ -119,8 +119,20 @@ pub struct FlowArguments {
     #[arg(long, default_value_t = 0)]
     priority: u8,
     /// The long-run rate of IP packets, such as 10Mbps
-    #[arg(long)]
-    rate: Rate,
+    #[arg(long, required_unless_present = "period")]
+    rate: Option<Rate>,
+    /// In place of a rate: the time from one packet to the next, such as 250us
+    #[arg(long, value_name = "TIME", conflicts_with = "rate")]
+    period: Option<Nanos>,
+    /// How far the sender strays from its schedule; the burst grows to cover that
+    #[arg(long, value_name = "TIME")]
+    sender_jitter: Option<Nanos>,
+    /// How much excess is carried, as time at the flow's rate; 0 drops it all [default: 50ms]
+    #[arg(long, value_name = "TIME")]
+    patience: Option<Nanos>,
+    /// Refuse the flow unless its jitter bound is at most this
+    #[arg(long, value_name = "TIME")]
+    max_jitter: Option<Nanos>,
     /// The largest IP packet, such as 1228B
     #[arg(long, value_name = "SIZE")]
     max_packet: Bytes,
@@ -141,9 +153,15 @@ pub struct FlowArguments {
     budget: Option<Nanos>,
 }
 
-impl From<FlowArguments> for Flow {
-    fn from(given: FlowArguments) -> Self {
-        let mut flow = Self::default();
+impl TryFrom<FlowArguments> for Flow {
+    type Error = anyhow::Error;
+    fn try_from(given: FlowArguments) -> anyhow::Result<Self> {
+        let (mut flow, mut pacing) = (Self::default(), Pacing::default());
+        (pacing.rate, pacing.period) = (given.rate, given.period);
+        (pacing.burst, pacing.sender_jitter) = (given.burst, given.sender_jitter);
+        (flow.rate, flow.burst) =
+            pacing.resolve(given.max_packet).map_err(|fault| anyhow::anyhow!(fault.message))?;
+        (flow.patience, flow.max_jitter) = (given.patience, given.max_jitter);
         flow.name = given.name;
         flow.matches.destination = Some(given.destination);
         flow.matches.source = given.source;
@@ -153,13 +171,11 @@ impl From<FlowArguments> for Flow {
         flow.matches.dscp = given.dscp;
         flow.matches.in_port = given.in_port;
         flow.matches.priority = given.priority;
-        flow.rate = given.rate;
         flow.max_packet = given.max_packet;
         flow.min_packet = given.min_packet;
-        flow.burst = given.burst.unwrap_or(given.max_packet);
         flow.per_cycle = given.per_cycle;
         flow.path = given.path.into_iter().map(LinkLabel).collect();
         flow.class = given.budget.map(|budget| Box::new(Class::Deadline { budget, to: None }));
-        flow
+        Ok(flow)
     }
 }

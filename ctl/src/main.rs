@@ -59,7 +59,7 @@ fn run(Arguments { socket, json, command }: Arguments) -> Result<(String, bool)>
             ask(router, Request::MapLearn { port }, tables::mappings)
         }
         Command::Flow(FlowCommand::Add(flow)) => {
-            ask(router, Request::FlowAdd { flow: Box::new((*flow).into()) }, one_flow)
+            ask(router, Request::FlowAdd { flow: Box::new((*flow).try_into()?) }, one_flow)
         }
         Command::Flow(FlowCommand::Remove { name }) => {
             ask(router, Request::FlowRemove { name }, one_flow)

@@ -57,6 +57,12 @@ pub struct Demand {
     pub min_packet: Option<Bytes>,
     #[serde(default, rename = "deadline_ns", skip_serializing_if = "Option::is_none")]
     pub deadline: Option<Nanos>,
+    /// See [`ldn_api::flow::Flow::patience`].
+    #[serde(default, rename = "patience_ns", skip_serializing_if = "Option::is_none")]
+    pub patience: Option<Nanos>,
+    /// The planner meets it, by turning `constant_latency` on if it must, or refuses the flow.
+    #[serde(default, rename = "max_jitter_ns", skip_serializing_if = "Option::is_none")]
+    pub max_jitter: Option<Nanos>,
     /// The number of paths that carry a copy of each packet. Without it, one does.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replicas: Option<u8>,
@@ -86,6 +92,10 @@ impl Demand {
         require(self.class == Class::Rate || self.peak.is_none(), "peak", || {
             "only a flow of the rate class has a peak; remove it".into()
         })?;
+        require(self.class != Class::Deadline || self.max_jitter.is_none(), "max_jitter", || {
+            "the deadline class promises no jitter; remove max_jitter, or the class".into()
+        })?;
+        ldn_api::flow::check_patience(self.patience)?;
         self.envelope().check()?;
         within("peak", self.peak.unwrap_or(self.rate), self.rate..=Rate(1_000_000_000_000))
             .map(drop)

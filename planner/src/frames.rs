@@ -32,7 +32,8 @@ impl Planner {
             }
             if request.is_served {
                 let (shaping, links) = request.delays(model, route);
-                let held = if request.is_constant { shaping + links } else { self.spread(route) };
+                let held =
+                    if request.is_constant { shaping + links } else { model.spread(&route.paths) };
                 cyclic[request.to] +=
                     burst + packets(request, request.envelope.rate.bytes_in(held));
             }

@@ -11,6 +11,7 @@ mod dcr;
 mod demand;
 mod frames;
 pub mod import;
+mod jitter;
 mod klone;
 mod load;
 mod lower;

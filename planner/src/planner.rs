@@ -3,14 +3,16 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use ldn_api::bounds;
-use ldn_api::units::{Bytes, Nanos, Rate};
+use ldn_api::units::{Bytes, Rate};
 
 use crate::load::Load;
 use crate::lower::{Lower, Rates};
 use crate::model::{Assumptions, Model};
 use crate::plan::{self, Plan, PlannedFlow, Promise};
 use crate::request::{Path, Request, Route};
-use crate::{Class, Demand, Network, Strategy, balanced, cgrr, klone, refusal, replicas, spf};
+use crate::{
+    Class, Demand, Network, Strategy, balanced, cgrr, jitter, klone, refusal, replicas, spf,
+};
 
 /// How paths are chosen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
@@ -75,6 +77,8 @@ pub struct Planner {
     by_name: HashMap<String, usize>,
     pub(crate) moves: Vec<String>,
     upper_bound: Rate,
+    /// Whether any flow has had a `max_jitter`. If not, a change need not look at the others.
+    heeds_jitter: bool,
 }
 
 impl Planner {
@@ -92,6 +96,7 @@ impl Planner {
             by_name: HashMap::new(),
             moves: Vec::new(),
             upper_bound: Rate(0),
+            heeds_jitter: false,
         })
     }
 
@@ -139,7 +144,12 @@ impl Planner {
             };
             planner.push_lower(Lower { demand, request, outcome });
         }
-        Ok(planner)
+        match planner.too_jittery() {
+            Some(Demand { name, .. }) => Err(format!(
+                "flow {name:?}: its edge port is too full for its max_jitter; plan again"
+            )),
+            None => Ok(planner),
+        }
     }
 
     fn keep(&mut self, request: &Request, promise: &Promise) -> Result<Route, String> {
@@ -205,6 +215,7 @@ impl Planner {
     }
 
     fn push(&mut self, entry: Entry) {
+        self.heeds_jitter |= entry.request.max_jitter.is_some();
         self.by_name.insert(entry.demand.name.clone(), self.entries.len());
         self.entries.push(Some(entry));
     }
@@ -228,7 +239,7 @@ impl Planner {
     /// search's progress, and ends it early by returning false.
     pub fn admit(
         &mut self,
-        demands: Vec<Demand>,
+        mut demands: Vec<Demand>,
         method: Method,
         go_on: &mut dyn FnMut(Progress) -> bool,
     ) -> Result<(), String> {
@@ -236,6 +247,9 @@ impl Planner {
         if let Some(twice) = demands.iter().find(|demand| !names.insert(&demand.name)) {
             return Err(format!("two flows are called {:?}; rename one", twice.name));
         }
+        let first = self.entries.len();
+        let assumed = demands.iter_mut().map(|it| jitter::assume_constant(&self.model, it));
+        let assumed: Vec<usize> = (first..).zip(assumed).filter(|it| it.1).map(|it| it.0).collect();
         let requests =
             demands.iter().map(|demand| self.request(demand)).collect::<Result<Vec<_>, _>>()?;
         let hopeless = demands.iter().zip(&requests).map(|(demand, request)| match demand.class {
@@ -290,6 +304,10 @@ impl Planner {
             let route =
                 hopeless.map_or_else(|| verdicts.next().unwrap_or(Err(None)).map_err(explain), Err);
             self.push(Entry { demand, request, route });
+        }
+        assumed.into_iter().for_each(|index| self.relax(index));
+        if self.heeds_jitter {
+            self.enforce_jitter(first);
         }
         Ok(())
     }
@@ -368,33 +386,8 @@ impl Planner {
             jitter_bound_ns: match request.is_constant {
                 true => self.collisions(request),
                 // Either replica can be the one that arrives.
-                false => bounds::jitter(shaping + self.spread(route), model.cycle),
+                false => bounds::jitter(shaping + model.spread(&route.paths), model.cycle),
             },
         }
-    }
-
-    /// The most by which one replica's path can be slower than another's.
-    pub(crate) fn spread(&self, route: &Route) -> Nanos {
-        let model = &self.model;
-        let least = |&id: &usize| {
-            let channel = &model.channels[id];
-            bounds::link_latency(channel.delay, channel.wait.unwrap_or_default(), model.cycle)
-        };
-        let fastest: Option<Nanos> =
-            route.paths.iter().map(|path| path.iter().map(least).sum()).min();
-        let slowest = route
-            .paths
-            .iter()
-            .map(|path| model.latency(path))
-            .max()
-            .filter(|_| route.paths.len() > 1);
-        Nanos(slowest.zip(fastest).map_or(0, |(slowest, fastest)| slowest.0 - fastest.0))
-    }
-
-    fn collisions(&self, request: &Request) -> Nanos {
-        let Some(exit) = request.exit else { return self.model.cycle };
-        let port = &self.model.channels[exit];
-        let routed = port.routed_share.of(port.rate.bytes_in(self.model.cycle));
-        bounds::collisions(self.reserved(exit) + routed, port.rate).min(self.model.cycle)
     }
 }

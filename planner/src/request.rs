@@ -10,6 +10,7 @@ use ldn_api::units::{Bytes, Nanos, Rate};
 
 use crate::demand::{Class, Demand};
 use crate::model::Model;
+use crate::search::tree_to;
 
 /// The channels from one router to the next. The edge port is not among them.
 pub type Path = Vec<usize>;
@@ -33,6 +34,7 @@ pub struct Request {
     pub rate: Rate,
     pub envelope: Envelope,
     pub deadline: Nanos,
+    pub max_jitter: Option<Nanos>,
     pub replicas: usize,
     pub is_constant: bool,
     /// Whether the egress gateway has a sink for it.
@@ -51,8 +53,12 @@ impl Request {
         let spread = envelope.burst_packets().div_ceil(limits::SHAPING_CYCLES);
         let least = envelope.least_per_cycle(model.cycle).max(spread);
         let replicas = if from == to { 1 } else { demand.replicas.unwrap_or(1).into() };
-        let longest =
-            if demand.class == Class::Rate { limits::RATE_BOUND } else { Nanos(u64::MAX - 1) };
+        let longest = match (demand.class, demand.max_jitter) {
+            // Its jitter is all of its bound but the links' own delay.
+            (Class::Rate, Some(most)) => limits::RATE_BOUND.min(most + model.least_delay(from, to)),
+            (Class::Rate, None) => limits::RATE_BOUND,
+            _ => Nanos(u64::MAX - 1),
+        };
         Ok(Self {
             from,
             to,
@@ -60,6 +66,7 @@ impl Request {
             rate: demand.rate,
             envelope,
             deadline: demand.deadline.or(deadline).unwrap_or(longest).min(longest),
+            max_jitter: demand.max_jitter,
             replicas,
             is_constant: demand.constant_latency,
             is_served: demand.is_served(),
@@ -76,9 +83,18 @@ impl Request {
             .map(Nanos)
     }
 
-    /// The smallest reservation that meets the deadline over links that cost `links`.
+    /// The smallest reservation that meets the deadline and `max_jitter`, over links that cost `links`.
     pub fn per_cycle(&self, model: &Model, links: Nanos) -> Option<u64> {
-        let meets = |shaping: Nanos| bounds::latency(shaping, links, model.cycle) <= self.deadline;
+        self.per_cycle_with(model, links, Nanos(0))
+    }
+
+    /// The same for replicas, of which one can be `spread` slower than another.
+    fn per_cycle_with(&self, model: &Model, links: Nanos, spread: Nanos) -> Option<u64> {
+        let most_jitter = self.max_jitter.filter(|_| !self.is_constant);
+        let meets = |shaping: Nanos| {
+            bounds::latency(shaping, links, model.cycle) <= self.deadline
+                && most_jitter.is_none_or(|it| bounds::jitter(shaping + spread, model.cycle) <= it)
+        };
         let (mut low, shaping) = self.leanest;
         if meets(shaping) || !meets(model.cycle) {
             return meets(shaping).then_some(low);
@@ -101,7 +117,8 @@ impl Request {
         let can_carry = |path: &Path| {
             path.len() <= model.most_links() && self.too_narrow(model, path).is_none()
         };
-        let per_cycle = self.per_cycle(model, slowest).filter(|_| paths.iter().all(can_carry))?;
+        let per_cycle = self.per_cycle_with(model, slowest, model.spread(&paths));
+        let per_cycle = per_cycle.filter(|_| paths.iter().all(can_carry))?;
         Some(Route { per_cycle, paths })
     }
 
@@ -202,6 +219,26 @@ fn exit(model: &Model, router: usize, wanted: Option<&str>) -> Result<Option<usi
 }
 
 impl Model {
+    /// The most by which one replica's path can be slower than another's.
+    pub(crate) fn spread(&self, paths: &[Path]) -> Nanos {
+        if paths.len() < 2 {
+            return Nanos(0);
+        }
+        let least = |&id: &usize| {
+            let channel = &self.channels[id];
+            bounds::link_latency(channel.delay, channel.wait.unwrap_or_default(), self.cycle)
+        };
+        let fastest: Option<Nanos> = paths.iter().map(|path| path.iter().map(least).sum()).min();
+        let slowest = paths.iter().map(|path| self.latency(path)).max();
+        Nanos(slowest.zip(fastest).map_or(0, |(slowest, fastest)| slowest.0 - fastest.0))
+    }
+
+    /// The least that the links' own delays add up to.
+    fn least_delay(&self, from: usize, to: usize) -> Nanos {
+        let tree = tree_to(self, to, |delay: Nanos, id| Some(delay + self.channels[id].delay));
+        tree[from].map(|(delay, _)| delay).unwrap_or_default()
+    }
+
     /// The resource that stands for a router's CPU.
     pub(crate) fn processor(&self, router: usize) -> usize {
         self.channels.len() + router

@@ -241,3 +241,26 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_period_and_a_senders_jitter_mean_the_same_in_toml_and_in_tables() {
+    let toml = "version = 1\n[[flow]]\nname = 'f'\nfrom = 'r1'\nto = 'r2'\nmax_packet = '120B'\n\
+        period = '250us'\nsender_jitter = '300us'\npatience = '0'\nmax_jitter = '1ms'\n";
+    let flow = flows(toml, RING).unwrap().remove(0);
+    assert_eq!((flow.rate, flow.burst), (Rate(3_840_000), Bytes(360)));
+    assert_eq!((flow.patience, flow.max_jitter), (Some(Nanos(0)), Some(Nanos(1_000_000))));
+    let table = "name,from,to,max_packet,period_ns,Sender jitter (µs),patience,max_jitter\n\
+        f,r1,r2,120B,250000,300,0,1ms\n";
+    assert_eq!(flows(table, RING).unwrap(), [flow]);
+    assert_refused(flows(&table.replace("250000", ""), RING), 2, "period: the cell is empty");
+    assert_refused(flows(&format!("{toml}rate = '1Mbps'"), RING), 7, "remove one of the two");
+    assert_refused(flows(&toml.replace("'0'", "'2s'"), RING), 9, "patience");
+}
+
+#[test]
+fn a_period_beside_a_rate_in_a_table_is_only_a_remark() {
+    for title in ["period", "Period (frames)"] {
+        let flows = flows(&format!("{FLOW_HEADER},{title}\nf,r1,r2,1Mbps,120B,7\n"), RING);
+        assert_eq!(flows.unwrap()[0].rate, Rate(1_000_000));
+    }
+}

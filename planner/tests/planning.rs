@@ -372,3 +372,46 @@ fn sprint_is_planned_within_half_a_percent_of_its_bound() {
         );
     }
 }
+
+fn jitters(links: &[&str], rows: &str) -> Plan {
+    let exit = "[[edge_port]]\nrouter = 'b'\nname = 'out'\nrate = '1Gbps'\nrouted_share = '0%'\n";
+    let rows = format!("name,from,to,period,burst,max_packet,max_jitter,replicas,class\n{rows}");
+    planned(&(ring("", links) + exit), &rows, live(), Method::default())
+}
+
+#[test]
+fn max_jitter_is_met_by_the_reservation_or_else_by_constant_latency() {
+    let rows = "free,a,b,1ms,800B,200B,,,\nloose,a,b,1ms,800B,200B,300us,,\n\
+        tight,a,b,1ms,200B,200B,199us,,\npair,a,b,1ms,200B,200B,2ms,2,\n\
+        close,a,b,1ms,200B,200B,300us,2,\nrated,a,c,1ms,2000B,200B,400us,,rate\n";
+    let plan = jitters(&["a-b", "a-c", "c-b"], rows);
+    assert_eq!(reasons(&plan), [""; 6]);
+    let constant: Vec<bool> = plan.flows.iter().map(|it| it.demand.constant_latency).collect();
+    assert_eq!(constant, [false, false, true, false, true, false]);
+    for flow in &plan.flows {
+        let jitter = flow.promise.as_ref().unwrap().jitter_bound_ns;
+        match flow.demand.max_jitter {
+            Some(most) => assert!(jitter <= most, "{}: {jitter}", flow.demand.name),
+            None => assert_eq!(jitter, Nanos(5 * T)),
+        }
+    }
+}
+
+#[test]
+fn max_jitter_below_a_cycle_limits_the_edge_port_now_and_later() {
+    let rows = "bulk,a,b,1ms,1000B,1000B,,,\nfine,a,b,1ms,100B,100B,15us,,\n\
+        finer,a,b,1ms,100B,100B,5us,,\n";
+    let plan = jitters(&["a-b"], rows);
+    assert!(
+        plan.flows[1].accepted && reasons(&plan)[2].contains("max_jitter of 5us cannot be met")
+    );
+    let mut planner = Planner::resume(plan).unwrap();
+    let more = "name,from,to,period,max_packet\nsmall,a,b,1ms,100B\nlarge,a,b,1ms,1000B\n";
+    planner.admit(flows(more, planner.network()), Method::default(), &mut |_| true).unwrap();
+    let plan = planner.plan();
+    assert_eq!(
+        reasons(&plan)[3..],
+        ["", "its edge port is as full as the max_jitter of \"fine\" allows"]
+    );
+    assert!(plan.flows[1].promise.as_ref().unwrap().jitter_bound_ns <= Nanos(15_000));
+}

@@ -240,7 +240,7 @@ fn flows(
     let mut names = HashSet::new();
     let mut matches = HashMap::new();
     let mut resolve = |keys: file::Flow| {
-        let flow = Flow::from(keys);
+        let flow = Flow::try_from(keys)?;
         require(names.len() < limits::FLOWS, "name", || {
             format!("a router has at most {} flows; remove some", limits::FLOWS)
         })?;

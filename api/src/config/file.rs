@@ -8,9 +8,9 @@ use serde::de::IgnoredAny;
 use toml::Spanned;
 
 use super::{ClockMode, PollMode, Role, TagField};
-use crate::flow::{self, Match};
+use crate::flow::{self, Match, Pacing};
 use crate::net::{LinkLabel, Mac, PortRange, Prefix, Protocol};
-use crate::source::{Text, given};
+use crate::source::{Invalid, Text, given};
 use crate::units::{Bytes, ClockError, Nanos, Rate, Share};
 
 #[derive(Deserialize)]
@@ -130,8 +130,12 @@ pub struct Flow {
     dscp: Vec<u8>,
     #[serde(default)]
     priority: u8,
-    rate: Text<Rate>,
+    rate: Option<Text<Rate>>,
+    period: Option<Text<Nanos>>,
     burst: Option<Text<Bytes>>,
+    sender_jitter: Option<Text<Nanos>>,
+    patience: Option<Text<Nanos>>,
+    max_jitter: Option<Text<Nanos>>,
     max_packet: Text<Bytes>,
     min_packet: Option<Text<Bytes>>,
     per_cycle: Option<u64>,
@@ -140,9 +144,17 @@ pub struct Flow {
     budget: Option<Text<Nanos>>,
 }
 
-impl From<Flow> for flow::Flow {
-    fn from(flow: Flow) -> Self {
-        Self {
+impl TryFrom<Flow> for flow::Flow {
+    type Error = Invalid;
+    fn try_from(flow: Flow) -> Result<Self, Invalid> {
+        let pacing = Pacing {
+            rate: given(flow.rate),
+            period: given(flow.period),
+            burst: given(flow.burst),
+            sender_jitter: given(flow.sender_jitter),
+        };
+        let (rate, burst) = pacing.resolve(flow.max_packet.0)?;
+        Ok(Self {
             name: flow.name,
             matches: Match {
                 in_port: flow.in_port,
@@ -155,8 +167,10 @@ impl From<Flow> for flow::Flow {
                 priority: flow.priority,
                 ..Match::default()
             },
-            rate: flow.rate.0,
-            burst: flow.burst.unwrap_or(flow.max_packet).0,
+            rate,
+            burst,
+            patience: given(flow.patience),
+            max_jitter: given(flow.max_jitter),
             max_packet: flow.max_packet.0,
             min_packet: given(flow.min_packet),
             per_cycle: flow.per_cycle,
@@ -164,6 +178,6 @@ impl From<Flow> for flow::Flow {
             class: given(flow.budget)
                 .map(|budget| Box::new(flow::Class::Deadline { budget, to: None })),
             ..Self::default()
-        }
+        })
     }
 }

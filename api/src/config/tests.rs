@@ -121,3 +121,18 @@ fn what_a_pasted_line_hides_is_pointed_out() {
 fn deep_nesting_is_refused() {
     assert!(parse(&format!("version = 1\nx = {}", "[".repeat(100_000))).is_err());
 }
+
+#[test]
+fn a_flow_may_give_its_period_and_demand_its_jitter() {
+    let periodic = "period = '100us'\nsender_jitter = '150us'\nmax_jitter = '400us'";
+    let text = GOOD.replace("rate = \"10Mbps\"\nburst = \"3000B\"", periodic);
+    let config = parse(&text).unwrap();
+    let flow = &config.flows[0];
+    assert_eq!((flow.rate, flow.burst), (Rate(120_000_000), Bytes(4_500)));
+    assert_eq!(flow.shaping(config.cycle, config.clock_tolerance).unwrap().delay, config.cycle);
+    let refusal = parse(&text.replace("400us", "399us")).unwrap_err().to_string();
+    assert!(
+        refusal.starts_with("r1.toml:22: flow \"caméra\": its jitter bound is 400us"),
+        "{refusal}"
+    );
+}

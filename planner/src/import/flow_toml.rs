@@ -1,8 +1,8 @@
 //! Flows in our TOML: the keys of format version 1.
 
-use ldn_api::flow::Match;
+use ldn_api::flow::{Match, Pacing};
 use ldn_api::net::{EtherType, Mac, PortRange, Prefix, Protocol};
-use ldn_api::source::{Error, Source, Text, given};
+use ldn_api::source::{Error, Invalid, Source, Text, given};
 use ldn_api::units::{Bytes, Nanos, Rate};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
@@ -28,8 +28,12 @@ struct Flow {
     from: String,
     to: String,
     out_port: Option<String>,
-    rate: Text<Rate>,
+    rate: Option<Text<Rate>>,
+    period: Option<Text<Nanos>>,
     burst: Option<Text<Bytes>>,
+    sender_jitter: Option<Text<Nanos>>,
+    patience: Option<Text<Nanos>>,
+    max_jitter: Option<Text<Nanos>>,
     max_packet: Text<Bytes>,
     min_packet: Option<Text<Bytes>>,
     deadline: Option<Text<Nanos>>,
@@ -54,10 +58,14 @@ struct Flow {
 pub fn read(source: &Source, list: &mut FlowList) -> Result<(), Error> {
     limits::FLOWS.check_tables(source, "[[flow]]")?;
     let file: File = source.toml(1)?;
-    file.flow.into_iter().try_for_each(|keys| source.resolve(keys, |keys| list.add(demand(keys))))
+    file.flow.into_iter().try_for_each(|keys| source.resolve(keys, |keys| list.add(demand(keys)?)))
 }
 
-fn demand(keys: Flow) -> Demand {
+fn demand(keys: Flow) -> Result<Demand, Invalid> {
+    let mut pacing = Pacing::default();
+    (pacing.rate, pacing.period) = (given(keys.rate), given(keys.period));
+    (pacing.burst, pacing.sender_jitter) = (given(keys.burst), given(keys.sender_jitter));
+    let (rate, burst) = pacing.resolve(keys.max_packet.0)?;
     let mut matches = Match::default();
     matches.in_port = keys.in_port;
     matches.source = given(keys.source);
@@ -71,14 +79,16 @@ fn demand(keys: Flow) -> Demand {
     matches.vlan = keys.vlan;
     matches.ether_type = given(keys.ether_type);
     matches.priority = keys.priority.unwrap_or_default();
-    Demand {
+    Ok(Demand {
         name: keys.name,
         from: keys.from,
         to: keys.to,
         out_port: keys.out_port,
         matches: if_given(matches),
-        rate: keys.rate.0,
-        burst: keys.burst.unwrap_or(keys.max_packet).0,
+        rate,
+        burst,
+        patience: given(keys.patience),
+        max_jitter: given(keys.max_jitter),
         max_packet: keys.max_packet.0,
         min_packet: given(keys.min_packet),
         deadline: given(keys.deadline),
@@ -87,5 +97,5 @@ fn demand(keys: Flow) -> Demand {
         class: given(keys.class).unwrap_or_default(),
         peak: given(keys.peak),
         numbered: false,
-    }
+    })
 }

@@ -152,7 +152,7 @@ impl Planner {
         let mut flow = Flow::default();
         flow.name.clone_from(&demand.name);
         flow.matches.clone_from(matches);
-        (flow.rate, flow.burst) = (demand.rate, demand.burst);
+        (flow.rate, flow.burst, flow.patience) = (demand.rate, demand.burst, demand.patience);
         (flow.max_packet, flow.min_packet, flow.managed) =
             (demand.max_packet, demand.min_packet, true);
         flow.path = path.iter().chain([&exit]).map(|&it| self.model.channels[it].label).collect();
@@ -185,7 +185,7 @@ impl Planner {
         (sink.members, sink.per_cycle) = (route.paths.len() as u8, route.per_cycle);
         (sink.max_packet, sink.min_packet) = (demand.max_packet, request.envelope.min_packet);
         sink.due = links + if request.is_constant { shaping } else { Nanos(0) };
-        (sink.spread, sink.constant_latency) = (self.spread(route), request.is_constant);
+        (sink.spread, sink.constant_latency) = (model.spread(&route.paths), request.is_constant);
         sink.ethernet = flow.matches.is_ethernet();
         Ok((flow, Some(sink)))
     }

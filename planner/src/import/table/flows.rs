@@ -1,6 +1,6 @@
 //! A list of flows, one to a row.
 
-use ldn_api::flow::Match;
+use ldn_api::flow::{Match, Pacing};
 use ldn_api::source::{Error, Invalid, Source};
 use ldn_api::units::{Bytes, Nanos, Rate};
 
@@ -17,6 +17,11 @@ const COLUMNS: &[Column] = &[
     TO,
     column("out_port", Kind::Text, &["egressport"]),
     column("rate", Kind::Rate, &["bandwidth", "bitrate", "bw"]),
+    // Without a rate it is missed anyway, and beside one it is only a remark.
+    column("period", Kind::Time, &[]).lenient(),
+    column("sender_jitter", Kind::Time, &[]),
+    column("patience", Kind::Time, &[]),
+    column("max_jitter", Kind::Time, &[]),
     column("burst", Kind::Size, &["burstsize"]),
     column("max_packet", Kind::Size, &["maxpacketsize", "packetsize", "packet"]),
     column("min_packet", Kind::Size, &["minpacketsize"]),
@@ -49,14 +54,27 @@ pub fn read(source: &Source, list: &mut FlowList) -> Result<Vec<String>, Error> 
 
 fn demand(row: &Row) -> Result<Demand, Invalid> {
     let max_packet = Bytes(row.required("max_packet", row.quantity("max_packet")?)?);
+    let mut pacing = Pacing::default();
+    pacing.rate = row.quantity("rate")?.map(Rate);
+    if pacing.rate.is_none() {
+        pacing.period = row.quantity("period")?.map(Nanos);
+        row.required(if row.has("period") { "period" } else { "rate" }, pacing.period)?;
+    } else if row.text("period").is_some() {
+        row.table.note("took the rate where a row has both a rate and a period");
+    }
+    pacing.burst = row.quantity("burst")?.map(Bytes);
+    pacing.sender_jitter = row.quantity("sender_jitter")?.map(Nanos);
+    let (rate, burst) = pacing.resolve(max_packet)?;
     Ok(Demand {
         name: row.name("name")?.into(),
         from: row.name("from")?.into(),
         to: row.name("to")?.into(),
         out_port: row.text("out_port").map(String::from),
         matches: if_given(matches(row)?),
-        rate: Rate(row.required("rate", row.quantity("rate")?)?),
-        burst: row.quantity("burst")?.map_or(max_packet, Bytes),
+        rate,
+        burst,
+        patience: row.quantity("patience")?.map(Nanos),
+        max_jitter: row.quantity("max_jitter")?.map(Nanos),
         max_packet,
         min_packet: row.quantity("min_packet")?.map(Bytes),
         deadline: row.quantity("deadline")?.map(Nanos),

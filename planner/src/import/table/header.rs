@@ -11,10 +11,12 @@ pub struct Column {
     pub kind: Kind,
     /// Its other titles, in lower case and with no separators, the surest first.
     synonyms: &'static [&'static str],
+    /// Whether a title that only resembles it is refused.
+    is_strict: bool,
 }
 
 pub const fn column(key: &'static str, kind: Kind, synonyms: &'static [&'static str]) -> Column {
-    Column { key, kind, synonyms }
+    Column { key, kind, synonyms, is_strict: true }
 }
 
 pub const FROM: Column = column(
@@ -60,6 +62,10 @@ struct Title<'a> {
 }
 
 impl Column {
+    pub const fn lenient(self) -> Self {
+        Self { is_strict: false, ..self }
+    }
+
     fn names(&self) -> impl Iterator<Item = String> {
         [&self.key].into_iter().chain(self.synonyms).map(|name| name.replace('_', ""))
     }
@@ -91,7 +97,7 @@ impl Header {
         }
         let mut ignored = Vec::new();
         for (position, title) in free {
-            for column in columns {
+            for column in columns.iter().filter(|column| column.is_strict) {
                 title.check_unlike(column, fields.iter().any(|it| it.column.key == column.key))?;
             }
             ignored.push(match title.text {

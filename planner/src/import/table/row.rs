@@ -26,6 +26,11 @@ impl Row<'_> {
         })
     }
 
+    /// Whether the table has the column.
+    pub fn has(&self, key: Key) -> bool {
+        self.field(key).is_some()
+    }
+
     pub fn name(&self, key: Key) -> Result<&str, Invalid> {
         self.required(key, self.text(key))
     }

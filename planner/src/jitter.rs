@@ -1,0 +1,110 @@
+//! Meeting `max_jitter`.
+//!
+//! A reservation alone gets a flow down to two cycles. Below that it needs constant latency, which
+//! leaves only the wait behind other cyclic packets on its edge port. What replicas add is known
+//! only with their paths, so they are planned with constant latency, and lose it if they can.
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+
+use ldn_api::bounds;
+use ldn_api::units::Nanos;
+
+use crate::model::Model;
+use crate::planner::{Entry, Planner};
+use crate::request::Request;
+use crate::{Class, Demand};
+
+/// Turns constant latency on where it may be needed, and says whether it did.
+pub fn assume_constant(model: &Model, demand: &mut Demand) -> bool {
+    let least = bounds::jitter(model.cycle, model.cycle);
+    let is_in_doubt = |most: Nanos| most < least || demand.replicas > Some(1);
+    let turns = demand.class == Class::Cyclic
+        && !demand.constant_latency
+        && demand.max_jitter.is_some_and(is_in_doubt);
+    demand.constant_latency |= turns;
+    turns
+}
+
+impl Planner {
+    /// Turns constant latency off again, unless the flow is accepted and needs it.
+    pub(crate) fn relax(&mut self, index: usize) {
+        let Some(Entry { demand, request, route }) = &mut self.entries[index] else { return };
+        let (plain, mut relaxed) =
+            (Demand { constant_latency: false, ..demand.clone() }, request.clone());
+        (relaxed.is_constant, relaxed.is_served) = (false, plain.is_served());
+        if let Ok(route) = route {
+            let leanest = relaxed.route(&self.model, route.paths.clone());
+            if leanest.is_none_or(|it| it.per_cycle > route.per_cycle) {
+                return;
+            }
+            self.load.release(&request.uses(&self.model, route));
+            self.load.reserve(&relaxed.uses(&self.model, route));
+        }
+        (*demand, *request) = (plain, relaxed);
+    }
+
+    /// The flow's `max_jitter`, if it is accepted and its edge port is too full for that.
+    fn unmet_jitter(&self, index: usize) -> Option<Nanos> {
+        let Entry { request, route, .. } = self.entries[index].as_ref()?;
+        let most = request.max_jitter.filter(|_| request.is_constant && route.is_ok())?;
+        (self.collisions(request) > most).then_some(most)
+    }
+
+    /// The first flow whose edge port is too full for its `max_jitter`.
+    pub(crate) fn too_jittery(&self) -> Option<&Demand> {
+        let index = (0..self.entries.len()).find(|&index| self.unmet_jitter(index).is_some())?;
+        self.entries[index].as_ref().map(|entry| &entry.demand)
+    }
+
+    /// Refuses flows from `first` on, the last first, until the earlier ones have their `max_jitter`
+    /// again. Of the new ones that lack theirs, it then refuses the most demanding first.
+    pub(crate) fn enforce_jitter(&mut self, first: usize) {
+        let exit = |planner: &Self, index: usize| planner.entries[index].as_ref()?.request.exit;
+        let mut unmet: Vec<(Nanos, usize)> = (0..self.entries.len())
+            .filter_map(|index| Some((self.unmet_jitter(index)?, index)))
+            .collect();
+        unmet.sort_by_key(|&(most, index)| (Reverse(most), index));
+        let earlier = unmet.iter().filter(|it| it.1 < first);
+        let strictest: HashMap<_, _> = earlier.map(|it| (exit(self, it.1), it.1)).collect();
+        for index in (first..self.entries.len()).rev() {
+            if let Some(&other) = strictest.get(&exit(self, index))
+                && self.unmet_jitter(other).is_some()
+                && let Some(Entry { demand, .. }) = &self.entries[other]
+            {
+                let name = &demand.name;
+                self.refuse(
+                    index,
+                    format!("its edge port is as full as the max_jitter of {name:?} allows"),
+                );
+            }
+        }
+        for (most, index) in unmet.into_iter().rev().filter(|it| it.1 >= first) {
+            if self.unmet_jitter(index).is_some()
+                && let Some(Entry { request, .. }) = &self.entries[index]
+            {
+                let best = self.collisions(request);
+                self.refuse(index, format!(
+                    "the max_jitter of {most} cannot be met beside the other cyclic traffic of its edge port; the best possible is {best}"
+                ));
+            }
+        }
+    }
+
+    fn refuse(&mut self, index: usize, reason: String) {
+        if let Some(Entry { request, route, .. }) = &mut self.entries[index]
+            && let Ok(held) = route
+        {
+            self.load.release(&request.uses(&self.model, held));
+            *route = Err(reason);
+        }
+    }
+
+    /// The jitter that is left with constant latency.
+    pub(crate) fn collisions(&self, request: &Request) -> Nanos {
+        let Some(exit) = request.exit else { return self.model.cycle };
+        let port = &self.model.channels[exit];
+        let routed = port.routed_share.of(port.rate.bytes_in(self.model.cycle));
+        bounds::collisions(self.reserved(exit) + routed, port.rate).min(self.model.cycle)
+    }
+}
