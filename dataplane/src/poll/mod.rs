@@ -2,6 +2,7 @@
 
 mod capture;
 mod mailbox;
+mod merge;
 mod notices;
 mod ports;
 pub mod schedule;
@@ -18,6 +19,7 @@ use ldn_api::units::Nanos;
 use ldn_ebpf::Stamp;
 use ldn_engine::{Class, Engine, FlowId, Frame};
 use mailbox::Mailbox;
+use merge::Merge;
 pub use notices::Notices;
 pub use ports::{PortIo, Ports};
 pub use workers::Workers;
@@ -67,6 +69,7 @@ pub struct Worker {
     /// What turns the classifier's time stamps into ours.
     stamp_offset: i64,
     batch: Vec<UmemFrame>,
+    merge: Merge,
     /// One bit for each port whose TAP devices have input.
     readable: u64,
     last_tap_check: Nanos,
@@ -92,6 +95,7 @@ impl Worker {
             wake_early: config.poll.wake_early,
             stamp_offset: clock::namespace_offset(),
             batch: Vec::with_capacity(BATCH),
+            merge: Merge::new(config),
             readable: 0,
             last_tap_check: Nanos(0),
             job_due: None,
@@ -127,8 +131,12 @@ impl Worker {
     /// These three return true if they left input behind.
     #[inline]
     fn receive(&mut self) -> bool {
-        let mut more = false;
+        let is_merging = self.merge.is_needed();
+        let mut more = is_merging && self.receive_merged();
         for index in 0..self.io.ports.len() {
+            if is_merging && self.io.ports[index].is_edge {
+                continue;
+            }
             for queue in 0..self.io.ports[index].sockets.len() {
                 self.io.ports[index].sockets[queue].receive(&mut self.io.pool, &mut self.batch);
                 if self.batch.is_empty() {
@@ -140,15 +148,20 @@ impl Worker {
                 self.advance();
                 let port = PortId(index as u8);
                 if self.io.ports[index].is_edge {
-                    let stamps = self.batch.iter().filter_map(|frame| Stamp::parse(frame.bytes()));
-                    stamps.for_each(|stamp| self.engine.expect(FlowId(stamp.flow)));
-                    self.take_batch(port, |stamp| Class::Flow(FlowId(stamp.flow)));
+                    self.take_edge_batch(port);
                 } else {
                     self.take_batch(port, |_| Class::Core);
                 }
             }
         }
         more
+    }
+
+    #[inline]
+    fn take_edge_batch(&mut self, port: PortId) {
+        let stamps = self.batch.iter().filter_map(|frame| Stamp::parse(frame.bytes()));
+        stamps.for_each(|stamp| self.engine.expect(FlowId(stamp.flow)));
+        self.take_batch(port, |stamp| Class::Flow(FlowId(stamp.flow)));
     }
 
     #[inline]
@@ -270,6 +283,7 @@ impl Worker {
         // A spinning worker reads the rings anyway, and each watcher slows the kernel's delivery.
         let mut sockets = io.sockets.iter().filter(|_| self.mode == PollMode::Sleep);
         let watched = sockets.try_for_each(|socket| self.waiter.watch(socket, NO_PORT));
+        self.merge.set_queues(port, if io.is_edge { io.sockets.len() } else { 0 });
         (std::mem::replace(&mut self.io.ports[port.index()], io), watched)
     }
 
@@ -283,6 +297,7 @@ impl Worker {
     /// Stops polling a port, and returns what the caller must close.
     pub fn detach(&mut self, port: PortId) -> PortIo {
         let io = std::mem::take(&mut self.io.ports[port.index()]);
+        self.merge.set_queues(port, 0);
         io.sockets.iter().for_each(|socket| self.waiter.forget(socket));
         io.taps.iter().for_each(|tap| self.waiter.forget(tap));
         io

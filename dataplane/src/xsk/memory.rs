@@ -4,6 +4,8 @@ use std::ptr::NonNull;
 
 use anyhow::{Context, Result};
 use crossbeam_queue::ArrayQueue;
+use ldn_api::units::Nanos;
+use ldn_ebpf::Stamp;
 use ldn_engine::Frame;
 use xsk_rs::config::UmemConfig;
 use xsk_rs::{FrameDesc, Umem};
@@ -13,10 +15,10 @@ use super::frame::{ALIGNMENT, UmemFrame};
 /// What we ask the kernel to leave in front of a received packet, besides its own 256 bytes. It
 /// puts the Ethernet header behind the stamp on a cache line's start, as it was in the driver's
 /// buffer. The kernel's copy is much slower between places that are not aligned alike.
-const SHIFT: usize = 64 - ldn_ebpf::Stamp::SIZE;
+const SHIFT: usize = 64 - Stamp::SIZE;
 const HEADROOM: usize = 256 + SHIFT;
 /// The stamp, an Ethernet header with two VLAN tags, and a buffer's last byte, which stays unused.
-const FRAMING: usize = ldn_ebpf::Stamp::SIZE + 22 + 1;
+const FRAMING: usize = Stamp::SIZE + 22 + 1;
 /// A worker keeps about this many free frames to itself.
 const CACHE: usize = 256;
 /// In [`Pool::holders`], a frame that no socket has.
@@ -191,6 +193,30 @@ impl Pool {
     pub(super) fn receive(&mut self, socket: u16, descriptor: &FrameDesc) -> Option<UmemFrame> {
         self.sign_for(socket, descriptor)?;
         self.frame_at(descriptor.addr(), descriptor.lengths().data())
+    }
+
+    /// A passing look at a frame from a socket's receive ring, which remains that socket's.
+    #[inline]
+    fn glance<T>(
+        &self,
+        socket: u16,
+        descriptor: &FrameDesc,
+        look: impl FnOnce(&UmemFrame) -> T,
+    ) -> Option<T> {
+        self.holders.get(self.index(descriptor)).filter(|holder| **holder == socket)?;
+        self.frame_at(descriptor.addr(), descriptor.lengths().data()).as_ref().map(look)
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, socket: u16, descriptor: &FrameDesc) {
+        self.glance(socket, descriptor, UmemFrame::prefetch);
+    }
+
+    /// The time in the stamp of a frame from a socket's receive ring.
+    #[inline]
+    pub(super) fn arrival(&self, socket: u16, descriptor: &FrameDesc) -> Nanos {
+        let stamp = self.glance(socket, descriptor, |frame| Stamp::parse(frame.bytes()));
+        stamp.flatten().map_or(Nanos(0), |stamp| stamp.arrived)
     }
 
     /// Frees the frame from a socket's completion ring.

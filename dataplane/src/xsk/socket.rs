@@ -2,8 +2,10 @@
 
 use std::error::Error as _;
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
+use ldn_api::units::Nanos;
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sys::socket::{MsgFlags, recv, send, setsockopt, sockopt};
@@ -54,7 +56,10 @@ pub struct Socket {
     fill: FillQueue,
     completions: CompQueue,
     scratch: [FrameDesc; BATCH],
-    /// Frames in the fill and receive rings.
+    /// What [`Self::look_ahead`] has read from the receive ring, and which of it is still here.
+    ahead: [FrameDesc; BATCH],
+    waiting: Range<usize>,
+    /// Frames in the fill and receive rings, and those that wait in `ahead`.
     pub receiving: usize,
     /// Frames in the transmit and completion rings.
     pub sending: usize,
@@ -114,6 +119,8 @@ impl Socket {
             fill,
             completions,
             scratch: [FrameDesc::default(); BATCH],
+            ahead: [FrameDesc::default(); BATCH],
+            waiting: 0..0,
             receiving: 0,
             sending: 0,
             refused: 0,
@@ -136,6 +143,27 @@ impl Socket {
         let count = unsafe { self.rx.consume(&mut self.scratch) };
         self.receiving -= count;
         frames.extend(self.scratch[..count].iter().filter_map(|it| pool.receive(self.id, it)));
+    }
+
+    /// When the first and the last of the next few frames arrived. They stay the socket's until
+    /// [`Self::take_next`] has them, and [`Self::receive`] would pass them over.
+    #[inline]
+    pub fn look_ahead(&mut self, pool: &Pool) -> Option<[Nanos; 2]> {
+        if self.waiting.is_empty() {
+            // SAFETY: the descriptors are only written, with frames of this socket's UMEM.
+            self.waiting = 0..unsafe { self.rx.consume(&mut self.ahead) };
+            self.ahead[self.waiting.clone()].iter().for_each(|it| pool.prefetch(self.id, it));
+        }
+        let waiting = &self.ahead[self.waiting.clone()];
+        Some([waiting.first()?, waiting.last()?].map(|it| pool.arrival(self.id, it)))
+    }
+
+    /// The first of the frames that [`Self::look_ahead`] has seen.
+    #[inline]
+    pub fn take_next(&mut self, pool: &mut Pool) -> Option<UmemFrame> {
+        let next = self.waiting.next()?;
+        self.receiving -= 1;
+        pool.receive(self.id, &self.ahead[next])
     }
 
     /// Tops up the fill ring.

@@ -1,4 +1,8 @@
-//! Routers whose ports are divided among workers.
+//! Routers whose ports are divided among workers, and workers that have several sockets.
+
+use std::time::Duration;
+
+use nix::sys::signal::{Signal, kill};
 
 use crate::harness::*;
 
@@ -62,4 +66,39 @@ fn frames_balance_across_workers_and_a_flow_has_one_shaper_on_any_edge_port() {
 fn a_spinning_router_forwards() {
     let scenario = LINE.replace("name = \"r2\"", "name = \"r2\", poll = \"spin\"");
     assert_whole(&run(&scenario, "1s")["flows"][0]);
+}
+
+#[test]
+fn after_a_freeze_a_flow_on_several_queues_and_ports_is_neither_policed_nor_reordered() {
+    let lab = Lab::up(
+        "version = 1\ncycle = '1ms'\nduration = '1s'\nrouter = [{ name = 'r1' }]\n\
+         host = [{ name = 'h1' }, { name = 'h2' }, { name = 'h3' }]\n\
+         link = [{ between = ['h1', 'r1'], queues = 4 }, { between = ['r1', 'h2'] }, { between = ['h3', 'r1'] }]\n",
+    );
+    lab.edit_config("r1", "cycle =", "backlog = '15s'\ncycle =");
+    lab.restart("r1", "");
+    for host in ["h1", "h3"] {
+        lab.sh(host, &format!("ping -c 1 -W 20 {H2}"));
+    }
+    lab.sh("r1", "ldnctl flow add spread --dst 198.18.1.2 --protocol udp --dport 9 --rate 4Mbps --burst 2kB --max-packet 100B --patience 0");
+    let receiver = lab.udp("h2", H2, 9);
+    // Each socket's hash picks a queue. Those of h3 share one, which gets several batches.
+    let senders = ["h1", "h1", "h3"].repeat(8).into_iter().map(|host| lab.udp(host, "0.0.0.0", 0));
+    let senders: Vec<_> = senders.collect();
+    let pid = lab.signal("r1", Signal::SIGSTOP);
+    for (number, sender) in (0..1_500u32).zip(senders.iter().cycle()) {
+        sender.send_to(&number.to_be_bytes(), (H2, 9)).unwrap();
+        std::thread::sleep(Duration::from_micros(250));
+    }
+    kill(pid, Signal::SIGCONT).unwrap();
+    eventually("all have left or been dropped", || {
+        lab.sent("r1", "to-h2") + lab.drops("r1", "policed") == 1_500
+    });
+    assert_eq!(lab.drops("r1", "policed"), 0);
+    let mut number = [0; 4];
+    for expected in 0..1_500 {
+        receiver.recv(&mut number).unwrap();
+        assert_eq!(u32::from_be_bytes(number), expected);
+    }
+    lab.assert_balanced();
 }
