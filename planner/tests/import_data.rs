@@ -5,12 +5,8 @@ use std::path::PathBuf;
 use ldn_api::source::Source;
 use ldn_planner::{Network, import};
 
-fn data() -> Option<PathBuf> {
-    let folder = std::env::var_os("LDN_DATA").map(PathBuf::from);
-    if folder.is_none() {
-        eprintln!("skipped: LDN_DATA is not set");
-    }
-    folder
+fn data() -> PathBuf {
+    std::env::var_os("LDN_DATA").expect("set LDN_DATA to the folder of maps").into()
 }
 
 fn network(path: PathBuf) -> Network {
@@ -22,8 +18,9 @@ fn size(network: &Network) -> (usize, usize) {
 }
 
 #[test]
+#[ignore = "needs LDN_DATA"]
 fn both_files_of_each_zoo_network_agree() {
-    let Some(data) = data() else { return };
+    let data = data();
     let mut compared = 0;
     for path in data.join("zoo").read_dir().unwrap().map(|entry| entry.unwrap().path()) {
         if path.extension().is_some_and(|extension| extension == "gml") {
@@ -36,8 +33,9 @@ fn both_files_of_each_zoo_network_agree() {
 }
 
 #[test]
+#[ignore = "needs LDN_DATA"]
 fn every_node_and_edge_of_the_zoo_is_kept() {
-    let Some(data) = data() else { return };
+    let data = data();
     for (name, nodes, edges) in [
         ("Abilene", 11, 14),
         ("Ai3", 10, 9),
@@ -52,8 +50,9 @@ fn every_node_and_edge_of_the_zoo_is_kept() {
 }
 
 #[test]
+#[ignore = "needs LDN_DATA"]
 fn rocketfuel_gives_delays_or_weights() {
-    let Some(data) = data() else { return };
+    let data = data();
     for number in [1239, 3257] {
         let map = |kind| network(data.join(format!("rocketfuel/{number}/{kind}.intra")));
         let (timed, weighed) = (map("latencies"), map("weights"));
@@ -64,8 +63,9 @@ fn rocketfuel_gives_delays_or_weights() {
 }
 
 #[test]
+#[ignore = "needs LDN_DATA"]
 fn the_sprint_instance_loads_as_it_is() {
-    let Some(data) = data() else { return };
+    let data = data();
     let links = network(data.join("sprint/links.csv"));
     let flows = import::flows(&Source::read(&data.join("sprint/flows.csv")).unwrap(), &links);
     assert_eq!((size(&links), flows.unwrap().value.len()), ((315, 1_944), 22_062));

@@ -345,11 +345,9 @@ fn a_version_1_plan_opens_whole_and_one_that_was_tampered_with_does_not() {
 
 /// The bounds are those of an independent program, as shares of the offered rate.
 #[test]
+#[ignore = "needs LDN_DATA"]
 fn sprint_is_planned_within_half_a_percent_of_its_bound() {
-    let Some(folder) = std::env::var_os("LDN_DATA") else {
-        return std::io::Write::write_all(&mut std::io::stderr(), b"skipped: LDN_DATA is unset\n")
-            .unwrap();
-    };
+    let folder = std::env::var_os("LDN_DATA").expect("set LDN_DATA to the folder of maps");
     let [links, demands] = ["links", "flows"].map(|name| {
         std::fs::read_to_string(format!("{}/sprint/{name}.csv", folder.display())).unwrap()
     });

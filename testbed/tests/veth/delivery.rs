@@ -4,10 +4,7 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::Stdio;
 
-use etherparse::{SlicedPacket, TransportSlice};
-
 use crate::harness::*;
-use crate::packets::{self, Wire};
 
 #[test]
 fn udp_arrives_intact_in_order_and_never_early() {
@@ -61,31 +58,6 @@ fn a_tcp_transfer_arrives_intact_through_the_cycles() {
     // Full-size segments do not fit once labelled, so path-MTU discovery has been at work.
     assert!(lab.sh("h1", "ip route get 198.18.1.2").contains("mtu 1484"));
     lab.assert_balanced();
-}
-
-#[test]
-fn a_recorded_call_arrives_whole_and_in_order() {
-    let Some(path) = data("pcap/g711a.pcap") else { return };
-    let lab = Lab::up("line");
-    lab.sh("r1", "ldnctl flow add call --dst 198.18.1.2 --protocol udp --dport 2006 --rate 100kbps --burst 3kB --max-packet 280B --path 2,2,2,2");
-    let (wire, receiver) = (Wire::open(&lab, "h1", "to-r1"), lab.udp("h2", H2, 2006));
-    let (mut payloads, mut last) = (Vec::new(), None);
-    for (time, frame) in packets::read_capture(&path) {
-        let Some(TransportSlice::Udp(udp)) = SlicedPacket::from_ethernet(&frame).unwrap().transport
-        else {
-            panic!()
-        };
-        std::thread::sleep(time - last.replace(time).unwrap_or(time));
-        wire.send(&wire.frame(0x0800, &packets::udp_to_h2(2006, udp.payload())));
-        payloads.push(udp.payload().to_vec());
-    }
-    let mut buffer = [0; 2_000];
-    let received: Vec<_> = std::iter::from_fn(|| {
-        receiver.recv(&mut buffer).ok().map(|length| buffer[..length].to_vec())
-    })
-    .collect();
-    assert!(received == payloads, "{} of {}", received.len(), payloads.len());
-    assert_eq!(lab.sent("r4", "to-h2"), payloads.len() as u64);
 }
 
 #[test]

@@ -97,18 +97,10 @@ pub fn line_with(links: &[&str], keys: &str) -> String {
     })
 }
 
-/// A capture from the folder that `LDN_DATA` names, or `None` if it names none.
-pub fn data(file: &str) -> Option<PathBuf> {
-    let folder = std::env::var_os("LDN_DATA");
-    if folder.is_none() {
-        // Not through `eprintln!`, which the test runner would swallow.
-        std::io::Write::write_all(
-            &mut std::io::stderr(),
-            format!("skipped: LDN_DATA is unset, so there is no {file}\n").as_bytes(),
-        )
-        .unwrap();
-    }
-    Some(PathBuf::from(folder?).join(file))
+/// A capture from the folder that `LDN_DATA` names. A test that needs one is `#[ignore]`d.
+pub fn data(file: &str) -> PathBuf {
+    PathBuf::from(std::env::var_os("LDN_DATA").expect("set LDN_DATA to the folder of captures"))
+        .join(file)
 }
 
 pub struct Lab {

@@ -3,6 +3,7 @@
 //! They assert delivery, order and accounting, and never how fast the machine is.
 
 mod best_effort;
+mod captures;
 mod classes;
 mod clocks;
 mod control;

@@ -1,9 +1,6 @@
 //! Replicas, constant latency and Ethernet flows, on real routers.
 
-use std::time::Instant;
-
 use crate::harness::*;
-use crate::packets::*;
 
 const FAILOVER: &str = include_str!("../../scenarios/failover.toml");
 
@@ -51,34 +48,4 @@ fn no_packet_of_constant_latency_comes_early() {
             > hp["latency_bound_ns"].as_u64().unwrap(),
         "{hp}"
     );
-}
-
-#[test]
-fn sampled_values_cross_a_failing_network_byte_for_byte_and_in_order() {
-    let Some(file) = data("pcap/SV_Normal_Traffic.cap") else { return };
-    let frames = read_capture(&file);
-    let lab = Lab::up_alone("failover");
-    assert!(lab.sh("r1", "ip -d link show to-h1").contains("promiscuity 1"));
-    let (sender, receiver) = (Wire::open(&lab, "h1", "to-r1"), Wire::open(&lab, "h2", "to-r5"));
-    let mut began = Instant::now();
-    std::thread::scope(|scope| {
-        scope.spawn(|| (sleep_ms(500), lab.sh("r2", "ip link set to-r5 down")));
-        for (time, frame) in &frames {
-            std::thread::sleep((*time - frames[0].0).saturating_sub(began.elapsed()));
-            sender.send(frame);
-            // After a stall, catching up all at once would exceed the flow's burst.
-            began += began
-                .elapsed()
-                .saturating_sub(*time - frames[0].0 + std::time::Duration::from_millis(20));
-        }
-    });
-    let arrived: Vec<Vec<u8>> =
-        receiver.frames().filter(|frame| frame[..6] == frames[0].1[..6]).collect();
-    assert!(
-        arrived.iter().eq(frames.iter().map(|(_, frame)| frame)),
-        "{} of {}",
-        arrived.len(),
-        frames.len()
-    );
-    lab.assert_balanced();
 }

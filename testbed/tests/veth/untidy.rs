@@ -6,7 +6,7 @@ use crate::harness::*;
 use crate::packets::{self, Wire};
 
 /// `line`, with flows that match every IP packet.
-fn greedy_gateway() -> Lab {
+pub fn greedy_gateway() -> Lab {
     let lab = Lab::up(&line_with(&["h1-r1", "r1-r2", "r2-r3", "r3-r4", "r4-h2"], "mtu = 3000"));
     for (name, everything) in [("four", "0.0.0.0/0"), ("six", "::/0")] {
         lab.sh("r1", &format!("ldnctl flow add {name} --dst {everything} --rate 1Gbps --burst 60kB --max-packet 2900B --path 2,2,2,2"));
@@ -14,7 +14,7 @@ fn greedy_gateway() -> Lab {
     lab
 }
 
-fn ipv6_addresses() -> Vec<u8> {
+pub fn ipv6_addresses() -> Vec<u8> {
     ["2001:db8::2", H2_V6].map(|it| it.parse::<std::net::Ipv6Addr>().unwrap().octets()).concat()
 }
 
@@ -40,7 +40,7 @@ fn aged(frame: &[u8]) -> Option<Vec<u8>> {
 
 /// Sends frames from h1, and checks that each is forwarded correctly or reaches r1's kernel
 /// unchanged. Returns which were forwarded.
-fn sort_out(lab: &Lab, frames: &[Vec<u8>]) -> Vec<bool> {
+pub fn sort_out(lab: &Lab, frames: &[Vec<u8>]) -> Vec<bool> {
     let [h1, kernel, h2] = [("h1", "to-r1"), ("r1", "to-h1"), ("h2", "to-r4")]
         .map(|(node, port)| Wire::open(lab, node, port));
     let before = lab.port("r1", "to-h1").packets.received;
@@ -114,40 +114,4 @@ fn each_kind_of_untidy_frame_gets_its_stated_treatment() {
     for ((name, _, expected), forwarded) in cases.iter().zip(outcomes) {
         assert_eq!(forwarded, *expected, "{name}");
     }
-}
-
-/// Turns a unicast frame to the gateway, and an IP packet in it into one that h1 has just sent to
-/// h2. Otherwise the gateway would have nothing to do with it.
-fn readdressed(mut frame: Vec<u8>, gateway: [u8; 6]) -> Vec<u8> {
-    if frame[0] & 1 == 1 {
-        return frame;
-    }
-    frame[..6].copy_from_slice(&gateway);
-    if frame[12..14] == [8, 0] {
-        let mut header = etherparse::Ipv4Header::from_slice(&frame[14..]).unwrap().0;
-        (header.source, header.destination) = ([198, 18, 0, 2], [198, 18, 1, 2]);
-        header.time_to_live = 64;
-        header.header_checksum = header.calc_header_checksum();
-        frame[14..][..header.header_len()].copy_from_slice(&header.to_bytes());
-    } else if frame[12..14] == [0x86, 0xdd] {
-        frame[21] = 64;
-        frame[22..54].copy_from_slice(&ipv6_addresses());
-    }
-    frame
-}
-
-#[test]
-fn every_captured_frame_is_forwarded_correctly_or_reaches_the_kernel_unchanged() {
-    let Some(folder) = data("pcap") else { return };
-    let lab = greedy_gateway();
-    let gateway = Wire::open(&lab, "r1", "to-h1").mac;
-    let mut forwarded = 0;
-    for file in std::fs::read_dir(folder).unwrap() {
-        let frames = packets::read_capture(&file.unwrap().path());
-        let frames: Vec<_> =
-            frames.into_iter().map(|(_, frame)| readdressed(frame, gateway)).collect();
-        forwarded += sort_out(&lab, &frames).iter().filter(|&&it| it).count();
-    }
-    assert!(forwarded > 200, "{forwarded}");
-    lab.assert_balanced();
 }

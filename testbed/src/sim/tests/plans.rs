@@ -160,11 +160,10 @@ proptest! {
 }
 
 #[test]
+#[ignore = "needs LDN_DATA"]
 fn sprint_keeps_every_promise_and_the_number_of_threads_changes_nothing() {
-    let Some(folder) = std::env::var_os("LDN_DATA").map(std::path::PathBuf::from) else {
-        return std::io::Write::write_all(&mut std::io::stderr(), b"skipped: LDN_DATA is unset\n")
-            .unwrap();
-    };
+    let folder = std::env::var_os("LDN_DATA").expect("set LDN_DATA to the folder of maps");
+    let folder = std::path::Path::new(&folder);
     let read = |name: &str| Source::read(&folder.join("sprint").join(name)).unwrap();
     let network = import::network(&read("links.csv")).unwrap().value;
     let demands = import::flows(&read("flows.csv"), &network).unwrap().value;
