@@ -1,5 +1,6 @@
 //! A report, for people.
 
+use ldn_api::counters::FlowTraffic;
 use ldn_api::units::{Nanos, grouped};
 use ldn_host::terminal::table;
 
@@ -24,13 +25,30 @@ pub fn row(label: String, flow: &FlowReport) -> Vec<String> {
             format!("{:.2}%", (flow.within_bound * 10_000 / flow.received.max(1)) as f64 / 100.0),
         ),
     };
-    let counts = [flow.sent, flow.sent.saturating_sub(flow.received), flow.reordered].map(grouped);
-    let times = [latency.min, latency.p50, latency.p99, latency.max, flow.spread()].map(time);
+    let counts = [flow.sent, flow.lost(), flow.reordered].map(grouped);
+    let times = [latency.min, latency.p50, latency.p99, latency.p999, latency.max];
+    let spreads = [flow.spread_ns, flow.range_ns, flow.latency_from_due_ns.max];
+    let times = times.into_iter().chain(spreads).map(time);
     [label].into_iter().chain(counts).chain([bound, within]).chain(times).collect()
 }
 
-pub fn flow_header(first: &str) -> [&str; 11] {
-    [first, "SENT", "LOST", "REORDERED", "BOUND", "WITHIN", "MIN", "P50", "P99", "MAX", "P99-P1"]
+pub fn flow_header(first: &str) -> [&str; 14] {
+    [
+        first,
+        "SENT",
+        "LOST",
+        "REORDERED",
+        "BOUND",
+        "WITHIN",
+        "MIN",
+        "P50",
+        "P99",
+        "P99.9",
+        "MAX",
+        "P99-P1",
+        "MAX-MIN",
+        "MAX FROM DUE",
+    ]
 }
 
 fn flow_table(first: &str, rows: impl IntoIterator<Item = Vec<String>>) -> String {
@@ -82,7 +100,7 @@ fn totals(report: &Report, scale: &Scale) -> String {
         grouped(report.flows.len() as u64),
         report.routers.len(),
         sum(|flow| flow.sent),
-        sum(|flow| flow.sent.saturating_sub(flow.received)),
+        sum(FlowReport::lost),
         sum(|flow| flow.reordered),
         sum(|flow| flow.duplicates),
         sum(|flow| flow.received - flow.within_bound),
@@ -143,6 +161,21 @@ pub fn render(report: &Report) -> String {
     parts.join("\n\n").trim_end().into()
 }
 
+/// What a flow's ingress gateway counted, if that is more than conforming packets.
+fn at_ingress(flow: &FlowReport) -> Option<String> {
+    let FlowTraffic { excess, late, policed, oversize, tagged, .. } = flow.ingress?;
+    let counts = [
+        (excess, "excess"),
+        (late, "late"),
+        (policed, "policed"),
+        (oversize, "oversize"),
+        (tagged, "tagged"),
+    ];
+    let counts = counts.into_iter().filter(|(count, _)| *count > 0);
+    let counts: Vec<_> = counts.map(|(count, name)| format!("{} {name}", grouped(count))).collect();
+    (!counts.is_empty()).then(|| format!("{} at its ingress: {}", flow.name, counts.join(", ")))
+}
+
 /// What the routers and the simulator saw go wrong.
 pub fn notes(report: &Report) -> impl Iterator<Item = String> {
     let notes = report.routers.iter().flat_map(|router| {
@@ -155,5 +188,10 @@ pub fn notes(report: &Report) -> impl Iterator<Item = String> {
         late.into_iter().chain(remaps).chain(drops).map(|note| format!("{} {note}", router.name))
     });
     let violations = report.violations.filter(|seen| *seen != Default::default());
-    notes.chain(violations.map(|seen| format!("{seen:?}")))
+    report
+        .flows
+        .iter()
+        .filter_map(at_ingress)
+        .chain(notes)
+        .chain(violations.map(|seen| format!("{seen:?}")))
 }

@@ -1,12 +1,21 @@
 //! When a flow's packets are sent. The lab and the simulator use the same schedule.
 //!
-//! A pattern proposes times, and a token bucket has the last word. The bucket is charged when a
-//! packet has really gone, so a sender that stalls cannot exceed its envelope to catch up.
+//! A pattern proposes times, and a token bucket has the last word on when each packet is due. What
+//! really happens has no say: a sender that stalls finds packets overdue, and sends them at once.
 
 use fastrand::Rng;
 use ldn_api::units::{Bytes, Nanos, Rate};
 
 use crate::scenario::{Flow, Pattern, Scenario};
+
+/// One packet of a schedule.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sending {
+    pub due: Nanos,
+    /// With the sender's jitter added. Neither time ever goes back.
+    pub at: Nanos,
+    pub payload: Bytes,
+}
 
 pub struct Pacer {
     flow: Flow,
@@ -19,6 +28,7 @@ pub struct Pacer {
     nominal: Nanos,
     burst_at: Nanos,
     burst_left: u64,
+    last: Sending,
 }
 
 impl Pacer {
@@ -41,6 +51,7 @@ impl Pacer {
             nominal: start + Nanos(phase),
             burst_at: start,
             burst_left: 0,
+            last: Sending::default(),
         }
     }
 
@@ -49,28 +60,9 @@ impl Pacer {
         self.flow.packet(payload.max(self.flow.min_payload.unwrap_or(self.flow.payload)))
     }
 
-    /// The earliest time for the next packet, and its payload. Report it with [`Self::sent`].
-    pub fn next(&mut self) -> Option<(Nanos, Bytes)> {
-        self.left = self.left.checked_sub(1)?;
-        if self.burst_left == 0 {
-            self.plan_burst();
-        }
-        self.burst_left -= 1;
-        let Flow { payload: largest, min_payload, burst, .. } = self.flow;
-        let payload = min_payload.map_or(largest, |least| match self.rng.u8(..4) {
-            0 => least,
-            1 => largest,
-            _ => Bytes(self.rng.u64(least.0..=largest.0)),
-        });
-        let spare = Bytes((self.flow.packet(largest) * burst).0 - self.charge(payload).0);
-        // Rounded against the sender.
-        let allowed = self.full_at.0.saturating_sub(self.rate.time_for(spare).0.saturating_sub(1));
-        Some((self.burst_at.max(Nanos(allowed)), payload))
-    }
-
     fn plan_burst(&mut self) {
-        let Flow { burst, pattern, payload, .. } = self.flow;
-        let spacing = self.rate.time_for(self.flow.packet(payload));
+        let Flow { burst, pattern, pace, excess, .. } = self.flow;
+        let spacing = pace.spacing(excess);
         (self.burst_left, self.burst_at) = match pattern {
             Pattern::Random => {
                 let size = self.rng.u64(1..=burst);
@@ -85,37 +77,72 @@ impl Pacer {
         self.nominal = self.nominal + spacing * self.burst_left;
     }
 
-    /// `when` is no earlier than the packet's arrival at the gateway.
-    pub fn sent(&mut self, when: Nanos, payload: Bytes) {
-        self.full_at = self.full_at.max(when) + self.rate.time_for(self.charge(payload));
+    /// Half of the draws are one of the two ends, where the worst cases are.
+    fn draw(&mut self, least: u64, most: u64) -> u64 {
+        match self.rng.u8(..4) {
+            0 => least,
+            1 => most,
+            _ => self.rng.u64(least..=most),
+        }
+    }
+}
+
+impl Iterator for Pacer {
+    type Item = Sending;
+
+    fn next(&mut self) -> Option<Sending> {
+        self.left = self.left.checked_sub(1)?;
+        if self.burst_left == 0 {
+            self.plan_burst();
+        }
+        self.burst_left -= 1;
+        let Flow { payload: largest, min_payload, burst, actual_jitter, .. } = self.flow;
+        let payload = min_payload.map_or(largest, |least| Bytes(self.draw(least.0, largest.0)));
+        let spare = Bytes((self.flow.packet(largest) * burst).0 - self.charge(payload).0);
+        // Rounded against the sender.
+        let allowed = self.full_at.0.saturating_sub(self.rate.time_for(spare).0.saturating_sub(1));
+        let due = self.burst_at.max(Nanos(allowed)).max(self.last.due);
+        self.full_at = self.full_at.max(due) + self.rate.time_for(self.charge(payload));
+        let jitter = if actual_jitter > Nanos(0) { self.draw(0, actual_jitter.0) } else { 0 };
+        self.last = Sending { due, at: self.last.at.max(due + Nanos(jitter)), payload };
+        Some(self.last)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::scenario::Overrides;
+    use crate::scenario::{Overrides, Pace};
+
+    fn schedule(change: impl FnOnce(&mut Flow)) -> Vec<Sending> {
+        let second = Overrides { duration: Some(Nanos::SECOND), ..Default::default() };
+        let mut scenario = Scenario::load("line", second).unwrap();
+        change(&mut scenario.flows[0]);
+        Pacer::new(&scenario, &scenario.flows[0], Nanos(0), 7).collect()
+    }
 
     #[test]
-    fn a_sender_keeps_to_its_envelope_after_a_stall() {
-        let scenario = Scenario::load(
-            "line",
-            Overrides { duration: Some(Nanos::SECOND), ..Default::default() },
-        )
-        .unwrap();
-        let mut pacer = Pacer::new(&scenario, &scenario.flows[0], Nanos(0), 7);
-        let mut times: Vec<u64> = Vec::new();
-        while let Some((at, payload)) = pacer.next() {
-            let stall = if times.len() % 100 == 50 { 50_000_000 } else { 0 };
-            let now = at.0.max(times.last().copied().unwrap_or(0)) + stall;
-            pacer.sent(Nanos(now), payload);
-            times.push(now);
-        }
-        assert_eq!(times.len(), 1_000);
-        for (i, first) in times.iter().enumerate() {
-            for (count, last) in (1..).zip(&times[i..]) {
-                assert!(count <= 4 + (last - first) / 1_000_000);
+    fn a_schedule_keeps_to_its_envelope() {
+        let packets = schedule(|_| {});
+        assert_eq!(packets.len(), 1_000);
+        for (i, first) in packets.iter().enumerate() {
+            for (count, last) in (1..).zip(&packets[i..]) {
+                assert!(count <= 4 + (last.at.0 - first.at.0) / 1_000_000);
             }
         }
+    }
+
+    #[test]
+    fn jitter_delays_packets_in_order_and_leaves_them_due_once_a_period() {
+        let (period, jitter) = (Nanos(333_333), Nanos(1_000_000));
+        let packets = schedule(|flow| {
+            (flow.pace, flow.burst, flow.actual_jitter) = (Pace::Period(period), 1, jitter);
+        });
+        assert_eq!(packets.len(), 3_001);
+        assert!(
+            packets.windows(2).all(|it| it[1].due == it[0].due + period && it[1].at >= it[0].at)
+        );
+        let delays = packets.iter().map(|it| it.at.0 - it.due.0);
+        assert!(delays.clone().any(|it| it < period.0) && delays.max() == Some(jitter.0));
     }
 }

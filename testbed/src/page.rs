@@ -113,7 +113,7 @@ pub fn html(title: &str, subject: &Subject, report: &Report) -> String {
     page.fact("Seed", report.seed);
     page.fact("Flows", grouped(report.flows.len() as u64));
     page.fact("Packets with a bound", sum(|flow| flow.sent));
-    page.fact("Lost or policed", sum(|flow| flow.sent.saturating_sub(flow.received)));
+    page.fact("Lost or policed", sum(FlowReport::lost));
     page.fact("Outside the bound", sum(|flow| flow.received - flow.within_bound));
     match subject {
         Subject::Scenario(scenario) => add_scenario(&mut page, scenario, report),

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ldn_api::control::SinkStats;
-use ldn_api::counters::Traffic;
+use ldn_api::counters::{FlowTraffic, Traffic};
 use ldn_api::units::Nanos;
 use ldn_page::Timeline;
 use serde::Serialize;
@@ -18,6 +18,8 @@ pub struct Tally {
     pub latencies: Vec<Nanos>,
     /// The same, by time of sending. A whole plan has one for all its flows instead.
     pub timeline: Timeline,
+    /// The same, from when each was due. Absent while all have been sent on time.
+    from_due: Option<Vec<Nanos>>,
     /// One more than the highest number so far, and the lower ones that have not come.
     next: u64,
     missing: BTreeSet<u64>,
@@ -26,9 +28,15 @@ pub struct Tally {
 }
 
 impl Tally {
-    pub fn record(&mut self, sequence: u64, sent: Nanos, latency: Nanos) {
+    pub fn record(&mut self, sequence: u64, due: Nanos, sent: Nanos, latency: Nanos) {
+        if sent > due {
+            self.from_due.get_or_insert_with(|| self.latencies.clone());
+        }
         if self.count(sequence, latency) {
             self.timeline.add(sent, latency.0);
+            if let Some(from_due) = &mut self.from_due {
+                from_due.push(latency + Nanos(sent.0.saturating_sub(due.0)));
+            }
         }
     }
 
@@ -65,6 +73,25 @@ pub struct Latency {
     pub max: Nanos,
 }
 
+impl Latency {
+    fn of(values: &mut [Nanos]) -> Self {
+        values.sort_unstable();
+        let [min, p1, p50, p99, p999, max] =
+            [0, 10, 500, 990, 999, 1_000].map(|at| quantile(values, at));
+        Self { min, p1, p50, p99, p999, max }
+    }
+
+    /// p99 − p1.
+    pub fn spread(&self) -> Nanos {
+        Nanos(self.p99.0 - self.p1.0)
+    }
+
+    /// max − min.
+    pub fn range(&self) -> Nanos {
+        Nanos(self.max.0 - self.min.0)
+    }
+}
+
 /// A best-effort flow has no bounds. They are 0, and no packet is within them.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct FlowReport {
@@ -79,6 +106,13 @@ pub struct FlowReport {
     pub phase_bound_ns: Nanos,
     pub jitter_bound_ns: Nanos,
     pub latency_ns: Latency,
+    pub spread_ns: Nanos,
+    pub range_ns: Nanos,
+    /// It includes the sender's own jitter and stalls.
+    pub latency_from_due_ns: Latency,
+    /// What its ingress gateway counted, since that last started.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ingress: Option<FlowTraffic>,
     /// Sorted.
     #[serde(skip)]
     pub latencies: Vec<Nanos>,
@@ -103,12 +137,10 @@ pub fn quantile<T: Copy + Default>(sorted: &[T], permille: usize) -> T {
 impl FlowReport {
     pub fn new(name: &str, tally: Tally, bounds: Option<Bounds>) -> Self {
         let mut latencies = tally.latencies;
-        latencies.sort_unstable();
+        let latency = Latency::of(&mut latencies);
         let within = |bound: Option<Nanos>| {
             latencies.partition_point(|&latency| Some(latency) <= bound) as u64
         };
-        let [min, p1, p50, p99, p999, max] =
-            [0, 10, 500, 990, 999, 1_000].map(|at| quantile(&latencies, at));
         Self {
             name: name.into(),
             sent: tally.sent,
@@ -120,15 +152,18 @@ impl FlowReport {
             within_phase_bound: within(bounds.map(|it| it.for_phases)),
             phase_bound_ns: bounds.map(|it| it.for_phases).unwrap_or_default(),
             jitter_bound_ns: bounds.map(|it| it.jitter).unwrap_or_default(),
-            latency_ns: Latency { min, p1, p50, p99, p999, max },
+            latency_ns: latency,
+            spread_ns: latency.spread(),
+            range_ns: latency.range(),
+            latency_from_due_ns: tally.from_due.map_or(latency, |mut all| Latency::of(&mut all)),
+            ingress: None,
             latencies,
             timeline: tally.timeline,
         }
     }
 
-    /// p99 − p1.
-    pub fn spread(&self) -> Nanos {
-        Nanos(self.latency_ns.p99.0 - self.latency_ns.p1.0)
+    pub fn lost(&self) -> u64 {
+        self.sent.saturating_sub(self.received)
     }
 }
 

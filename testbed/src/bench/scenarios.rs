@@ -13,7 +13,7 @@ use nix::unistd::Pid;
 use super::figures::Figures;
 use crate::lab::site::Site;
 use crate::lab::{self, Lab};
-use crate::scenario::{Contestant, Event, Scenario, built_in};
+use crate::scenario::{Contestant, Event, Pace, Scenario, built_in};
 use crate::system;
 
 /// A full TCP segment's payload, with the timestamp option.
@@ -51,7 +51,7 @@ pub fn smooth(figures: &mut Figures) -> Result<()> {
         scenario.flows[0].constant_latency = is_constant;
         let hp = lab::run(&scenario)?.flows.remove(0);
         figures.add(format!("{name}_lost"), (hp.sent - hp.received) as f64);
-        figures.add(format!("{name}_spread_ns"), hp.spread().0 as f64);
+        figures.add(format!("{name}_spread_ns"), hp.spread_ns.0 as f64);
         figures.add(format!("{name}_p50_ns"), hp.latency_ns.p50.0 as f64);
         figures.add(format!("{name}_p999_ns"), hp.latency_ns.p999.0 as f64);
     }
@@ -61,15 +61,15 @@ pub fn smooth(figures: &mut Figures) -> Result<()> {
 pub fn contention(figures: &mut Figures) -> Result<()> {
     for name in ["contention", "contention-priority"] {
         let report = lab::run(&load(name, None, None)?)?;
-        let (name, ldn) = (name.replace('-', "_"), report.flows[0].spread().0 as f64);
+        let (name, ldn) = (name.replace('-', "_"), report.flows[0].spread_ns.0 as f64);
         figures.add(
             format!("{name}_ldn_lost"),
             (report.flows[0].sent - report.flows[0].received) as f64,
         );
         figures.add(format!("{name}_ldn_spread_ns"), ldn);
         for (baseline, flows) in &report.baselines {
-            figures.add(format!("{name}_{baseline}_spread_ns"), flows[0].spread().0 as f64);
-            figures.add(format!("{name}_{baseline}_over_ldn"), flows[0].spread().0 as f64 / ldn);
+            figures.add(format!("{name}_{baseline}_spread_ns"), flows[0].spread_ns.0 as f64);
+            figures.add(format!("{name}_{baseline}_over_ldn"), flows[0].spread_ns.0 as f64 / ldn);
         }
     }
     best_effort_tcp(figures)
@@ -113,15 +113,14 @@ fn best_effort_tcp(figures: &mut Figures) -> Result<()> {
         .rate
         .0 as f64;
     let flow = &scenario.flows[0];
-    let unused = rate
-        - (packet_wire_bytes(flow.packet(flow.payload), 2).0 * 8 * flow.packets_per_second) as f64;
+    let unused = rate - flow.pace.rate(packet_wire_bytes(flow.packet(flow.payload), 2)).0 as f64;
     figures.add("tcp_goodput_bps", goodput);
     figures.add("tcp_goodput_percent_of_unused", 100.0 * goodput / unused);
     figures.add(
         "tcp_wire_percent_of_unused",
         100.0 * goodput * packet_wire_bytes(Bytes(1_500), 0).0 as f64 / SEGMENT / unused,
     );
-    figures.add("tcp_hp_spread_ns", hp[0].spread().0 as f64);
+    figures.add("tcp_hp_spread_ns", hp[0].spread_ns.0 as f64);
     Ok(())
 }
 
@@ -151,7 +150,7 @@ pub fn footprint(figures: &mut Figures) -> Result<()> {
     drop(lab);
 
     scenario.events.clear();
-    (scenario.flows[0].packets_per_second, scenario.flows[0].burst) = (20_000, 16);
+    (scenario.flows[0].pace, scenario.flows[0].burst) = (Pace::PerSecond(20_000), 16);
     for workers in [1, 2] {
         scenario.nodes[r2].router.iter_mut().for_each(|router| router.workers = workers);
         let (busy, _) = cost(&mut start(&scenario)?, |lab| lab.measure(&[None]).map(drop))?;

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use ldn_api::control::{MappingState, Mappings, Request, Stats};
+use ldn_api::control::{Flows, MappingState, Mappings, Request, Stats};
 use ldn_api::units::Nanos;
 use routers::Routers;
 use site::Site;
@@ -39,11 +39,12 @@ pub fn run(scenario: &Scenario) -> Result<Report> {
     let mut lab = Lab::start(scenario, Site::temporary()?, Contestant::Ldn, seed)?;
     let (bounds, scenario) = (lab.bounds()?, &*lab.scenario.clone());
     let flows = lab.measure(&bounds)?;
+    let routers = lab.accounts()?;
     let mut report = Report {
         cycle_ns: scenario.cycle,
         seed,
-        flows,
-        routers: lab.accounts()?,
+        flows: lab.with_ingress_counts(flows)?,
+        routers,
         paths: scenario.planned_paths(),
         refused: scenario.refused.clone(),
         ..Report::default()
@@ -209,6 +210,16 @@ impl Lab {
     /// Deletes a link's interfaces and makes them again.
     pub fn remake_link(&self, link: usize) -> Result<()> {
         network::remake_link(&self.scenario, &self.site, link)
+    }
+
+    fn with_ingress_counts(&self, mut reports: Vec<FlowReport>) -> Result<Vec<FlowReport>> {
+        let mut counts = HashMap::new();
+        for router in self.routers.running() {
+            let Flows { flows } = self.site.ask(&router, &Request::FlowList)?;
+            counts.extend(flows.into_iter().map(|it| (it.flow.name, it.packets)));
+        }
+        reports.iter_mut().for_each(|report| report.ingress = counts.remove(&report.name));
+        Ok(reports)
     }
 
     fn accounts(&mut self) -> Result<Vec<RouterReport>> {

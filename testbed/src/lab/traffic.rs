@@ -7,7 +7,7 @@ use std::io::IoSliceMut;
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use ldn_api::units::Nanos;
@@ -18,7 +18,7 @@ use nix::sys::socket::{
 use nix::sys::time::TimeValLike;
 
 use super::site::Site;
-use crate::pacer::Pacer;
+use crate::pacer::{Pacer, Sending};
 use crate::report::Tally;
 use crate::scenario::Scenario;
 use crate::system;
@@ -58,6 +58,16 @@ fn read(
     Some((message.bytes, time, number))
 }
 
+/// How far the kernel's stamps, which are the time of day, are ahead of [`clock::now`].
+fn stamp_offset() -> i64 {
+    let reading = |_| {
+        let time_of_day = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        time_of_day.as_nanos() as i64 - clock::now().0 as i64
+    };
+    // A stall between the two clocks makes a reading too small.
+    (0..10).map(reading).max().unwrap_or_default()
+}
+
 /// The sequence number, over and over.
 fn fill(payload: &mut [u8], sequence: u64) {
     payload
@@ -69,23 +79,24 @@ fn fill(payload: &mut [u8], sequence: u64) {
 struct Sender {
     socket: UdpSocket,
     to: SocketAddr,
-    /// By sequence number.
-    departures: Vec<Option<i64>>,
+    /// By sequence number: when it was due, and when it left.
+    departures: Vec<(Nanos, Option<i64>)>,
 }
 
 impl Sender {
-    fn run(&mut self, mut pacer: Pacer, stop: &AtomicBool) -> Result<()> {
+    fn run(&mut self, pacer: Pacer, stop: &AtomicBool) -> Result<()> {
         system::become_punctual();
         let mut payload = Vec::new();
-        while let Some((at, size)) = pacer.next().filter(|_| !stop.load(Ordering::Relaxed)) {
+        for Sending { due, at, payload: size } in
+            pacer.take_while(|_| !stop.load(Ordering::Relaxed))
+        {
             payload.resize(size.0 as usize, 0);
             fill(&mut payload, self.departures.len() as u64);
             system::pause_until(at)?;
             // While the host's own link is down there is no route, and nothing is sent.
             if self.socket.send_to(&payload, self.to).is_ok() {
-                self.departures.push(None);
+                self.departures.push((due, None));
             }
-            pacer.sent(clock::now(), size);
             self.collect_times();
         }
         Ok(())
@@ -96,7 +107,7 @@ impl Sender {
             if let Some(departure) =
                 number.and_then(|number| self.departures.get_mut(number as usize))
             {
-                *departure = time;
+                departure.1 = time;
             }
         }
     }
@@ -171,6 +182,7 @@ impl Sockets {
         meanwhile: impl FnOnce(Nanos) -> Result<()>,
     ) -> Result<Vec<Tally>> {
         let (start, stop) = (clock::now() + LEAD_TIME, &AtomicBool::new(false));
+        let offset = stamp_offset();
         let arrivals = std::thread::scope(|scope| {
             let (mut senders, mut receivers) = (Vec::new(), Vec::new());
             for (flow, (sender, receiver)) in scenario.flows.iter().zip(&mut self.0) {
@@ -189,7 +201,7 @@ impl Sockets {
             let mut tally = Tally::default();
             tally.sent = sender.departures.len() as u64;
             for (sequence, arrived) in arrivals {
-                let Some(&departed) = sender.departures.get(sequence as usize) else {
+                let Some(&(due, departed)) = sender.departures.get(sequence as usize) else {
                     continue;
                 };
                 let latency = arrived
@@ -197,6 +209,7 @@ impl Sockets {
                     .and_then(|(arrived, departed)| u64::try_from(arrived - departed).ok());
                 tally.record(
                     sequence,
+                    Nanos(due.0.saturating_add_signed(offset)),
                     Nanos(departed.unwrap_or(0) as u64),
                     Nanos(latency.context(
                         "the kernel did not time a packet, or the time of day was set back",

@@ -1,12 +1,12 @@
 //! From the file's keys to a scenario that holds together.
 
 use ldn_api::limits;
-use ldn_api::source::{Error, Invalid, Source, given, require, within};
+use ldn_api::source::{Error, Invalid, Source, Text, given, require, within};
 use ldn_api::units::{Bytes, Nanos, Rate};
 
 use super::{
-    Class, Ethernet, Event, Flow, Link, LinkId, MOST_PACKETS, Node, NodeId, Overrides, Placement,
-    Router, Routing, Scenario, file,
+    Class, Ethernet, Event, Flow, Link, LinkId, MOST_PACKETS, Node, NodeId, Overrides, Pace,
+    Placement, Router, Routing, Scenario, Tolerances, file,
 };
 
 /// Each host has a /24 of 198.18.0.0/16.
@@ -245,6 +245,12 @@ fn flow(scenario: &Scenario, keys: file::Flow) -> Result<Flow, Invalid> {
         )?;
     }
     let payload = within("payload", keys.payload.0, LEAST_PAYLOAD..=Bytes(limits::PACKET_BYTES))?;
+    let tolerances = tolerances(keys.sender_jitter, keys.patience, keys.max_jitter)?;
+    for (key, value) in [("patience", tolerances.patience), ("max_jitter", tolerances.max_jitter)] {
+        require(value.is_none() || keys.class != Class::BestEffort, key, || {
+            format!("no router knows of a best-effort flow; remove {key}")
+        })?;
+    }
     let flow = Flow {
         name: keys.name,
         from,
@@ -252,7 +258,10 @@ fn flow(scenario: &Scenario, keys: file::Flow) -> Result<Flow, Invalid> {
         port: keys.port,
         ipv6: keys.ipv6,
         class: keys.class,
-        packets_per_second: within("packets_per_second", keys.packets_per_second, 1..=10_000_000)?,
+        pace: Pace::new("packets_per_second", keys.packets_per_second, given(keys.period))?,
+        tolerances,
+        actual_jitter: jitter("actual_jitter", keys.actual_jitter.or(keys.sender_jitter))?
+            .unwrap_or_default(),
         payload,
         min_payload: given(keys.min_payload)
             .map(|it| within("min_payload", it, LEAST_PAYLOAD..=payload))
@@ -279,6 +288,23 @@ fn flow(scenario: &Scenario, keys: file::Flow) -> Result<Flow, Invalid> {
     Ok(flow)
 }
 
+fn jitter(key: &'static str, time: Option<Text<Nanos>>) -> Result<Option<Nanos>, Invalid> {
+    given(time).map(|time| within(key, time, Nanos(0)..=Nanos::SECOND * 10)).transpose()
+}
+
+fn tolerances(
+    sender_jitter: Option<Text<Nanos>>,
+    patience: Option<Text<Nanos>>,
+    max_jitter: Option<Text<Nanos>>,
+) -> Result<Tolerances, Invalid> {
+    ldn_api::flow::check_patience(given(patience))?;
+    Ok(Tolerances {
+        sender_jitter: jitter("sender_jitter", sender_jitter)?,
+        patience: given(patience),
+        max_jitter: given(max_jitter),
+    })
+}
+
 fn replicas(given: Option<u8>) -> Result<Option<u8>, Invalid> {
     given.map(|count| within("replicas", count, 1..=limits::REPLICAS as u8)).transpose()
 }
@@ -296,7 +322,8 @@ fn ethernet(scenario: &Scenario, keys: file::Ethernet) -> Result<Ethernet, Inval
         to: find_kind(scenario, "to", &keys.to, false)?,
         name: keys.name,
         ether_type: keys.ether_type.0,
-        frames_per_second: within("frames_per_second", keys.frames_per_second, 1..=10_000_000)?,
+        pace: Pace::new("frames_per_second", keys.frames_per_second, given(keys.period))?,
+        tolerances: tolerances(keys.sender_jitter, keys.patience, keys.max_jitter)?,
         max_frame: within("max_frame", keys.max_frame.0, Bytes(60)..=Bytes(limits::PACKET_BYTES))?,
         burst: within("burst", keys.burst.unwrap_or(1), 1..=100_000)?,
         replicas: replicas(keys.replicas)?,

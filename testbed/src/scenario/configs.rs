@@ -7,6 +7,7 @@ use ldn_api::source::{Error, Source};
 use ldn_api::units::Nanos;
 use toml::{Table, Value};
 
+use super::timing::sender_keys;
 use super::{Class, Flow, LinkId, NodeId, Scenario};
 
 /// What a scenario leaves to the machine and the run.
@@ -150,16 +151,16 @@ impl Scenario {
 
     /// A flow's name, packets and envelope.
     pub(super) fn declaration(&self, flow: &Flow) -> Table {
-        table([
+        let mut keys =
+            sender_keys(flow.pace, flow.packet(flow.payload), flow.burst, flow.tolerances);
+        keys.extend(table([
             ("name", text(&flow.name)),
             ("source", text(self.host_address(flow.from, flow.ipv6))),
             ("destination", text(self.host_address(flow.to, flow.ipv6))),
             ("protocol", text("udp")),
             ("destination_port", number(flow.port)),
-            ("rate", text(flow.rate())),
-            ("burst", text(flow.packet(flow.payload) * flow.burst)),
-            ("max_packet", text(flow.packet(flow.payload))),
             ("min_packet", flow.min_payload.and_then(|payload| text(flow.packet(payload)))),
-        ])
+        ]));
+        keys
     }
 }

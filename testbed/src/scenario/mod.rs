@@ -6,6 +6,7 @@ pub mod configs;
 mod file;
 mod paths;
 mod planning;
+mod timing;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -21,6 +22,7 @@ use ldn_planner::plan::Promise;
 use ldn_planner::{Algorithm, Planner};
 pub use paths::Bounds;
 use serde::Deserialize;
+pub use timing::{Pace, Tolerances};
 
 const VERSION: i64 = 1;
 /// Every packet's latency is kept until the end.
@@ -193,7 +195,10 @@ pub struct Flow {
     pub port: u16,
     pub ipv6: bool,
     pub class: Class,
-    pub packets_per_second: u64,
+    pub pace: Pace,
+    pub tolerances: Tolerances,
+    /// The most by which it really sends a packet after that was due.
+    pub actual_jitter: Nanos,
     pub payload: Bytes,
     pub min_payload: Option<Bytes>,
     pub burst: u64,
@@ -203,7 +208,8 @@ pub struct Flow {
     pub excess: u64,
     /// From host to host, while all links are up.
     pub path: Vec<NodeId>,
-    /// These three are asked of the planner, and the last two are its answer.
+    /// These three are asked of the planner, and the last two are its answer. It may also turn
+    /// constant latency on.
     pub deadline: Option<Nanos>,
     pub replicas: Option<u8>,
     pub constant_latency: bool,
@@ -218,7 +224,8 @@ pub struct Ethernet {
     pub from: NodeId,
     pub to: NodeId,
     pub ether_type: EtherType,
-    pub frames_per_second: u64,
+    pub pace: Pace,
+    pub tolerances: Tolerances,
     pub max_frame: Bytes,
     pub burst: u64,
     pub replicas: Option<u8>,
@@ -316,6 +323,6 @@ impl Flow {
     }
 
     pub fn rate(&self) -> Rate {
-        Rate((self.packet(self.payload) * 8 * self.packets_per_second).0)
+        self.pace.rate(self.packet(self.payload))
     }
 }

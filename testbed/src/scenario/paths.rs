@@ -106,8 +106,6 @@ impl Scenario {
 
     /// The packets that a flow sends in all.
     pub fn packets(&self, flow: &Flow) -> u64 {
-        let packets =
-            u128::from(flow.packets_per_second * flow.excess) * u128::from(self.duration.0);
-        packets.div_ceil(Nanos::SECOND.0.into()) as u64
+        flow.pace.packets_in(self.duration * flow.excess)
     }
 }

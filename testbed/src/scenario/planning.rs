@@ -12,6 +12,7 @@ use ldn_planner::{Method, Network, Planner, import};
 use toml::Table;
 
 use super::configs::{list, number, table, text};
+use super::timing::sender_keys;
 use super::{Ethernet, Flow, NodeId, Placement, Scenario};
 
 impl Scenario {
@@ -49,13 +50,11 @@ impl Scenario {
     }
 
     fn ethernet_demand(&self, flow: &Ethernet) -> Table {
-        let mut keys = self.ends(flow.from, flow.to);
+        let mut keys = sender_keys(flow.pace, flow.max_frame, flow.burst, flow.tolerances);
+        keys.extend(self.ends(flow.from, flow.to));
         keys.extend(table([
             ("name", text(&flow.name)),
             ("ether_type", text(flow.ether_type)),
-            ("rate", text(ldn_api::units::Rate((flow.max_frame * 8 * flow.frames_per_second).0))),
-            ("burst", text(flow.max_frame * flow.burst)),
-            ("max_packet", text(flow.max_frame)),
             ("replicas", flow.replicas.and_then(number)),
         ]));
         keys
@@ -132,7 +131,8 @@ impl Scenario {
             let mut paths =
                 paths.collect::<Option<Vec<_>>>().context("the plan is for another network")?;
             (flow.path, flow.replica_paths) = (paths.remove(0), paths);
-            flow.promise = Some(promise);
+            (flow.promise, flow.constant_latency) =
+                (Some(promise), planned.demand.constant_latency);
         }
         scenario.plan = Some(Arc::new(planner));
         Ok(scenario)

@@ -20,16 +20,17 @@ use fastrand::Rng;
 use ldn_api::bounds;
 use ldn_api::control::MappingState;
 use ldn_api::net::PortId;
-use ldn_api::units::{Bytes, Nanos};
+use ldn_api::units::Nanos;
+use ldn_engine::FlowId;
 pub use packet::udp_frame;
 use packet::{Packet, Packets};
 use plain::PlainQueue;
 use router::Router;
 use wire::Wire;
 
-use crate::pacer::Pacer;
+use crate::pacer::{Pacer, Sending};
 use crate::report::{Bounds, FlowReport, Report, Tally, Violations};
-use crate::scenario::{Contestant, Event, LinkId, NodeId, Routing, Scenario};
+use crate::scenario::{Contestant, Event, Flow, LinkId, NodeId, Routing, Scenario};
 
 /// How long routers get to learn their mappings before traffic starts.
 const WARM_UP: Nanos = Nanos(120_000_000_000);
@@ -37,8 +38,8 @@ const WARM_UP: Nanos = Nanos(120_000_000_000);
 const CONVERGENCE: Nanos = Nanos(50_000_000);
 
 enum Happening {
-    /// A flow sends a payload of this size.
-    Send(usize, Bytes),
+    /// A flow sends a packet.
+    Send(usize, Sending),
     Arrival(NodeId, PortId, Packet),
     /// A router's timer.
     Wake(NodeId),
@@ -141,7 +142,7 @@ impl<'a> Simulation<'a> {
             pacers: Vec::new(),
             senders: 0,
             tallies: vec![Tally::default(); scenario.flows.len()],
-            bounds: Vec::new(),
+            bounds: vec![None; scenario.flows.len()],
             log: Vec::new(),
             violations: Violations::default(),
             #[cfg(test)]
@@ -208,7 +209,7 @@ impl<'a> Simulation<'a> {
         while let Some((time, happening)) = self.agenda.next_until(end) {
             self.now = time;
             match happening {
-                Happening::Send(flow, payload) => self.send(flow, payload),
+                Happening::Send(flow, sending) => self.send(flow, sending),
                 Happening::Arrival(node, port, packet) => self.arrive(node, port, packet),
                 Happening::Wake(node) => self.wake(node),
                 Happening::Idle(node, port) => self.serve_plain(node, port),
@@ -222,17 +223,14 @@ impl<'a> Simulation<'a> {
 
     fn plan_next_packet(&mut self, flow: usize) {
         match self.pacers[flow].next() {
-            Some((at, payload)) => {
-                self.agenda.add(at.max(self.now), Happening::Send(flow, payload))
-            }
+            Some(sending) => self.agenda.add(sending.at, Happening::Send(flow, sending)),
             None => self.senders -= 1,
         }
     }
 
-    fn send(&mut self, flow: usize, payload: Bytes) {
-        let packet = self.packets.make(flow, self.tallies[flow].sent, payload, self.now);
+    fn send(&mut self, flow: usize, sending: Sending) {
+        let packet = self.packets.make(flow, self.tallies[flow].sent, sending);
         self.tallies[flow].sent += 1;
-        self.pacers[flow].sent(self.now, payload);
         self.plan_next_packet(flow);
         let host = self.scenario.flows[flow].from;
         match (self.wires[host][0].is_up, self.far_ends[host][0]) {
@@ -278,7 +276,7 @@ impl<'a> Simulation<'a> {
             let latency = Nanos(left.0 - tag.entered.0);
             self.violations.corrupt +=
                 u64::from(!self.packets.is_intact(&packet, self.scenario, to, self.contestant));
-            self.tallies[tag.flow].record(tag.sequence, tag.entered, latency);
+            self.tallies[tag.flow].record(tag.sequence, tag.due, tag.entered, latency);
             #[cfg(test)]
             self.deliveries.push((tag, left));
             missed = self.scenario.flows[tag.flow].class.is_cyclic()
@@ -330,13 +328,17 @@ impl<'a> Simulation<'a> {
     }
 
     fn report(&self) -> Report {
-        let flows = self.scenario.flows.iter().zip(&self.tallies).zip(&self.bounds);
+        let flow_report = |(index, flow): (usize, &Flow)| {
+            let gateway = self.routers[flow.path[1]].as_ref();
+            FlowReport {
+                ingress: gateway.and_then(|it| it.engine.flow_traffic(FlowId(index as u32))),
+                ..FlowReport::new(&flow.name, self.tallies[index].clone(), self.bounds[index])
+            }
+        };
         Report {
             cycle_ns: self.scenario.cycle,
             seed: self.seed,
-            flows: flows
-                .map(|((flow, tally), bounds)| FlowReport::new(&flow.name, tally.clone(), *bounds))
-                .collect(),
+            flows: self.scenario.flows.iter().enumerate().map(flow_report).collect(),
             routers: self.routers.iter().flatten().map(Router::report).collect(),
             paths: self.scenario.planned_paths(),
             refused: self.scenario.refused.clone(),

@@ -6,6 +6,7 @@ use etherparse::{NetSlice, PacketBuilder, SlicedPacket, TransportSlice};
 use ldn_api::units::{Bytes, Nanos};
 use ldn_engine::{Frame, HeapFrame};
 
+use crate::pacer::Sending;
 use crate::scenario::{Class, Contestant, NodeId, Scenario};
 
 const TTL: u8 = 64;
@@ -15,6 +16,7 @@ pub struct Tag {
     pub flow: usize,
     pub sequence: u64,
     pub payload: Bytes,
+    pub due: Nanos,
     /// When it reached its ingress gateway, and when that sent it on.
     pub entered: Nanos,
     pub released: Option<Nanos>,
@@ -101,12 +103,13 @@ impl Packets {
         self.finish(packet.tag)
     }
 
-    pub fn make(&mut self, flow: usize, sequence: u64, payload: Bytes, entered: Nanos) -> Packet {
+    pub fn make(&mut self, flow: usize, sequence: u64, sending: Sending) -> Packet {
+        let Sending { due, at: entered, payload } = sending;
         let (from, to, port) = self.flows[flow];
         self.payload.clear();
         self.payload.resize(payload.0 as usize, sequence as u8);
         udp_frame(from, to, port, &self.payload, &mut self.scratch);
-        self.finish(Some(Tag { flow, sequence, payload, entered, released: None }))
+        self.finish(Some(Tag { flow, sequence, payload, due, entered, released: None }))
     }
 
     pub fn recycle(&mut self, packet: Packet) {

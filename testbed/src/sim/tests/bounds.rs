@@ -3,7 +3,7 @@
 use proptest::prelude::*;
 
 use super::*;
-use crate::scenario::{Class, Flow, Pattern};
+use crate::scenario::{Class, Flow, Pace, Pattern};
 
 /// The start of a router's cycle that holds `time`, from its true origin.
 fn cycle_start(simulation: &Simulation, node: NodeId, time: Nanos) -> i64 {
@@ -28,7 +28,7 @@ fn links_latency(simulation: &Simulation, flow: &Flow) -> i64 {
 /// The design's formula, written out again. A small packet can be the one that spills over.
 fn shaping(flow: &Flow, cycle: f64) -> f64 {
     let (k, m) = (flow.burst as f64, flow.per_cycle.unwrap() as f64);
-    let (n, p) = ((k / m).ceil(), 1e9 / flow.packets_per_second as f64);
+    let (n, p) = ((k / m).ceil(), 1e9 / flow.pace.packets_in(Nanos::SECOND) as f64);
     let smallest =
         flow.packet(flow.min_payload.unwrap()).0 as f64 / flow.packet(flow.payload).0 as f64;
     (n * cycle).max((n + 1.0) * cycle - (n * m + smallest - k) * p)
@@ -133,9 +133,9 @@ proptest! {
     #[test]
     fn a_best_effort_flood_gets_through_and_breaks_no_promise(seed: u64) {
         let mut scenario = networks::random(seed, 100);
-        let packets_per_second = 100_000_000_000 / scenario.cycle.0;
+        let pace = Pace::PerSecond(100_000_000_000 / scenario.cycle.0);
         let (payload, min_payload) = (Bytes(1_400), Some(Bytes(8)));
-        let flood = Flow { name: "flood".into(), port: 99, class: Class::BestEffort, packets_per_second, payload, min_payload, ..scenario.flows[0].clone() };
+        let flood = Flow { name: "flood".into(), port: 99, class: Class::BestEffort, pace, payload, min_payload, ..scenario.flows[0].clone() };
         scenario.flows.push(flood);
         let simulation = simulated(&scenario);
         prop_assert_eq!(broken_promise(&simulation), None);

@@ -9,6 +9,7 @@ use ldn_engine::Event as Logged;
 use proptest::prelude::*;
 
 use super::*;
+use crate::scenario::{Pace, Pattern};
 
 const ROWS: usize = 4;
 const COLUMNS: usize = 5;
@@ -203,8 +204,7 @@ fn a_real_change_of_delay_is_relearned_and_logged_and_not_taken_for_drift() {
 fn a_cycle_that_a_shorter_delay_doubles_drains_as_late_traffic() {
     let (mut scenario, link, _) = line("2s");
     scenario.links[link].delay = time("500us");
-    (scenario.flows[0].packets_per_second, scenario.flows[0].pattern) =
-        (7_990, crate::scenario::Pattern::Greedy);
+    (scenario.flows[0].pace, scenario.flows[0].pattern) = (Pace::PerSecond(7_990), Pattern::Greedy);
     // Slowly enough that the link itself reorders nothing.
     scenario.events = (0..=50)
         .map(|step| {

@@ -6,9 +6,11 @@ mod clocks;
 mod lateness;
 mod networks;
 mod plans;
+mod senders;
 mod services;
 
 use ldn_api::source::Source;
+use ldn_api::units::Bytes;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::*;
