@@ -47,6 +47,7 @@ impl Scenario {
     /// The paths that a flow takes as the scenario's events unfold.
     pub fn paths(&self, flow: &Flow) -> Vec<Vec<NodeId>> {
         let (mut paths, mut cut) = (vec![flow.path.clone()], Vec::new());
+        paths.extend_from_slice(&flow.replica_paths);
         if flow.class == Class::Routed && self.routing == Routing::Ospf {
             for (_, event) in &self.events {
                 match *event {
@@ -69,16 +70,12 @@ impl Scenario {
         let configs =
             self.routers().map(|node| Ok((node, self.config(node, &Placement::default())?)));
         let configs = configs.collect::<Result<HashMap<NodeId, Config>, Error>>()?;
-        let of_flow = |flow: &Flow| {
-            if let Some(promise) = &flow.promise {
-                let (latency, jitter) = (promise.latency_bound_ns, promise.jitter_bound_ns);
-                return Some(Bounds { latency, for_phases: latency, jitter });
-            }
-            if let Some(budget) = flow.deadline {
-                return Some(Bounds { latency: budget, for_phases: budget, jitter: budget });
-            }
+        let holdings = self.plan.as_ref().and_then(|plan| plan.holdings(&Default::default()).ok());
+        let cyclic = |flow: &Flow| {
             let gateway = &configs[&flow.path[1]];
-            let admitted = gateway.flows.iter().find(|it| it.name == flow.name)?;
+            let planned =
+                holdings.as_ref().and_then(|all| all.get(&gateway.name)?.flows.get(&flow.name));
+            let admitted = planned.or(gateway.flows.iter().find(|it| it.name == flow.name))?;
             let shaping = admitted.shaping(self.cycle, gateway.clock_tolerance).ok()?.delay;
             let paths = self.paths(flow);
             let latency = |is_worst: bool| {
@@ -100,6 +97,20 @@ impl Scenario {
                 for_phases: latency(false),
                 jitter: bounds::jitter(shaping, self.cycle),
             })
+        };
+        let of_flow = |flow: &Flow| match (&flow.promise, flow.deadline) {
+            (Some(promise), _) => {
+                let (latency, jitter) = (promise.latency_bound_ns, promise.jitter_bound_ns);
+                // Constant latency waits out the worst phases, and the lower classes have none.
+                let phased =
+                    cyclic(flow).filter(|_| flow.class.is_cyclic() && !flow.constant_latency);
+                let for_phases = phased.map_or(latency, |it| it.for_phases.min(latency));
+                Some(Bounds { latency, for_phases, jitter })
+            }
+            (None, Some(budget)) => {
+                Some(Bounds { latency: budget, for_phases: budget, jitter: budget })
+            }
+            (None, None) => cyclic(flow),
         };
         Ok(self.flows.iter().map(of_flow).collect())
     }

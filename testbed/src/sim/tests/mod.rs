@@ -6,6 +6,7 @@ mod clocks;
 mod lateness;
 mod networks;
 mod plans;
+mod reports;
 mod senders;
 mod services;
 
