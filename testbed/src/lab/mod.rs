@@ -202,7 +202,7 @@ impl Lab {
             Event::Freeze(node) => self.routers.freeze(name(node), true),
             Event::Thaw(node) => self.routers.freeze(name(node), false),
             Event::Kill(node) => self.routers.kill(name(node)),
-            Event::Start(node) => self.routers.start(name(node), &mut self.site),
+            Event::Start(node) => self.routers.restart(&self.scenario, node, &mut self.site),
             Event::Delay(..) => unreachable!("refused when the lab started"),
         }
     }

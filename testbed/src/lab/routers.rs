@@ -15,18 +15,18 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use super::site::Site;
-use crate::scenario::{Node, Placement, Scenario};
+use crate::scenario::{Node, NodeId, Placement, Scenario};
 use crate::system;
 
 pub struct Routers {
     enabled: bool,
+    placement: Placement,
     running: BTreeMap<String, Child>,
 }
 
 impl Routers {
     /// Starts the spinner and, if they are `enabled`, the routers.
     pub fn new(scenario: &Scenario, site: &mut Site, seed: u64, enabled: bool) -> Result<Self> {
-        let mut routers = Self { enabled, running: BTreeMap::new() };
         let mut placement = Placement {
             seed,
             folder: None,
@@ -39,6 +39,7 @@ impl Routers {
                 "ldn-lab: this machine refuses real-time priority, so expect more late packets"
             );
         }
+        let mut routers = Self { enabled, placement: placement.clone(), running: BTreeMap::new() };
         for node in scenario.routers() {
             let name = &scenario.nodes[node].name;
             let workers = scenario.nodes[node].router.as_ref().map_or(1, |router| router.workers);
@@ -46,12 +47,7 @@ impl Routers {
                 workers <= placement.cpus.len(),
                 "{name} has more workers than this machine has CPUs; give it fewer"
             );
-            placement.folder = Some(site.node_folder(name));
-            fs::write(
-                site.node_folder(name).join("ldnd.toml"),
-                scenario.config_text(node, &placement),
-            )?;
-            routers.start(name, site)?;
+            routers.configure_and_start(scenario, node, site)?;
         }
         let spins = |node: &Node| node.router.as_ref().is_some_and(|it| it.poll == PollMode::Spin);
         // A router that spins keeps the CPU awake itself, and would lose time to another spinner.
@@ -72,6 +68,27 @@ impl Routers {
 
     pub fn pid(&self, name: &str) -> Option<Pid> {
         self.running.get(name).map(|child| Pid::from_raw(child.id() as i32))
+    }
+
+    /// Starts a router with a new clock origin, as one that is not given any would draw.
+    pub fn restart(&mut self, scenario: &Scenario, node: NodeId, site: &mut Site) -> Result<()> {
+        self.placement.seed = fastrand::Rng::with_seed(self.placement.seed).u64(..);
+        self.configure_and_start(scenario, node, site)
+    }
+
+    fn configure_and_start(
+        &mut self,
+        scenario: &Scenario,
+        node: NodeId,
+        site: &mut Site,
+    ) -> Result<()> {
+        let name = &scenario.nodes[node].name;
+        self.placement.folder = Some(site.node_folder(name));
+        fs::write(
+            site.node_folder(name).join("ldnd.toml"),
+            scenario.config_text(node, &self.placement),
+        )?;
+        self.start(name, site)
     }
 
     /// Starts a router, in place of the one that runs.

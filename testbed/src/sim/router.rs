@@ -112,8 +112,9 @@ impl Simulation<'_> {
     }
 
     pub(super) fn start(&mut self, node: NodeId) -> Result<()> {
-        let config =
-            self.scenario.config(node, &Placement { seed: self.seed, ..Placement::default() })?;
+        // A router that restarts has a new clock origin, unless the scenario fixes it.
+        let seed = if self.now == Nanos(0) { self.seed } else { self.rng.u64(..) };
+        let config = self.scenario.config(node, &Placement { seed, ..Placement::default() })?;
         let mut engine = Engine::new(&config, self.rng.u64(..), self.now);
         let planned = self.scenario.plan.as_ref().map(|plan| plan.holdings(&Default::default()));
         let mut planned = planned.transpose().map_err(anyhow::Error::msg)?.unwrap_or_default();

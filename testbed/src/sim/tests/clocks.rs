@@ -227,3 +227,21 @@ fn routers_on_tai_all_count_as_the_reference() {
     let simulation = simulated(&scenario);
     assert!(is_undisturbed(&simulation) && locks(&simulation, Lock::Reference).len() == 4);
 }
+
+#[test]
+fn a_router_restarts_with_a_new_origin_unless_the_scenario_fixes_it() {
+    for fixed in [None, Some(time("5s"))] {
+        let (mut scenario, _, r2) = line("3s");
+        scenario.nodes[r2].router.as_mut().unwrap().origin = fixed;
+        scenario.events = vec![(time("1s"), Event::Start(r2))];
+        let mut simulation = warmed(&scenario);
+        let origin =
+            |simulation: &Simulation| simulation.routers[r2].as_ref().unwrap().config.clock.origin;
+        let before = origin(&simulation);
+        simulation.run_traffic().unwrap();
+        assert_eq!(origin(&simulation) == before, fixed.is_some());
+        let flow = simulation.report().flows.remove(0);
+        assert!(flow.lost() < 500 && flow.reordered == 0, "{}", flow.lost());
+        assert_eq!(simulation.violations.unmarked, 0);
+    }
+}
