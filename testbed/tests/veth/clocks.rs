@@ -5,8 +5,17 @@ use ldn_api::control::Lock;
 use crate::harness::*;
 
 #[test]
-fn drifting_routers_lose_nothing() {
-    assert_whole(&run("drift", "5s")["flows"][0]);
+fn drifting_routers_lose_nothing_and_keep_their_mappings_only_by_their_servos() {
+    let drift = include_str!("../../scenarios/drift.toml");
+    let remaps = |report: &serde_json::Value| -> u64 {
+        report["routers"].as_array().unwrap().iter().map(|it| it["remaps"].as_u64().unwrap()).sum()
+    };
+    // In this time r1 would gain two cycles on r2.
+    let locked = run(drift, "5s");
+    assert_whole(&locked["flows"][0]);
+    assert_eq!(remaps(&locked), 0, "{locked}");
+    let free = run(&drift.replace("version = 1", "version = 1\nclock = 'free'"), "5s");
+    assert!(remaps(&free) >= 2, "{free}");
 }
 
 #[test]

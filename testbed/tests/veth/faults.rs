@@ -1,6 +1,12 @@
 //! Things break, and forwarding resumes by itself.
 
+use std::net::UdpSocket;
+use std::os::fd::AsRawFd;
+use std::time::{Duration, SystemTime};
+
 use nix::sys::signal::{Signal, kill};
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
+use nix::sys::time::TimeSpec;
 
 use crate::harness::*;
 
@@ -70,13 +76,41 @@ fn four_receive_queues_are_all_served() {
     lab.assert_resumes();
 }
 
+/// The next datagram's time of arrival, which is a time of day.
+fn arrival(socket: &UdpSocket) -> Option<u128> {
+    let mut control = nix::cmsg_space!(TimeSpec);
+    let message =
+        recvmsg::<()>(socket.as_raw_fd(), &mut [], Some(&mut control), MsgFlags::empty()).ok()?;
+    let Some(ControlMessageOwned::ScmTimestampns(time)) = message.cmsgs().unwrap().next() else {
+        panic!("no time stamp")
+    };
+    Some(Duration::from(time).as_nanos())
+}
+
 #[test]
 fn a_burst_beyond_one_system_calls_budget_leaves_in_its_cycle() {
-    let lab = Lab::up("line");
+    // On TAI, which is whole seconds from the time of day, the test knows when each cycle begins.
+    // Probes are rare, because sending one would push out whatever had been left behind.
+    const CYCLE: u128 = 20_000_000;
+    let lab =
+        Lab::up(&LINE.replace("\"500us\"", "'20ms'\nclock = 'tai'\nprobe_interval = '100ms'"));
     lab.sh("r1", "ldnctl flow add wide --dst 198.18.1.2 --protocol udp --dport 9 --rate 1Mbps --burst 20kB --max-packet 100B --path 2,2,2,2");
     let (sender, receiver) = (lab.udp("h1", H1, 0), lab.udp("h2", H2, 9));
-    (0..200).for_each(|_| _ = sender.send_to(b"burst", (H2, 9)).unwrap());
-    assert_eq!(std::iter::from_fn(|| receiver.recv(&mut [0; 8]).ok()).count(), 200);
+    setsockopt(&receiver, sockopt::ReceiveTimestampns, &true).unwrap();
+    let shifts = [("r2", "to-r1"), ("r3", "to-r2"), ("r4", "to-r3")];
+    let shift: u128 = shifts
+        .map(|(router, port)| u128::from(lab.mapping(router, port).offset.unwrap()))
+        .iter()
+        .sum();
+    let cycle = || SystemTime::UNIX_EPOCH.elapsed().unwrap().as_nanos() / CYCLE;
+    // A stall of the machine spoils one attempt. A router that leaves frames behind spoils all.
+    eventually("a whole burst arrives in the cycle that its sending fixes", || {
+        let sent = cycle();
+        (0..200).for_each(|_| _ = sender.send_to(b"burst", (H2, 9)).unwrap());
+        let cycles: Vec<u128> = std::iter::from_fn(|| Some(arrival(&receiver)? / CYCLE)).collect();
+        assert_eq!(cycles.len(), 200);
+        cycles == [sent + 1 + shift; 200]
+    });
 }
 
 #[test]
