@@ -46,7 +46,11 @@ enum Kind {
     /// The share of packets within the bound in `line`
     Line,
     /// LDN beside plain Linux on a bottleneck, and what best-effort TCP gets there
-    Contention,
+    Contention {
+        /// How long each contestant carries traffic [default: 10s, and 5s for TCP]
+        #[arg(long)]
+        duration: Option<Nanos>,
+    },
     /// A router's CPU time and memory, the cost of a second worker, and the time for a restart
     Footprint,
     /// What the planner accepts at several link rates and deadlines, and its time and memory
@@ -70,7 +74,9 @@ impl Benchmark {
             Kind::Classifier => Figures::measure(runs, classifier::round),
             Kind::Gates { state } => Figures::measure(runs, |round| gates::round(&state, round)),
             Kind::Line => Figures::measure(runs, scenarios::line),
-            Kind::Contention => Figures::measure(runs, scenarios::contention),
+            Kind::Contention { duration } => {
+                Figures::measure(runs, |round| scenarios::contention(duration, round))
+            }
             Kind::Footprint => Figures::measure(runs, scenarios::footprint),
             Kind::Plan(instance) => Figures::measure(runs, |round| instance.round(round)),
             Kind::Smooth => Figures::measure(runs, scenarios::smooth),

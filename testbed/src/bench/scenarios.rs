@@ -4,15 +4,17 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use ldn_api::bounds::packet_wire_bytes;
 use ldn_api::control::{Client, Request};
 use ldn_api::units::{Bytes, Nanos};
+use ldn_planner::Algorithm;
 use nix::unistd::Pid;
 
 use super::figures::Figures;
 use crate::lab::site::Site;
 use crate::lab::{self, Lab};
+use crate::report::FlowReport;
 use crate::scenario::{Contestant, Event, Pace, Scenario, built_in};
 use crate::system;
 
@@ -45,39 +47,70 @@ pub fn line(figures: &mut Figures) -> Result<()> {
     Ok(())
 }
 
+/// A flow's losses, its latency, and each measure of how that varies.
+fn add_flow(figures: &mut Figures, name: &str, flow: &FlowReport) {
+    figures.add(format!("{name}_lost"), flow.lost() as f64);
+    for (figure, time) in [
+        ("p50", flow.latency_ns.p50),
+        ("p999", flow.latency_ns.p999),
+        ("spread", flow.spread_ns),
+        ("p999_less_min", Nanos(flow.latency_ns.p999.0 - flow.latency_ns.min.0)),
+        ("range", flow.range_ns),
+        ("spread_from_due", flow.latency_from_due_ns.spread()),
+    ] {
+        figures.add(format!("{name}_{figure}_ns"), time.0 as f64);
+    }
+}
+
 pub fn smooth(figures: &mut Figures) -> Result<()> {
     let mut scenario = load("smooth", None, Some(Nanos::SECOND * 5))?;
     for (name, is_constant) in [("constant", true), ("plain", false)] {
         scenario.flows[0].constant_latency = is_constant;
-        let hp = lab::run(&scenario)?.flows.remove(0);
-        figures.add(format!("{name}_lost"), (hp.sent - hp.received) as f64);
-        figures.add(format!("{name}_spread_ns"), hp.spread_ns.0 as f64);
-        figures.add(format!("{name}_p50_ns"), hp.latency_ns.p50.0 as f64);
-        figures.add(format!("{name}_p999_ns"), hp.latency_ns.p999.0 as f64);
+        add_flow(figures, name, &lab::run(&scenario)?.flows[0]);
     }
     Ok(())
 }
 
-pub fn contention(figures: &mut Figures) -> Result<()> {
+pub fn contention(duration: Option<Nanos>, figures: &mut Figures) -> Result<()> {
     for name in ["contention", "contention-priority"] {
-        let report = lab::run(&load(name, None, None)?)?;
-        let (name, ldn) = (name.replace('-', "_"), report.flows[0].spread_ns.0 as f64);
-        figures.add(
-            format!("{name}_ldn_lost"),
-            (report.flows[0].sent - report.flows[0].received) as f64,
-        );
-        figures.add(format!("{name}_ldn_spread_ns"), ldn);
-        for (baseline, flows) in &report.baselines {
-            figures.add(format!("{name}_{baseline}_spread_ns"), flows[0].spread_ns.0 as f64);
-            figures.add(format!("{name}_{baseline}_over_ldn"), flows[0].spread_ns.0 as f64 / ldn);
+        let mut scenario = load(name, None, duration)?;
+        let report = lab::run(&scenario)?;
+        (scenario.planner, scenario.baselines) = (Some(Algorithm::Cgrr), false);
+        scenario.flows[0].constant_latency = true;
+        let constant = lab::run(&scenario)?;
+        ensure!(constant.refused.is_empty(), "the planner refused {:?}", constant.refused);
+
+        let name = name.replace('-', "_");
+        let baselines = report.baselines.iter().map(|(name, flows)| (*name, flows));
+        for (contestant, flows) in [("ldn", &report.flows), ("constant", &constant.flows)]
+            .into_iter()
+            .chain(baselines.clone())
+        {
+            let (name, bursty) = (format!("{name}_{contestant}"), flows[1..].iter());
+            add_flow(figures, &name, &flows[0]);
+            figures.add(
+                format!("{name}_bursty_lost"),
+                bursty.clone().map(FlowReport::lost).sum::<u64>() as f64,
+            );
+            let longest = bursty.map(|flow| flow.latency_ns.max).max().unwrap_or_default();
+            figures.add(format!("{name}_bursty_max_ns"), longest.0 as f64);
         }
+        let ratio =
+            |a: &[FlowReport], b: &[FlowReport]| a[0].spread_ns.0 as f64 / b[0].spread_ns.0 as f64;
+        for (baseline, flows) in baselines {
+            figures.add(format!("{name}_{baseline}_over_ldn"), ratio(flows, &report.flows));
+        }
+        figures.add(
+            format!("{name}_constant_over_htb"),
+            ratio(&constant.flows, &report.baselines["htb"]),
+        );
     }
-    best_effort_tcp(figures)
+    best_effort_tcp(duration, figures)
 }
 
 /// One TCP connection takes the place of the bursty flows.
-fn best_effort_tcp(figures: &mut Figures) -> Result<()> {
-    let mut scenario = load("contention", None, Some(Nanos::SECOND * 5))?;
+fn best_effort_tcp(duration: Option<Nanos>, figures: &mut Figures) -> Result<()> {
+    let mut scenario = load("contention", None, duration.or(Some(Nanos::SECOND * 5)))?;
     let bursty = scenario.flows.split_off(1).remove(0);
     let (mut lab, mut goodput) = (start(&scenario)?, 0.0);
     let server = lab.site.inside(&scenario.nodes[bursty.to].name, || {
@@ -120,7 +153,7 @@ fn best_effort_tcp(figures: &mut Figures) -> Result<()> {
         "tcp_wire_percent_of_unused",
         100.0 * goodput * packet_wire_bytes(Bytes(1_500), 0).0 as f64 / SEGMENT / unused,
     );
-    figures.add("tcp_hp_spread_ns", hp[0].spread_ns.0 as f64);
+    add_flow(figures, "tcp_hp", &hp[0]);
     Ok(())
 }
 

@@ -3,6 +3,7 @@
 mod controller;
 mod frr;
 pub mod network;
+mod queues;
 mod routers;
 pub mod site;
 mod traffic;

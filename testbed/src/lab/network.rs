@@ -1,18 +1,11 @@
-//! A scenario's links, addresses, routes and queues, made with iproute2.
+//! A scenario's links, addresses and routes, made with iproute2.
 
 use anyhow::{Context, Result};
-use ldn_api::units::Nanos;
 
+use super::queues;
 use super::site::Site;
-use crate::scenario::{Class, Contestant, LinkId, NodeId, Routing, Scenario};
+use crate::scenario::{Contestant, LinkId, NodeId, Routing, Scenario};
 use crate::system;
-
-/// The bytes of preamble, checksum and gap that tc adds to each frame, as a wire would.
-const OVERHEAD: u32 = 24;
-/// The time that a rate limiter may make up after its timer fires late.
-const LIMITER_SLACK: Nanos = Nanos(200_000);
-/// The packets that a plain queue holds: Linux's default.
-const QUEUE: u32 = 1_000;
 
 /// The node that holds a bottleneck's bridge.
 fn bridge(scenario: &Scenario, link: LinkId) -> String {
@@ -53,8 +46,11 @@ pub fn build(scenario: &Scenario, site: &mut Site, contestant: Contestant) -> Re
             add_node(site, &bridge(scenario, link), false)?;
         }
         make_link(scenario, site, link)?;
-        if scenario.links[link].bottleneck && contestant == Contestant::Priority {
-            prioritise(scenario, site, link)?;
+        for node in
+            scenario.links[link].ends.into_iter().filter(|_| scenario.links[link].bottleneck)
+        {
+            let script = queues::in_front(scenario, node, link, contestant);
+            site.batch(&scenario.nodes[node].name, "tc", &script)?;
         }
     }
     (0..scenario.nodes.len()).try_for_each(|node| add_routes(scenario, site, node))
@@ -83,11 +79,7 @@ fn make_link(scenario: &Scenario, site: &Site, id: LinkId) -> Result<()> {
                 "link add name {side} {sizes} type veth peer {}\nlink set {side} master wire up\n",
                 end(node)
             );
-            queues += &format!(
-                "qdisc add dev {side} root tbf {} limit {}\n",
-                limit(scenario, id, "rate", "burst"),
-                QUEUE * link.mtu
-            );
+            queues += &queues::limiter(link, &side);
         }
         site.batch(&bridge(scenario, id), "ip", &links)?;
         site.batch(&bridge(scenario, id), "tc", &queues)?;
@@ -110,47 +102,6 @@ fn make_link(scenario: &Scenario, site: &Site, id: LinkId) -> Result<()> {
             script += &format!("address add {address}/{length} dev {interface}\n");
         }
         site.batch(name, "ip", &script)?;
-    }
-    Ok(())
-}
-
-/// The words that hold a qdisc or a class to a link's rate.
-fn limit(scenario: &Scenario, link: LinkId, rate: &str, burst: &str) -> String {
-    let link = &scenario.links[link];
-    let bytes = link.rate.bytes_in(LIMITER_SLACK).0.max(2 * u64::from(link.mtu + 14 + OVERHEAD));
-    format!("{rate} {}bit {burst} {bytes}", link.rate.0)
-        + &if rate == "rate" { format!(" overhead {OVERHEAD}") } else { String::new() }
-}
-
-/// Strict priority in front of a bottleneck, for the flows that LDN would admit.
-fn prioritise(scenario: &Scenario, site: &Site, link: LinkId) -> Result<()> {
-    let full = format!(
-        "{} {}",
-        limit(scenario, link, "rate", "burst"),
-        limit(scenario, link, "ceil", "cburst")
-    );
-    for node in scenario.links[link].ends {
-        let device = format!("dev {}", scenario.interface(node, link));
-        // Both classes only borrow, and the lender serves the lower `prio` first.
-        let mut script = format!(
-            "qdisc add {device} root handle 1: htb default 11\nclass add {device} parent 1: classid 1:1 htb {full} quantum 1514\n"
-        );
-        for (class, priority) in [(10, 0), (11, 1)] {
-            let ceiling = limit(scenario, link, "ceil", "cburst");
-            script += &format!(
-                "class add {device} parent 1:1 classid 1:{class} htb rate 8kbit overhead {OVERHEAD} {ceiling} prio {priority} quantum 1514\n"
-            );
-            script += &format!("qdisc add {device} parent 1:{class} pfifo limit {QUEUE}\n");
-        }
-        for flow in scenario.flows.iter().filter(|flow| flow.class != Class::BestEffort) {
-            let (protocol, field, order) =
-                if flow.ipv6 { ("ipv6", "ip6", 2) } else { ("ip", "ip", 1) };
-            let (address, port) = (scenario.host_address(flow.to, flow.ipv6), flow.port);
-            script += &format!(
-                "filter add {device} parent 1: protocol {protocol} prio {order} u32 match {field} dst {address} match {field} dport {port} 0xffff flowid 1:10\n"
-            );
-        }
-        site.batch(&scenario.nodes[node].name, "tc", &script)?;
     }
     Ok(())
 }

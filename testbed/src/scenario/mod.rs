@@ -4,6 +4,7 @@ mod addresses;
 mod check;
 pub mod configs;
 mod file;
+mod htb;
 mod paths;
 mod planning;
 mod timing;
@@ -116,6 +117,8 @@ pub enum Contestant {
     Fifo,
     /// Admitted flows go first.
     Priority,
+    /// Each admitted flow has a class with its own rate.
+    Htb,
     /// In virtual time: FIFOs, with the first flow on the paths of least delay, or on all that get nearer.
     Ecmp,
     Spread,
@@ -260,7 +263,7 @@ impl Scenario {
 
     /// What the scenario compares LDN with.
     pub fn baselines(&self) -> impl Iterator<Item = (&'static str, Contestant)> {
-        [("fifo", Contestant::Fifo), ("priority", Contestant::Priority)]
+        [("fifo", Contestant::Fifo), ("priority", Contestant::Priority), ("htb", Contestant::Htb)]
             .into_iter()
             .filter(|_| self.baselines)
     }

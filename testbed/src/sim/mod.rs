@@ -45,6 +45,8 @@ enum Happening {
     Wake(NodeId),
     /// A plain router's port is free again.
     Idle(NodeId, PortId),
+    /// A packet leaves its HTB class.
+    Shaped(NodeId, PortId, Packet),
     Fault(Event),
     Reroute,
 }
@@ -116,6 +118,7 @@ impl<'a> Simulation<'a> {
             let to = scenario.peer(from, link);
             (to, PortId(scenario.port(to, link) as u8))
         };
+        let queue = |node, link| PlainQueue::new(scenario, node, link, contestant);
         let mut simulation = Self {
             scenario,
             contestant,
@@ -129,7 +132,7 @@ impl<'a> Simulation<'a> {
                 .map(|(id, node)| node.links.iter().map(|&link| far_end(id, link)).collect())
                 .collect(),
             plain_queues: nodes()
-                .map(|(_, node)| node.links.iter().map(|_| PlainQueue::default()).collect())
+                .map(|(id, node)| node.links.iter().map(|&link| queue(id, link)).collect())
                 .collect(),
             first_links: scenario.hosts().map(|host| scenario.first_links(host, &[])).collect(),
             cut: Vec::new(),
@@ -213,6 +216,7 @@ impl<'a> Simulation<'a> {
                 Happening::Arrival(node, port, packet) => self.arrive(node, port, packet),
                 Happening::Wake(node) => self.wake(node),
                 Happening::Idle(node, port) => self.serve_plain(node, port),
+                Happening::Shaped(node, port, packet) => self.join_plain(node, port, packet),
                 Happening::Fault(event) => self.suffer(event)?,
                 Happening::Reroute => self.reroute(),
             }

@@ -1,9 +1,10 @@
 //! An ideal router without LDN, for the baselines.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 
+use ldn_api::bounds::wire_bytes;
 use ldn_api::net::PortId;
-use ldn_api::units::{Bytes, Nanos};
+use ldn_api::units::{Bytes, Nanos, Rate};
 
 use super::packet::Packet;
 use super::{Happening, Simulation};
@@ -17,6 +18,19 @@ pub struct PlainQueue {
     /// High priority, then low.
     bands: [VecDeque<Packet>; 2],
     is_sending: bool,
+    /// By flow, its HTB class: the rate, and when it may next send. Each holds any backlog.
+    classes: HashMap<usize, (Rate, Nanos)>,
+}
+
+impl PlainQueue {
+    pub fn new(scenario: &Scenario, node: NodeId, link: LinkId, contestant: Contestant) -> Self {
+        let has_classes = contestant == Contestant::Htb && scenario.links[link].bottleneck;
+        let classes = has_classes.then(|| scenario.htb_classes(node, link)).into_iter().flatten();
+        Self {
+            classes: classes.map(|it| (it.flow, (it.rate, Nanos(0)))).collect(),
+            ..Self::default()
+        }
+    }
 }
 
 /// A link's metric for routing by delay. None is free.
@@ -66,8 +80,21 @@ impl Simulation<'_> {
         else {
             return;
         };
-        let is_low = self.contestant != Contestant::Priority
-            || self.scenario.flows[flow].class == Class::BestEffort;
+        match self.plain_queues[node][port.index()].classes.get_mut(&flow) {
+            Some((rate, free_at)) => {
+                let at = self.now.max(*free_at);
+                *free_at = at + rate.time_for(Bytes(wire_bytes(packet.length())));
+                self.agenda.add(at, Happening::Shaped(node, port, packet));
+            }
+            None => self.join_plain(node, port, packet),
+        }
+    }
+
+    pub(super) fn join_plain(&mut self, node: NodeId, port: PortId, packet: Packet) {
+        let is_low = !matches!(self.contestant, Contestant::Priority | Contestant::Htb)
+            || packet
+                .tag
+                .is_some_and(|tag| self.scenario.flows[tag.flow].class == Class::BestEffort);
         let queue = &mut self.plain_queues[node][port.index()];
         let band = &mut queue.bands[usize::from(is_low)];
         if band.len() < LIMIT {
