@@ -4,7 +4,7 @@ use anyhow::Result;
 use ldn_api::units::Nanos;
 
 use super::figures::Figures;
-use super::rig::{Forwarder, Rig, Trial};
+use super::rig::{Forwarder, Rig, Trial, search};
 
 /// Frame sizes. They include the four bytes of checksum, which veth does not carry.
 const SIZES: [usize; 2] = [64, 1_500];
@@ -12,10 +12,6 @@ const SIZES: [usize; 2] = [64, 1_500];
 const TURN: Nanos = Nanos(200_000_000);
 const TURNS: usize = 8;
 const SEARCH_STEPS: usize = 6;
-
-fn mpps(packets: u64, trial: &Trial) -> f64 {
-    packets as f64 * 1e3 / trial.time.0 as f64
-}
 
 /// Each rig's total at full load, over turns in rotation.
 fn flood(rigs: &[Rig], length: usize) -> Result<Vec<Trial>> {
@@ -69,27 +65,22 @@ fn compare(
 
 pub fn saturated(runs: u32) -> Result<Figures> {
     compare(runs, |_, _, trial, name, figures| {
-        figures.add(format!("{name}_offered_mpps"), mpps(trial.offered, &trial));
+        figures.add(format!("{name}_offered_mpps"), trial.mpps(trial.offered));
         figures.add(
             format!("{name}_cpu_per_packet_ns"),
             trial.busy.0 as f64 / trial.forwarded.max(1) as f64,
         );
-        Ok(mpps(trial.forwarded, &trial))
+        Ok(trial.mpps(trial.forwarded))
     })
 }
 
-/// The binary search of RFC 2544, section 26.1, with trials of half a second.
 pub fn lossless(runs: u32) -> Result<Figures> {
     compare(runs, |rig, length, flooded, _, _| {
-        let (mut low, mut high, mut best) = (0.0, 1.2 * mpps(flooded.forwarded, &flooded), 0.0);
-        for _ in 0..SEARCH_STEPS {
-            let rate = f64::midpoint(low, high);
-            let trial = rig.trial(length, Some(rate * 1e6), Nanos(500_000_000))?;
-            match trial.forwarded == trial.offered {
-                true => (low, best) = (rate, mpps(trial.offered, &trial)),
-                false => high = rate,
-            }
-        }
-        Ok(best)
+        search(
+            1.2 * flooded.mpps(flooded.forwarded),
+            SEARCH_STEPS,
+            |rate| rig.trial(length, Some(rate), Nanos(500_000_000)),
+            |trial| trial.forwarded == trial.offered,
+        )
     })
 }

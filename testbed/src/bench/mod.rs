@@ -5,10 +5,12 @@ mod engine;
 mod figures;
 mod forward;
 mod gates;
+mod generator;
 mod planner;
 mod rig;
 mod scenarios;
 mod soak;
+mod throughput;
 
 use anyhow::Result;
 use clap::{Args, Subcommand};
@@ -35,6 +37,14 @@ enum Kind {
     Forward,
     /// The highest rate that each of those three forwards with no loss
     Lossless,
+    /// The highest rate at which 99.9% of packets are on time, in a core router and in a line of four
+    Throughput {
+        #[arg(long, default_value = "500us")]
+        cycle: Nanos,
+        /// How long each rate is tried
+        #[arg(long, default_value = "1s")]
+        duration: Nanos,
+    },
     /// What the classifier costs traffic that is not ours
     Classifier,
     /// How late a spinning router's gates open, beside an empty loop
@@ -71,6 +81,9 @@ impl Benchmark {
             Kind::Engine => Figures::measure(runs, engine::round),
             Kind::Forward => forward::saturated(runs),
             Kind::Lossless => forward::lossless(runs),
+            Kind::Throughput { cycle, duration } => {
+                Figures::measure(runs, |round| throughput::round(cycle, duration, round))
+            }
             Kind::Classifier => Figures::measure(runs, classifier::round),
             Kind::Gates { state } => Figures::measure(runs, |round| gates::round(&state, round)),
             Kind::Line => Figures::measure(runs, scenarios::line),

@@ -4,24 +4,20 @@
 //! and its copy into AF_XDP run on the CPU that sent it.
 
 use std::fs;
-use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use ldn_api::units::Nanos;
-use ldn_ebpf::Multiplier;
-use ldn_host::{clock, thread};
-use nix::net::if_::if_nametoindex;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use socket2::{Domain, Socket, Type};
 
+use super::generator::{self, Generator};
 use crate::lab::network;
 use crate::lab::site::Site;
 use crate::sim::udp_frame;
 use crate::system;
 
-const CYCLE: u64 = 100_000;
+const CYCLE: Nanos = Nanos(100_000);
 /// Long enough for a forwarder to wake, or to empty its rings.
 const SETTLING: Duration = Duration::from_millis(20);
 const ROUTER_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
@@ -92,6 +88,33 @@ pub struct Trial {
     pub busy: Nanos,
 }
 
+impl Trial {
+    /// Millions of these packets a second.
+    pub fn mpps(&self, packets: u64) -> f64 {
+        packets as f64 * 1e3 / self.time.0 as f64
+    }
+}
+
+/// The binary search of RFC 2544, section 26.1, below `high` million packets a second. Returns the
+/// highest rate that was really offered in a trial that `passes`. No trial is repeated.
+pub fn search(
+    mut high: f64,
+    steps: usize,
+    trial: impl Fn(f64) -> Result<Trial>,
+    passes: impl Fn(&Trial) -> bool,
+) -> Result<f64> {
+    let (mut low, mut best) = (0.0, 0.0);
+    for _ in 0..steps {
+        let rate = f64::midpoint(low, high);
+        let trial = trial(rate * 1e6)?;
+        match passes(&trial) {
+            true => (low, best) = (rate, trial.mpps(trial.offered).max(best)),
+            false => high = rate,
+        }
+    }
+    Ok(best)
+}
+
 impl std::ops::AddAssign for Trial {
     fn add_assign(&mut self, other: Self) {
         self.offered += other.offered;
@@ -102,20 +125,21 @@ impl std::ops::AddAssign for Trial {
 
 pub struct Rig {
     forwarder: Forwarder,
+    cycle: Nanos,
     cpus: [usize; 2],
-    socket: Socket,
-    _multiplier: Multiplier,
+    generator: Generator,
     /// Stopped between trials, so that several rigs can take turns on the CPU.
     process: Option<Pid>,
-    site: Site,
+    pub site: Site,
 }
 
 impl Rig {
     pub fn new(forwarder: Forwarder) -> Result<Self> {
-        let cpus = match thread::cpus()?[..] {
-            [first, .., last] => [first, last],
-            _ => bail!("this benchmark needs two CPUs"),
-        };
+        Self::with_cycle(forwarder, CYCLE)
+    }
+
+    pub fn with_cycle(forwarder: Forwarder, cycle: Nanos) -> Result<Self> {
+        let cpus = generator::cpus()?;
         let mut site = Site::temporary()?;
         for node in ["source", "router", "sink"] {
             network::add_node(&mut site, node, node == "router")?;
@@ -131,24 +155,11 @@ impl Rig {
             ldn_api::net::Mac(ROUTER_MAC)
         );
         site.batch("router", "ip", &links)?;
-        site.batch(
-            "source",
-            "ip",
-            "link add seed up type veth peer name copier\nlink set copier up\nlink set out up",
-        )?;
+        site.batch("source", "ip", "link set out up")?;
         site.batch("sink", "ip", "link set in up")?;
-        let process = start(forwarder, &mut site, cpus)?;
-        let (socket, multiplier) = site.inside("source", || {
-            let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
-            let seed = nix::ifaddrs::getifaddrs()?.filter(|it| it.interface_name == "seed");
-            let address = seed.into_iter().find_map(|it| it.address?.as_link_addr().copied());
-            nix::sys::socket::bind(
-                socket.as_raw_fd(),
-                &address.context("the generator has no address")?,
-            )?;
-            Ok((socket, Multiplier::attach(if_nametoindex("copier")?, if_nametoindex("out")?)?))
-        })?;
-        let rig = Self { forwarder, cpus, socket, _multiplier: multiplier, process, site };
+        let process = start(forwarder, cycle, &mut site, cpus)?;
+        let generator = Generator::new(&site, "source", "out")?;
+        let rig = Self { forwarder, cycle, cpus, generator, process, site };
         for _ in 0..100 {
             if rig.offer(60, Some(10_000.0), Nanos(100_000_000))?.forwarded > 0 {
                 return rig.signal(Signal::SIGSTOP).map(|()| rig);
@@ -161,35 +172,23 @@ impl Rig {
 
     /// Offers frames of `length` bytes at `rate` a second, or as fast as the generator can.
     pub fn trial(&self, length: usize, rate: Option<f64>, time: Nanos) -> Result<Trial> {
-        self.signal(Signal::SIGCONT)?;
-        let trial = self.offer(length, rate, time)?;
-        self.signal(Signal::SIGSTOP).map(|()| trial)
+        self.awake(|| self.offer(length, rate, time))
     }
 
-    fn offer(&self, length: usize, rate: Option<f64>, time: Nanos) -> Result<Trial> {
+    /// Lets the forwarder run during `work`.
+    pub fn awake<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.signal(Signal::SIGCONT)?;
+        let outcome = work()?;
+        self.signal(Signal::SIGSTOP).map(|()| outcome)
+    }
+
+    pub fn offer(&self, length: usize, rate: Option<f64>, time: Nanos) -> Result<Trial> {
         let stack = if self.forwarder == Forwarder::Kernel { Stack::None } else { Stack::Planned };
         let mut frame = frame(ROUTER_MAC, stack, length);
-        let spacing =
-            Nanos(rate.map_or(0, |rate| (f64::from(Multiplier::COPIES) * 1e9 / rate) as u64));
         system::pause(SETTLING)?;
         let (before, idle_before) = (self.arrivals()?, idle_time(self.cpus[1])?);
-        let (start, mut offered) = (clock::now(), 0);
-        system::on_cpu(self.cpus[0], || {
-            let mut due = start;
-            while let now = clock::now()
-                && now < start + time
-            {
-                if now >= due {
-                    set_cycle(&mut frame, stack, now.0 / CYCLE);
-                    self.socket.send(&frame)?;
-                    offered += u64::from(Multiplier::COPIES);
-                    // After a stall of its own, the generator does not make up for it in a burst.
-                    due = (due + spacing).max(now);
-                }
-            }
-            Ok(())
-        })?;
-        let time = Nanos(clock::now().0 - start.0);
+        let stamp = |frame: &mut [u8], now: Nanos| set_cycle(frame, stack, now.0 / self.cycle.0);
+        let (offered, time) = self.generator.offer(&mut frame, stamp, rate, time)?;
         let busy = Nanos(time.0.saturating_sub(idle_time(self.cpus[1])?.0 - idle_before.0));
         system::pause(SETTLING)?;
         let after = self.arrivals()?;
@@ -206,15 +205,8 @@ impl Rig {
         Ok(self.process.map_or(Ok(()), |pid| kill(pid, signal))?)
     }
 
-    /// The bytes and packets that have reached the sink.
     fn arrivals(&self) -> Result<Vec<i64>> {
-        let table =
-            self.site.inside("sink", || Ok(fs::read_to_string("/proc/thread-self/net/dev")?))?;
-        let line = table
-            .lines()
-            .find_map(|line| line.trim().strip_prefix("in:"))
-            .context("the sink has no counters")?;
-        Ok(line.split_whitespace().take(2).map(str::parse).collect::<Result<_, _>>()?)
+        generator::arrivals(&self.site, "sink", "in")
     }
 }
 
@@ -228,7 +220,12 @@ fn idle_time(cpu: usize) -> Result<Nanos> {
     Ok(Nanos(ticks * 10_000_000))
 }
 
-fn start(forwarder: Forwarder, site: &mut Site, [other, cpu]: [usize; 2]) -> Result<Option<Pid>> {
+fn start(
+    forwarder: Forwarder,
+    cycle: Nanos,
+    site: &mut Site,
+    [other, cpu]: [usize; 2],
+) -> Result<Option<Pid>> {
     let folder = site.node_folder("router");
     let mut command = match forwarder {
         Forwarder::Ldn => {
@@ -236,7 +233,7 @@ fn start(forwarder: Forwarder, site: &mut Site, [other, cpu]: [usize; 2]) -> Res
                 format!("[[port]]\nname = '{name}'\nrole = 'core'\nrate = '100Gbps'\nmapping = 2\n")
             };
             let config = format!(
-                "version = 1\nname = 'router'\ncycle = '{CYCLE}ns'\nclock.origin = '0'\npoll = {{ mode = 'spin', cpus = [{cpu}] }}\n\
+                "version = 1\nname = 'router'\ncycle = '{cycle}'\nclock.origin = '0'\npoll = {{ mode = 'spin', cpus = [{cpu}] }}\n\
                  control = {{ socket = {:?}, state = {:?} }}\n{}{}",
                 site.socket("router"),
                 folder.join("state"),
