@@ -12,6 +12,7 @@ use std::time::Instant;
 
 use anyhow::{Result, anyhow, ensure};
 use crossbeam_queue::ArrayQueue;
+use etherparse::{IpNumber, Ipv4Header};
 use frame::{ALIGNMENT, UmemFrame};
 use ldn_api::admission::Ledger;
 use ldn_api::config::Config;
@@ -33,7 +34,12 @@ const EDGE: PortId = PortId(0);
 const OUT: PortId = PortId(1);
 const CORE: PortId = PortId(2);
 
+/// The out-ports among which the paths of many flows choose.
+const FAN_OUT: u16 = 8;
+
 const LENGTH: usize = 60;
+/// Where the cycle label ends.
+const TAIL: usize = 18;
 /// More than are ever on their way.
 const FRAMES: usize = 2_048;
 
@@ -97,7 +103,8 @@ impl Io for Card<'_> {
     }
 }
 
-fn config(out_worker: usize) -> Result<Config> {
+/// The core ports after the first three have the labels 4, 5 and so on.
+fn config(out_worker: usize, more_ports: u16) -> Result<Config> {
     let port =
         |name: &str, keys: &str| format!("[[port]]\nname = '{name}'\nrate = '400Gbps'\n{keys}\n");
     let text = format!(
@@ -108,7 +115,8 @@ fn config(out_worker: usize) -> Result<Config> {
         port("out", &format!("role = 'core'\nmapping = 2\nworker = {out_worker}")),
         port("core", "role = 'core'\nmapping = 2"),
     );
-    Ok(Config::parse(&Source::new("benchmark", &text))?)
+    let more = (0..more_ports).map(|n| port(&format!("more{n}"), "role = 'core'\nmapping = 2"));
+    Ok(Config::parse(&Source::new("benchmark", &(text + &more.collect::<String>())))?)
 }
 
 /// A router with `flows` flows, each of which may send `per_cycle` packets in every cycle.
@@ -133,12 +141,14 @@ fn router(config: &Config, worker: usize, flows: u32, per_cycle: u64) -> Result<
     Ok(engine)
 }
 
-/// Millions of packets a second. `after_batch` does what the poll loop does between batches.
+/// Millions of packets a second. `vary` can change each frame, and `after_batch` does what the poll
+/// loop does between batches.
 fn drive(
     engine: &mut Engine<UmemFrame>,
     card: &mut Card,
     stack: Stack,
     flows: u32,
+    mut vary: impl FnMut(&mut [u8]),
     mut after_batch: impl FnMut(&mut Card, Nanos),
 ) -> f64 {
     let mut template = rig::frame([2; 6], stack, LENGTH);
@@ -157,6 +167,7 @@ fn drive(
         for (frame, flow) in ring.iter_mut().zip(flows) {
             frame.bytes_mut()[..LENGTH].copy_from_slice(&template[..LENGTH]);
             frame.bytes_mut()[transport..][..4].copy_from_slice(&flow.to_be_bytes());
+            vary(frame.bytes_mut());
         }
         engine.advance(now);
         if stack == Stack::None {
@@ -173,26 +184,56 @@ fn drive(
     (CYCLES * PER_CYCLE) as f64 / start.elapsed().as_secs_f64() / 1e6
 }
 
-fn check_all_forwarded(engine: &Engine<UmemFrame>) -> Result<()> {
-    let (traffic, drops) = engine.port_traffic(OUT);
-    ensure!(
-        traffic.sent + traffic.queued == CYCLES * PER_CYCLE,
-        "the engine did not forward every packet: {drops:?}"
-    );
+fn check_all_forwarded(
+    engine: &Engine<UmemFrame>,
+    ports: impl IntoIterator<Item = PortId>,
+) -> Result<()> {
+    let counts: Vec<_> = ports.into_iter().map(|port| engine.port_traffic(port)).collect();
+    let forwarded: u64 = counts.iter().map(|(traffic, _)| traffic.sent + traffic.queued).sum();
+    ensure!(forwarded == CYCLES * PER_CYCLE, "the engine did not forward every packet: {counts:?}");
     Ok(())
 }
 
 fn one_worker(stack: Stack, flows: u32) -> Result<f64> {
     let admitted = if stack == Stack::None { flows } else { 0 };
     let mut card = Card { free: frames(), to_other_worker: None };
-    let mut engine = router(&config(0)?, 0, admitted, PER_CYCLE.div_ceil(flows.into()))?;
-    let rate = drive(&mut engine, &mut card, stack, flows, |_, _| {});
-    check_all_forwarded(&engine).map(|()| rate)
+    let mut engine = router(&config(0, 0)?, 0, admitted, PER_CYCLE.div_ceil(flows.into()))?;
+    let rate = drive(&mut engine, &mut card, stack, flows, |_| {}, |_, _| {});
+    check_all_forwarded(&engine, [OUT]).map(|()| rate)
+}
+
+/// What follows the cycle label: a path of two to five more links, and the flow's own addresses.
+fn random_tail(rng: &mut fastrand::Rng) -> [u8; LENGTH - TAIL] {
+    let (links, mut tail) = (rng.u32(2..=5), Vec::new());
+    for link in 1..=links {
+        let label = 0xe_0000 + 4 + rng.u32(..u32::from(FAN_OUT));
+        tail.extend((label << 12 | u32::from(link == links) << 8 | 0xff).to_be_bytes());
+    }
+    let [from, to] = [(); 2].map(|()| [198, 18, rng.u8(..), rng.u8(..)]);
+    let payload = (LENGTH - TAIL - tail.len() - 20) as u16;
+    let header =
+        Ipv4Header::new(payload, 64, IpNumber::UDP, from, to).expect("the payload is short");
+    header.write(&mut tail).expect("a vector takes any length");
+    std::array::from_fn(|at| tail.get(at).copied().unwrap_or_default())
+}
+
+/// A core router whose packets are of many flows, each with a path of its own.
+fn many_paths(flows: usize) -> Result<f64> {
+    let (config, mut rng) = (config(0, FAN_OUT)?, fastrand::Rng::with_seed(1));
+    let tails: Vec<_> = (0..flows).map(|_| random_tail(&mut rng)).collect();
+    let mut turns = tails.iter().cycle();
+    let vary = |frame: &mut [u8]| {
+        turns.next().into_iter().for_each(|tail| frame[TAIL..LENGTH].copy_from_slice(tail));
+    };
+    let (mut engine, mut card) =
+        (router(&config, 0, 0, 0)?, Card { free: frames(), to_other_worker: None });
+    let rate = drive(&mut engine, &mut card, Stack::Planned, 1, vary, |_, _| {});
+    check_all_forwarded(&engine, config.port_ids()).map(|()| rate)
 }
 
 /// One worker maps, and another on a second core gates. The frames go back on a ring too.
 fn two_workers(cpus: [usize; 2]) -> Result<f64> {
-    let config = config(1)?;
+    let config = config(1, 0)?;
     let (mut first, mut second) = (router(&config, 0, 0, 0)?, router(&config, 1, 0, 0)?);
     let (handovers, returns) = (ArrayQueue::new(2_048), ArrayQueue::new(FRAMES));
     let (time, done) = (std::sync::atomic::AtomicU64::new(0), AtomicBool::new(false));
@@ -210,22 +251,29 @@ fn two_workers(cpus: [usize; 2]) -> Result<f64> {
             pinned
         });
         let mut card = Card { free: frames(), to_other_worker: Some(&handovers) };
-        let rate = drive(&mut first, &mut card, Stack::Planned, 1, |card, now| {
-            time.store(now.0, Ordering::Relaxed);
-            while handovers.len() > PER_CYCLE as usize {
-                std::hint::spin_loop();
-            }
-            card.free.extend(std::iter::from_fn(|| returns.pop()).take(2 * BATCH as usize));
-        });
+        let rate = drive(
+            &mut first,
+            &mut card,
+            Stack::Planned,
+            1,
+            |_| {},
+            |card, now| {
+                time.store(now.0, Ordering::Relaxed);
+                while handovers.len() > PER_CYCLE as usize {
+                    std::hint::spin_loop();
+                }
+                card.free.extend(std::iter::from_fn(|| returns.pop()).take(2 * BATCH as usize));
+            },
+        );
         done.store(true, Ordering::Release);
         system::join(gating).map(|()| rate)
     })?;
-    check_all_forwarded(&second).map(|()| rate)
+    check_all_forwarded(&second, [OUT]).map(|()| rate)
 }
 
 /// The nanoseconds that a cycle with no packets takes.
 fn idle_cycle(flows: u32) -> Result<f64> {
-    let (mut engine, mut card) = (router(&config(0)?, 0, flows, 1)?, Card::default());
+    let (mut engine, mut card) = (router(&config(0, 0)?, 0, flows, 1)?, Card::default());
     let (cycles, start) = (2_000_000, Instant::now());
     for cycle in 0..cycles {
         engine.advance(Nanos(cycle * CYCLE));
@@ -241,7 +289,6 @@ pub fn round(figures: &mut Figures) -> Result<()> {
     system::on_cpu(last, || {
         for (name, stack, flows) in [
             ("core_mpps", Stack::Planned, 1),
-            ("core_100000_flows_mpps", Stack::Planned, 100_000),
             ("core_routed_mpps", Stack::Routed, 1),
             ("ingress_1_flow_mpps", Stack::None, 1),
             ("ingress_mpps", Stack::None, 10_000),
@@ -249,6 +296,7 @@ pub fn round(figures: &mut Figures) -> Result<()> {
         ] {
             figures.add(name, one_worker(stack, flows)?);
         }
+        figures.add("core_100000_flows_mpps", many_paths(100_000)?);
         if first != last {
             figures.add("core_two_workers_mpps", two_workers([first, last])?);
         }
