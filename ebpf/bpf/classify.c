@@ -20,7 +20,7 @@
 #define MAX_VLAN_TAGS 2
 #define FILTER_BITS 20
 #define VLAN_ID_BITS 0xfff
-#define DSCP_POOL 3
+#define ARP_BYTES 28
 
 #define ETH_P_PROBE 0x88b5
 #define PROBE_MAGIC 0x4c444e /* "LDN" */
@@ -69,7 +69,10 @@ union key {
 };
 
 /* What a shape requires of a packet, and what a packet has. */
-enum { IS_IPV4 = 1, IS_IPV6 = 2, HAS_PORTS = 4, IS_ETHERNET = 8 };
+enum { IS_IPV4 = 1, IS_IPV6 = 2, HAS_PORTS = 4, IS_ETHERNET = 8, IS_FOR_OTHERS = 16 };
+
+/* What an entry of `own_addresses` is to this router. */
+enum { IS_OWN = 1, IS_BROADCAST = 2 };
 
 struct shape {
 	union key mask;
@@ -87,7 +90,14 @@ struct shapes {
 struct rule {
 	__u64 rank;
 	__u32 flow;
-	__u32 unused;
+	__u32 max_packet; /* 0 for any size */
+};
+
+/* A flow's IP packets that were left to the kernel. Only a flow that has had one has an entry. */
+struct strays {
+	__u64 oversize;
+	__u64 largest;
+	__u64 tagged;
 };
 
 /* Flows with port ranges or several DSCPs, which a hash cannot tell apart. Best first. */
@@ -117,6 +127,7 @@ MAP(filter, ARRAY, __u32, __u64, (1 << FILTER_BITS) / 64, 0);
 MAP(exact, HASH, union key, struct rule, MAX_FLOWS, BPF_F_NO_PREALLOC);
 MAP(ranged, HASH, union key, struct ranges, MAX_FLOWS, BPF_F_NO_PREALLOC);
 MAP(own_addresses, HASH, struct address, __u8, 65536, BPF_F_NO_PREALLOC);
+MAP(strays, HASH, __u32, struct strays, MAX_FLOWS, BPF_F_NO_PREALLOC);
 MAP(sockets, XSKMAP, __u32, __u32, (MAX_PORTS * MAX_QUEUES), 0);
 MAP(counters, PERCPU_ARRAY, __u32, __u64, (MAX_PORTS * COUNTERS), 0);
 
@@ -152,7 +163,7 @@ static __always_inline __u32 parse_ports(struct cursor *cursor, union key *key)
 }
 
 /* The parsers return what the packet has, or 0 if it is for the kernel. */
-static __always_inline __u32 parse_ipv4(struct cursor *cursor, union key *key)
+static __always_inline __u32 parse_ipv4(struct cursor *cursor, union key *key, __u32 *length)
 {
 	struct iphdr *ip = take(cursor, sizeof(*ip));
 
@@ -164,13 +175,14 @@ static __always_inline __u32 parse_ipv4(struct cursor *cursor, union key *key)
 	key->destination.words[3] = ip->daddr;
 	key->protocol = ip->protocol;
 	key->dscp = ip->tos >> 2;
+	*length = bpf_ntohs(ip->tot_len);
 	/* Only the first fragment has ports. Ignoring them keeps all fragments on one way. */
-	if (ip->frag_off & bpf_htons(IP_FRAGMENT_BITS) || bpf_ntohs(ip->tot_len) < sizeof(*ip) + 4)
+	if (ip->frag_off & bpf_htons(IP_FRAGMENT_BITS) || *length < sizeof(*ip) + 4)
 		return IS_IPV4;
 	return IS_IPV4 | parse_ports(cursor, key);
 }
 
-static __always_inline __u32 parse_ipv6(struct cursor *cursor, union key *key)
+static __always_inline __u32 parse_ipv6(struct cursor *cursor, union key *key, __u32 *length)
 {
 	struct ipv6hdr *ip = take(cursor, sizeof(*ip));
 
@@ -180,9 +192,7 @@ static __always_inline __u32 parse_ipv6(struct cursor *cursor, union key *key)
 	__builtin_memcpy(&key->destination, &ip->daddr, sizeof(key->destination));
 	key->dscp = ip->priority << 2 | ip->flow_lbl[0] >> 6;
 	key->protocol = ip->nexthdr;
-	/* Link-local sources must not leave the link. */
-	if ((key->source.words[0] & bpf_htonl(0xffc00000)) == bpf_htonl(0xfe800000))
-		return 0;
+	*length = sizeof(*ip) + bpf_ntohs(ip->payload_len);
 	for (int i = 0; i <= MAX_EXTENSION_HEADERS; i++) {
 		__u8 kind = key->protocol;
 		struct ipv6_opt_hdr *header;
@@ -200,6 +210,78 @@ static __always_inline __u32 parse_ipv6(struct cursor *cursor, union key *key)
 		cursor->at += header->hdrlen * 8;
 	}
 	return 0;
+}
+
+static __always_inline __u32 parse_ip(struct cursor *cursor, __be16 type, union key *key,
+				      __u32 *length)
+{
+	if (type == bpf_htons(ETH_P_IP))
+		return parse_ipv4(cursor, key, length);
+	return type == bpf_htons(ETH_P_IPV6) ? parse_ipv6(cursor, key, length) : 0;
+}
+
+static __always_inline bool is_tag(__be16 type)
+{
+	return type == bpf_htons(ETH_P_8021Q) || type == bpf_htons(ETH_P_8021AD);
+}
+
+/* Steps over the tags to the EtherType behind them, and notes the outer one's VLAN id. */
+static __always_inline bool skip_tags(struct cursor *cursor, __be16 *type, __be16 *vlan)
+{
+	for (int i = 0; i < MAX_VLAN_TAGS && is_tag(*type); i++) {
+		const __be16 *tag = take(cursor, 2 * sizeof(*tag));
+
+		if (!tag)
+			return false;
+		if (i == 0)
+			*vlan = tag[0] & bpf_htons(VLAN_ID_BITS);
+		*type = tag[1];
+	}
+	return true;
+}
+
+static __always_inline __u8 kind_of(const struct address *address)
+{
+	const __u8 *kind = bpf_map_lookup_elem(&own_addresses, address);
+
+	return kind ? *kind : 0;
+}
+
+/*
+ * An address that is not one station's beyond its link. In IPv4 those are networks 0 and 127,
+ * groups, class E and the limited broadcast (RFC 1812, 5.3.7). In IPv6 they are groups, link-local
+ * addresses, and ::/64 with its unspecified, loopback and IPv4-mapped ones (RFC 4291, 2.5).
+ */
+static __always_inline bool is_martian(const struct address *address, __u32 has)
+{
+	__u32 network = bpf_ntohl(address->words[3]) >> 24, first = bpf_ntohl(address->words[0]);
+
+	if (has & IS_IPV4)
+		return network == 0 || network == 127 || network >= 224;
+	return first >> 24 == 0xff || first >> 22 == 0xfe80 >> 6 || !(first | address->words[1]);
+}
+
+/* However wide a flow's prefixes, these packets stay with the kernel. */
+static __always_inline bool is_kernels(const union key *key, __u32 has)
+{
+	if (is_martian(&key->source, has) || is_martian(&key->destination, has))
+		return true;
+	/* A subnet's broadcast address ends in two ones or more, which spares most the lookup. */
+	if (has & IS_IPV4 && (bpf_ntohl(key->source.words[3]) & 3) == 3 &&
+	    kind_of(&key->source) & IS_BROADCAST)
+		return true;
+	return kind_of(&key->destination);
+}
+
+static __always_inline struct strays *strays_of(__u32 flow)
+{
+	struct strays none = {}, *found = bpf_map_lookup_elem(&strays, &flow);
+
+	if (found)
+		return found;
+	/* This fails if another CPU was first, and then its entry serves. */
+	bpf_map_update_elem(&strays, &flow, &none, BPF_NOEXIST);
+	return bpf_map_lookup_elem(&strays, &flow);
 }
 
 /*
@@ -267,19 +349,59 @@ static __always_inline bool may_match(const struct shape *shape, const union key
 	return word && *word >> hash % 64 & 1;
 }
 
-static __always_inline bool find_flow(const struct shapes *table, const union key *key, __u32 has,
-				      __u32 *flow)
+/* Not static, so that its loop is verified once and not for each way of parsing a packet. */
+__noinline int find_flow(const struct shapes *table, const union key *key, __u32 has,
+			 struct rule *best)
 {
-	struct rule best = {};
-
+	if (!table || !key || !best)
+		return 0;
 	for (__u32 i = 0; i < MAX_SHAPES && i < table->count; i++) {
 		const struct shape *shape = &table->shape[i];
 
 		if (shape->needs && !(shape->needs & ~has) && may_match(shape, key))
-			try_shape(shape, i, key, &best);
+			try_shape(shape, i, key, best);
 	}
-	*flow = best.flow;
-	return best.rank;
+	return 0;
+}
+
+/*
+ * Whether a frame to a group is for this router: link-local control (IEEE 802.1Q keeps
+ * 01:80:c2:00:00:00 to 0f from crossing a bridge), ARP or ND that asks for one of its addresses, or
+ * a call for routers outside any VLAN. The hosts' ARP and ND for each other is not.
+ */
+static __always_inline bool is_for_router(const struct ethhdr *eth, struct cursor *cursor,
+					  __be16 type, __be16 vlan)
+{
+	const __be16 *to = (const __be16 *)eth->h_dest;
+	struct address target = {};
+	const struct ipv6hdr *ip;
+	const __u8 *message;
+
+	if (!(eth->h_dest[0] & 1))
+		return false;
+	if (to[0] == bpf_htons(0x0180) && to[1] == bpf_htons(0xc200) && bpf_ntohs(to[2]) < 16)
+		return true;
+	if (type == bpf_htons(ETH_P_ARP)) {
+		message = take(cursor, ARP_BYTES);
+		if (!message)
+			return false;
+		target.words[2] = bpf_htonl(0xffff);
+		__builtin_memcpy(&target.words[3], message + ARP_BYTES - 4, 4);
+		return kind_of(&target) & IS_OWN;
+	}
+	if (type != bpf_htons(ETH_P_IPV6))
+		return false;
+	ip = take(cursor, sizeof(*ip) + 8);
+	if (!ip || ip->nexthdr != IPPROTO_ICMPV6)
+		return false;
+	message = (const __u8 *)(ip + 1);
+	if (*message != NEIGHBOUR_SOLICITATION)
+		return *message == ROUTER_SOLICITATION && !vlan;
+	message = take(cursor, sizeof(target));
+	if (!message)
+		return false;
+	__builtin_memcpy(&target, message, sizeof(target));
+	return kind_of(&target) & IS_OWN;
 }
 
 /* Returns the flow that takes a whole frame, or -1. Not static, so that it is verified once. */
@@ -288,27 +410,63 @@ __noinline __s64 find_ethernet_flow(struct xdp_md *ctx, const struct shapes *tab
 	struct cursor cursor = { (void *)(long)ctx->data, (void *)(long)ctx->data_end };
 	const struct ethhdr *eth = take(&cursor, sizeof(*eth));
 	union key key = { .in_port = in_port };
-	__u32 flow;
+	__u32 has = IS_ETHERNET;
+	struct rule best = {};
 
-	if (!eth || !table)
+	if (!eth)
 		return -1;
 	__builtin_memcpy(&key.source, eth->h_source, ETH_ALEN);
 	__builtin_memcpy(&key.destination, eth->h_dest, ETH_ALEN);
 	key.ports.destination = eth->h_proto;
-	for (int i = 0; i < MAX_VLAN_TAGS; i++) {
-		const __be16 *tag;
+	if (!skip_tags(&cursor, &key.ports.destination, &key.ports.source))
+		return -1;
+	if (!is_for_router(eth, &cursor, key.ports.destination, key.ports.source))
+		has |= IS_FOR_OTHERS;
+	find_flow(table, &key, has, &best);
+	return best.rank ? (__s64)best.flow : -1;
+}
 
-		if (key.ports.destination != bpf_htons(ETH_P_8021Q) &&
-		    key.ports.destination != bpf_htons(ETH_P_8021AD))
-			break;
-		tag = take(&cursor, 2 * sizeof(*tag));
-		if (!tag)
-			return -1;
-		if (i == 0)
-			key.ports.source = tag[0] & bpf_htons(VLAN_ID_BITS);
-		key.ports.destination = tag[1];
+/* Counts a tagged IP packet for the flow that would have it without its tags. */
+__noinline int count_tagged(struct xdp_md *ctx, const struct shapes *table, __u32 in_port)
+{
+	struct cursor cursor = { (void *)(long)ctx->data, (void *)(long)ctx->data_end };
+	const struct ethhdr *eth = take(&cursor, sizeof(*eth));
+	union key key = { .in_port = in_port };
+	struct strays *counts;
+	struct rule best = {};
+	__u32 has, length;
+	__be16 type, vlan;
+
+	if (!eth)
+		return 0;
+	type = eth->h_proto;
+	has = skip_tags(&cursor, &type, &vlan) ? parse_ip(&cursor, type, &key, &length) : 0;
+	if (!has)
+		return 0;
+	find_flow(table, &key, has, &best);
+	if (!best.rank || is_kernels(&key, has))
+		return 0;
+	counts = strays_of(best.flow);
+	if (counts)
+		__sync_fetch_and_add(&counts->tagged, 1);
+	return 0;
+}
+
+/*
+ * The packet has no place in its flow's reservation. The kernel routes it as best effort, so its
+ * sender needs no ICMP error, which would lower the path MTU of all its flows.
+ */
+static __always_inline int pass_oversize(__u32 flow, __u32 length)
+{
+	struct strays *counts = strays_of(flow);
+
+	if (counts) {
+		__sync_fetch_and_add(&counts->oversize, 1);
+		/* Of two CPUs at once the smaller may win, until the larger size comes again. */
+		if (length > counts->largest)
+			counts->largest = length;
 	}
-	return find_flow(table, &key, IS_ETHERNET, &flow) ? (__s64)flow : -1;
+	return XDP_PASS;
 }
 
 static __always_inline bool is_label_or_probe(const struct ethhdr *eth, struct cursor *cursor)
@@ -374,10 +532,11 @@ int ldn_classify(struct xdp_md *ctx)
 {
 	struct cursor cursor = { (void *)(long)ctx->data, (void *)(long)ctx->data_end };
 	const struct ethhdr *eth = take(&cursor, sizeof(*eth));
-	__u32 zero = 0, flow = 0, has;
+	__u32 zero = 0, length = 0, has;
 	const struct ports *table = bpf_map_lookup_elem(&ports, &zero);
 	const struct shapes *in_use = bpf_map_lookup_elem(&shapes, &zero);
 	const struct port *port;
+	struct rule best = {};
 	union key key = {};
 	__u64 index;
 
@@ -395,6 +554,11 @@ int ldn_classify(struct xdp_md *ctx)
 			return steer(ctx, port, found);
 	}
 	if (eth->h_proto != bpf_htons(ETH_P_IP) && eth->h_proto != bpf_htons(ETH_P_IPV6)) {
+		if (is_tag(eth->h_proto)) {
+			if (!port->is_core && is_addressed_to(eth, port))
+				count_tagged(ctx, in_use, port->index);
+			return XDP_PASS;
+		}
 		if (port->tc_tags || port->dscp_tags)
 			return is_addressed_to(eth, port) && has_tc_tag(eth, &cursor, port) ?
 				       steer(ctx, port, 0) :
@@ -409,10 +573,16 @@ int ldn_classify(struct xdp_md *ctx)
 	if ((port->is_core && !port->dscp_tags) || !is_addressed_to(eth, port))
 		return XDP_PASS;
 	key.in_port = port->index;
-	has = eth->h_proto == bpf_htons(ETH_P_IP) ? parse_ipv4(&cursor, &key) :
-						    parse_ipv6(&cursor, &key);
-	if (!has || !(port->is_core ? has_dscp_tag(&key, port) : find_flow(in_use, &key, has, &flow)))
+	has = parse_ip(&cursor, eth->h_proto, &key, &length);
+	if (!has)
 		return XDP_PASS;
-	/* However wide a flow's prefix, what is addressed to this router stays with the kernel. */
-	return bpf_map_lookup_elem(&own_addresses, &key.destination) ? XDP_PASS : steer(ctx, port, flow);
+	if (!port->is_core)
+		find_flow(in_use, &key, has, &best);
+	if (!(port->is_core ? has_dscp_tag(&key, port) : best.rank) || is_kernels(&key, has))
+		return XDP_PASS;
+	/* A header that claims more than the frame holds is malformed, and ldnd counts it so. */
+	if (best.max_packet && length > best.max_packet &&
+	    ETH_HLEN + length <= bpf_xdp_get_buff_len(ctx))
+		return pass_oversize(best.flow, length);
+	return steer(ctx, port, best.flow);
 }

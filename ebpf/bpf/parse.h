@@ -16,6 +16,11 @@
 #define MAX_PORTS 64
 
 #define IP_FRAGMENT_BITS 0x3fff
+/* A DSCP that is a TCQF tag has both these bits set. */
+#define DSCP_POOL 3
+
+/* The types of ICMPv6 from the first to the last of these are all of ND. */
+enum { ROUTER_SOLICITATION = 133, NEIGHBOUR_SOLICITATION = 135, REDIRECT = 137 };
 
 struct cursor {
 	void *at;

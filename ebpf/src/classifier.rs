@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::os::fd::RawFd;
 use std::time::Duration;
 
@@ -15,8 +15,8 @@ use ldn_api::config::{Role, TagField, Tcqf};
 use ldn_api::limits;
 use ldn_api::net::{Mac, PortId};
 
-use crate::layout::{self, Key, Ports, Ranges, Shape, Shapes, Stamp, Target};
-use crate::loading::{take_map, verify};
+use crate::layout::{self, Key, Ports, Ranges, Shape, Shapes, Stamp, Strays, Target};
+use crate::loading::{or_default, take_map, verify};
 use crate::rules::{Rule, Rules};
 
 const XDP_PASS: u32 = 2;
@@ -59,6 +59,7 @@ pub struct Classifier {
     exact: HashMap<MapData, Key, Target>,
     ranged: HashMap<MapData, Key, Ranges>,
     own_addresses: HashMap<MapData, [u8; 16], u8>,
+    strays: HashMap<MapData, u32, Strays>,
     shapes: Array<MapData, Shapes>,
     sockets: XskMap<MapData>,
     counters: PerCpuArray<MapData, u64>,
@@ -90,6 +91,7 @@ impl Classifier {
             exact: take_map(&mut object, "exact")?,
             ranged: take_map(&mut object, "ranged")?,
             own_addresses: take_map(&mut object, "own_addresses")?,
+            strays: take_map(&mut object, "strays")?,
             shapes: take_map(&mut object, "shapes")?,
             sockets: take_map(&mut object, "sockets")?,
             counters: take_map(&mut object, "counters")?,
@@ -160,11 +162,21 @@ impl Classifier {
 
     /// Says whether an address is the router's own, and so never part of a flow.
     pub fn set_own_address(&mut self, address: IpAddr, own: bool) -> Result<()> {
+        self.mark_address(address, layout::IS_OWN, own)
+    }
+
+    /// Says whether an address is the broadcast address of one of the router's subnets. No packet
+    /// to or from one is part of a flow.
+    pub fn set_broadcast_address(&mut self, address: Ipv4Addr, is_broadcast: bool) -> Result<()> {
+        self.mark_address(address.into(), layout::IS_BROADCAST, is_broadcast)
+    }
+
+    fn mark_address(&mut self, address: IpAddr, kind: u8, is_so: bool) -> Result<()> {
         let key = layout::address(address);
-        Ok(if own {
-            self.own_addresses.insert(key, 1, 0)
-        } else {
-            self.own_addresses.remove(&key)
+        let others = or_default(self.own_addresses.get(&key, 0))? & !kind;
+        Ok(match others | if is_so { kind } else { 0 } {
+            0 => self.own_addresses.remove(&key),
+            kinds => self.own_addresses.insert(key, kinds, 0),
         }?)
     }
 
@@ -179,7 +191,13 @@ impl Classifier {
         written.inspect_err(|_| self.rules.remove(rule))
     }
 
-    /// Stops steering a flow.
+    /// Gives the rule in force for the same packets this one's largest packet, in one write.
+    pub fn resize_rule(&mut self, rule: &Rule) -> Result<()> {
+        let key = self.rules.resize(rule).context("no such rule is in force")?;
+        self.write_bucket(rule, key)
+    }
+
+    /// Stops steering a flow. Its strays are kept until [`Self::take_strays`].
     pub fn remove_rule(&mut self, rule: &Rule) -> Result<()> {
         let key = self.rules.key(rule).context("no such rule is in force")?;
         self.rules.remove(rule);
@@ -225,6 +243,17 @@ impl Classifier {
             Ok(self.counters.get(&(u32::from(port.0) * COUNTERS + counter), 0)?.iter().sum())
         };
         Ok(ClassifierCounters { no_socket: read(0)?, no_headroom: read(1)?, forged: read(2)? })
+    }
+
+    /// The strays of each flow that has any. The other flows cost nothing.
+    pub fn strays(&self) -> Result<BTreeMap<u32, Strays>> {
+        Ok(self.strays.iter().collect::<Result<_, _>>()?)
+    }
+
+    /// Returns a flow's strays and forgets them, so that its id can be used again.
+    pub fn take_strays(&mut self, flow: u32) -> Result<Strays> {
+        let taken = self.strays.get(&flow, 0);
+        or_default(taken.and_then(|strays| self.strays.remove(&flow).map(|()| strays)))
     }
 
     /// Has the kernel run the program `repeat` times on a frame, without attaching it, as if the

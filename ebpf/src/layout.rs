@@ -1,4 +1,4 @@
-//! The structures that `bpf/classify.c` shares with us, field for field.
+//! The structures that the programs in `bpf/` share with us, field for field.
 
 use std::net::IpAddr;
 
@@ -14,6 +14,10 @@ pub const IS_IPV4: u32 = 1;
 pub const IS_IPV6: u32 = 2;
 pub const HAS_PORTS: u32 = 4;
 pub const IS_ETHERNET: u32 = 8;
+pub const IS_FOR_OTHERS: u32 = 16;
+
+pub const IS_OWN: u8 = 1;
+pub const IS_BROADCAST: u8 = 2;
 
 /// What the classifier puts in front of a frame that it steers to us.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -97,7 +101,20 @@ pub struct Shape {
 pub struct Target {
     pub rank: u64,
     pub flow: u32,
-    pub unused: u32,
+    pub max_packet: u32,
+}
+
+/// A flow's IP packets that the classifier left to the kernel.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Strays {
+    /// Those that were larger than the flow's largest packet.
+    pub oversize: u64,
+    /// The size of the largest of them.
+    pub largest_bytes: u64,
+    /// Those that had a VLAN tag or a priority tag.
+    pub tagged: u64,
 }
 
 #[repr(C)]
@@ -154,6 +171,7 @@ plain_data!(
     Ports = 8 + 16 * limits::PORTS,
     Key = 40,
     Target = 16,
+    Strays = 24,
     Shapes = 16 + 48 * MAX_SHAPES,
     Ranges = 8 + 32 * MAX_RANGES
 );

@@ -12,6 +12,6 @@ mod rules;
 
 pub use classifier::{Classifier, ClassifierCounters, Verdict, XdpAttachment};
 pub use diverter::{Diversion, Diverter};
-pub use layout::Stamp;
+pub use layout::{Stamp, Strays};
 pub use multiplier::Multiplier;
 pub use rules::{Rule, Rules};

@@ -34,3 +34,11 @@ pub fn verify(mut load: impl FnMut() -> Result<(), ProgramError>) -> Result<()> 
 pub fn take_map<T: TryFrom<Map, Error = MapError>>(object: &mut Ebpf, name: &str) -> Result<T> {
     Ok(object.take_map(name).with_context(|| format!("the map {name} is missing"))?.try_into()?)
 }
+
+/// What a lookup found, or the default for a key that the map lacks.
+pub fn or_default<T: Default>(found: Result<T, MapError>) -> Result<T> {
+    match found {
+        Err(MapError::KeyNotFound) => Ok(T::default()),
+        found => Ok(found?),
+    }
+}

@@ -6,6 +6,7 @@ use std::collections::HashMap;
 use ldn_api::config::Config;
 use ldn_api::flow::Match;
 use ldn_api::net::{Mac, PortId, PortRange, Prefix};
+use ldn_api::units::Bytes;
 
 use crate::layout::{self, Key, MAX_RANGES, MAX_SHAPES, Range, Shape, Target};
 
@@ -86,6 +87,13 @@ impl Rule {
         })
     }
 
+    /// Leaves larger IP packets to the kernel, and counts them. Ethernet frames of any size are
+    /// still steered, as the kernel would not forward them.
+    pub fn with_max_packet(mut self, max_packet: Bytes) -> Self {
+        self.range.target.max_packet = max_packet.0.try_into().unwrap_or(u32::MAX);
+        self
+    }
+
     fn ethernet(matches: &Match, priority: u8, in_port: Option<PortId>) -> Self {
         let mac = |mac: Option<Mac>| {
             exact_bits(mac.map(|it| std::array::from_fn(|at| *it.0.get(at).unwrap_or(&0))))
@@ -108,7 +116,10 @@ impl Rule {
         let rank =
             given.iter().fold(priority.into(), |rank: u64, &byte| rank << 1 | u64::from(byte & 1));
         let range = Range { target: Target { rank, ..Target::default() }, ..Range::default() };
-        Self { shape: Shape { mask, needs: layout::IS_ETHERNET, is_ranged: 0 }, key, range }
+        // Only a flow that asks for them by name takes the control frames that the router needs.
+        let is_named = matches.destination_mac.is_some() || matches.ether_type.is_some();
+        let needs = layout::IS_ETHERNET | if is_named { 0 } else { layout::IS_FOR_OTHERS };
+        Self { shape: Shape { mask, needs, is_ranged: 0 }, key, range }
     }
 }
 
@@ -170,6 +181,15 @@ impl Rules {
             self.buckets.remove(&key);
         }
         self.shapes[usize::from(key.shape)].1 -= 1;
+    }
+
+    /// Gives the rule for the same packets this one's largest packet, and returns its key.
+    pub(crate) fn resize(&mut self, rule: &Rule) -> Option<Key> {
+        let key = self.key(rule)?;
+        let mut bucket = self.buckets.get_mut(&key)?.iter_mut();
+        let range = bucket.find(|range| packets(range) == packets(&rule.range))?;
+        range.target.max_packet = rule.range.target.max_packet;
+        Some(key)
     }
 
     fn slot(&self, rule: &Rule) -> Option<usize> {

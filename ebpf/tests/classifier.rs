@@ -1,9 +1,13 @@
 //! The real program, run by the kernel on frames of our making. It is attached to nothing.
 
+use std::net::IpAddr;
+
 use etherparse::{IpHeaders, IpNumber, Ipv4Header, PacketBuilder};
 use ldn_api::config::{Config, Role};
+use ldn_api::flow::Match;
 use ldn_api::net::{Mac, PortId};
 use ldn_api::source::Source;
+use ldn_api::units::Bytes;
 use ldn_ebpf::{Classifier, Rule, Verdict};
 
 const OWN: [u8; 6] = [2, 0, 0, 0, 0, 1];
@@ -11,7 +15,7 @@ const HOST: [u8; 6] = [2, 0, 0, 0, 0, 2];
 const FROM: [u8; 4] = [198, 18, 0, 2];
 const TO: [u8; 4] = [198, 18, 1, 2];
 
-fn rule(keys: &str) -> Rule {
+fn config(keys: &str) -> Config {
     let port = |name| format!("[[port]]\nname = '{name}'\nrole = 'edge'\nrate = '1Gbps'\n");
     let text = format!(
         "version = 1\nname = 'r'\ncycle = '1ms'\n{}{}[[flow]]\nname = 'f'\nrate = '1Mbps'\nmax_packet = '100B'\n{}",
@@ -19,7 +23,11 @@ fn rule(keys: &str) -> Rule {
         port("b"),
         keys.replace("; ", "\n")
     );
-    let config = Config::parse(&Source::new("test", &text)).unwrap();
+    Config::parse(&Source::new("test", &text)).unwrap()
+}
+
+fn rule(keys: &str) -> Rule {
+    let config = config(keys);
     Rule::new(&config, &config.flows[0].matches).unwrap()
 }
 
@@ -72,6 +80,33 @@ fn udp6(extensions: &[u8]) -> Vec<u8> {
     ethernet(0x86dd, &packet)
 }
 
+fn tagged(frame: &[u8], tags: &[u8]) -> Vec<u8> {
+    [&frame[..12], tags, &frame[12..]].concat()
+}
+
+/// A packet of UDP between two addresses of one version.
+fn between(source: &str, destination: &str) -> Vec<u8> {
+    match (source.parse().unwrap(), destination.parse().unwrap()) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => {
+            udp4_with((9, 5000), |ip| (ip.source, ip.destination) = (from.octets(), to.octets()))
+        }
+        (IpAddr::V6(from), IpAddr::V6(to)) => {
+            let frame = udp6(&[]);
+            [&frame[..22], &from.octets(), &to.octets(), &frame[54..]].concat()
+        }
+        _ => panic!("{source} and {destination} are of different versions"),
+    }
+}
+
+/// Each flow's oversize packets, the largest of them, and its tagged ones.
+fn strays(classifier: &Classifier) -> Vec<(u32, [u64; 3])> {
+    let all = classifier.strays().unwrap().into_iter();
+    all.map(|(flow, it)| (flow, [it.oversize, it.largest_bytes, it.tagged])).collect()
+}
+
+const VLAN_7: &[u8] = &[0x81, 0, 0, 7];
+const QINQ: &[u8] = &[0x88, 0xa8, 0, 7, 0x81, 0, 0, 8];
+const EVERYTHING: [&str; 2] = ["destination = '0.0.0.0/0'", "destination = '::/0'"];
 const UDP_5000: &str = "destination = '198.18.1.2'; protocol = 'udp'; destination_port = 5000";
 const UDP6_5000: &str =
     "destination = '2001:db8:1::/48'; protocol = 'udp'; destination_port = 5000; dscp = [46]";
@@ -160,11 +195,10 @@ fn fragments_match_only_flows_without_ports() {
 fn awkward_frames_reach_the_kernel_even_under_a_flow_that_matches_everything() {
     let mut classifier = classifier(Role::Edge, &["destination = '0.0.0.0/0'"]);
     let plain = udp4(5000);
-    let tagged = |tags: &[u8]| [&plain[..12], tags, &plain[12..]].concat();
     let frames = [
         ethernet(0x0806, &[0; 28]),
-        tagged(&[0x81, 0, 0, 7]),
-        tagged(&[0x88, 0xa8, 0, 7, 0x81, 0, 0, 8]),
+        tagged(&plain, VLAN_7),
+        tagged(&plain, QINQ),
         udp4_with((9, 5000), |ip| ip.options = [0x94, 4, 0, 0].into()),
         [&[0xff; 6], &plain[6..]].concat(),
         [&HOST, &plain[6..]].concat(),
@@ -224,4 +258,130 @@ fn thousands_of_flows_are_each_found_until_they_are_removed() {
     for port in 0..4_000 {
         assert_eq!(steered(&mut classifier, &udp4(port)), (port % 2 == 1).then_some(port.into()));
     }
+}
+
+#[test]
+fn an_oversize_packet_is_the_kernels_and_counts_for_its_own_flow_and_no_wider_one() {
+    let sized = |ipv6: bool, length: usize| {
+        let (mut frame, at, header) = if ipv6 { (udp6(&[]), 18, 40) } else { (udp4(5000), 16, 0) };
+        frame.resize(14 + length, 0);
+        frame[at..at + 2].copy_from_slice(&((length - header) as u16).to_be_bytes());
+        frame
+    };
+    let ranged = UDP_5000.replace("5000", "'5000-5001'");
+    for (ipv6, keys) in [(false, UDP_5000), (false, &ranged), (true, UDP6_5000)] {
+        let mut classifier = classifier(Role::Edge, &EVERYTHING);
+        classifier.add_rule(&rule(keys).with_max_packet(Bytes(100)), 7).unwrap();
+        let padded = [sized(ipv6, 100), vec![0; 30]].concat();
+        for fitting in [&sized(ipv6, 100), &padded, &sized(ipv6, 900)[..200]] {
+            assert_eq!(steered(&mut classifier, fitting), Some(7));
+        }
+        assert_eq!(strays(&classifier), []);
+        for length in [101, 400, 200] {
+            assert_eq!(steered(&mut classifier, &sized(ipv6, length)), None);
+        }
+        classifier.resize_rule(&rule(keys).with_max_packet(Bytes(200))).unwrap();
+        assert_eq!(steered(&mut classifier, &sized(ipv6, 200)), Some(7));
+        assert_eq!(steered(&mut classifier, &sized(ipv6, 201)), None);
+        assert_eq!(strays(&classifier), [(7, [4, 400, 0])]);
+        assert_eq!([7, 7].map(|flow| classifier.take_strays(flow).unwrap().oversize), [4, 0]);
+    }
+}
+
+#[test]
+fn a_packet_that_would_match_but_for_its_tag_is_the_kernels_and_is_counted() {
+    let mut classifier = classifier(Role::Edge, &[UDP_5000, UDP6_5000]);
+    let to_another_station = [&HOST, &udp4(5000)[6..]].concat();
+    for tags in [&[0x81, 0, 0xa0, 0], VLAN_7, QINQ] {
+        for frame in [&udp4(5000), &udp6(&[60]), &udp4(5001), &to_another_station] {
+            assert_eq!(steered(&mut classifier, &tagged(frame, tags)), None);
+        }
+    }
+    classifier.set_own_address(TO.into(), true).unwrap();
+    assert_eq!(steered(&mut classifier, &tagged(&udp4(5000), VLAN_7)), None);
+    assert_eq!(strays(&classifier), [(0, [0, 0, 3]), (1, [0, 0, 3])]);
+}
+
+#[test]
+fn no_flow_takes_a_packet_from_or_to_what_is_not_one_station() {
+    let mut classifier = classifier(Role::Edge, &EVERYTHING);
+    classifier.set_broadcast_address([198, 18, 0, 255].into(), true).unwrap();
+    let four =
+        "0.0.0.0 0.1.2.3 127.0.0.1 224.0.0.5 239.1.1.1 240.0.0.1 255.255.255.255 198.18.0.255";
+    let six = ":: ::1 ::ffff:198.18.0.2 fe80::1 febf::1 ff02::1 ff0e::1";
+    let stations = ["1.0.0.1 126.0.0.255 128.0.0.1 223.1.1.1", "64:ff9b::1 fd00::1 fec0::1"];
+    for (flow, host, martians) in [(0, "198.18.0.2", four), (1, "2001:db8::2", six)] {
+        for (addresses, expected) in [(martians, None), (stations[flow], Some(flow as u32))] {
+            for address in addresses.split(' ') {
+                let both_ways = [between(address, host), between(host, address)];
+                assert_eq!(
+                    both_ways.map(|it| steered(&mut classifier, &it)),
+                    [expected; 2],
+                    "{address}"
+                );
+            }
+        }
+    }
+    classifier.set_broadcast_address([198, 18, 0, 255].into(), false).unwrap();
+    assert_eq!(steered(&mut classifier, &between("198.18.0.255", "198.18.1.2")), Some(0));
+}
+
+/// A router with two addresses, whose nth Ethernet match steers to flow n.
+fn bridging(matches: &[fn(&mut Match)]) -> Classifier {
+    let (mut classifier, config) = (classifier(Role::Edge, &[]), config(UDP_5000));
+    for address in ["198.18.0.1", "fe80::1"] {
+        classifier.set_own_address(address.parse().unwrap(), true).unwrap();
+    }
+    for (flow, edit) in (0..).zip(matches) {
+        let mut matches = Match::default();
+        edit(&mut matches);
+        classifier.add_rule(&Rule::new(&config, &matches).unwrap(), flow).unwrap();
+    }
+    classifier
+}
+
+fn link_local(last: u8, ether_type: u16) -> Vec<u8> {
+    [&[1, 0x80, 0xc2, 0, 0, last], &ethernet(ether_type, &[0; 46])[6..]].concat()
+}
+
+fn arp_for(host: u8) -> Vec<u8> {
+    let request = [&[0, 1, 8, 0, 6, 4, 0, 1][..], &HOST, &FROM, &[0; 6], &[198, 18, 0, host]];
+    [&[0xff; 6], &ethernet(0x0806, &request.concat())[6..]].concat()
+}
+
+/// A message of ND to a group, whose target is this link-local host.
+fn nd(kind: u8, host: u8) -> Vec<u8> {
+    let (ip, target) = ([0x60, 0, 0, 0, 0, 24, 58, 255], (0xfe80 << 112 | u128::from(host)));
+    let packet = [&ip[..], &[0; 32], &[kind, 0, 0, 0, 0, 0, 0, 0], &target.to_be_bytes()].concat();
+    [&[0x33, 0x33, 0xff, 0, 0, host], &ethernet(0x86dd, &packet)[6..]].concat()
+}
+
+#[test]
+fn a_wide_ethernet_flow_leaves_the_router_its_control_frames_and_carries_the_hosts() {
+    let routers = [link_local(0, 38), link_local(2, 0x8809), link_local(15, 0x88cc)];
+    let routers = [&routers[..], &[arp_for(1), nd(135, 1)]].concat();
+    let hosts = [link_local(16, 0x88cc), arp_for(9), nd(135, 9), nd(136, 9), nd(134, 0)];
+    let by_source: fn(&mut Match) = |it| it.source_mac = Some(Mac(HOST));
+    for (matches, tags) in
+        [(by_source, &[][..]), (|it| it.vlan = Some(0), &[]), (|it| it.vlan = Some(7), VLAN_7)]
+    {
+        let mut classifier = bridging(&[matches]);
+        let mut is_carried =
+            |frame: &[u8]| steered(&mut classifier, &tagged(frame, tags)).is_some();
+        routers.iter().for_each(|frame| assert!(!is_carried(frame), "{frame:02x?}"));
+        hosts.iter().for_each(|frame| assert!(is_carried(frame), "{frame:02x?}"));
+        // A VLAN's router may be at the other site.
+        assert_eq!(is_carried(&nd(133, 0)), !tags.is_empty());
+    }
+}
+
+#[test]
+fn an_ethernet_flow_gets_the_control_frames_that_it_names() {
+    let mut classifier = bridging(&[
+        |it| (it.source_mac, it.priority) = (Some(Mac(HOST)), 9),
+        |it| it.destination_mac = Some(Mac([1, 0x80, 0xc2, 0, 0, 0])),
+        |it| it.ether_type = Some(ldn_api::net::EtherType(0x88f7)),
+    ]);
+    let frames = [link_local(0, 38), link_local(14, 0x88f7), link_local(14, 0x88cc)];
+    assert_eq!(frames.map(|it| steered(&mut classifier, &it)), [Some(1), Some(2), None]);
 }

@@ -3,6 +3,7 @@
 //! A flow enters the workers before the classifier steers to it, and leaves them after the
 //! classifier has stopped, so no packet meets half a change.
 
+use std::cmp::Ordering;
 use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
@@ -16,7 +17,7 @@ use ldn_api::flow::Flow;
 use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
 use ldn_api::{bounds, limits};
-use ldn_ebpf::{Classifier, Rule, Rules};
+use ldn_ebpf::{Classifier, Rule, Rules, Strays};
 use ldn_engine::{FlowId, Retired, Shaper};
 use ldn_host::clock;
 
@@ -50,7 +51,8 @@ impl Admitted {
     }
 
     fn rule(&self, config: &Config) -> Result<Rule> {
-        Rule::new(config, &self.flow.matches).map_err(anyhow::Error::msg)
+        let rule = Rule::new(config, &self.flow.matches).map_err(anyhow::Error::msg)?;
+        Ok(rule.with_max_packet(self.flow.max_packet))
     }
 
     fn worker(&self, config: &Config) -> usize {
@@ -74,6 +76,14 @@ impl Admitted {
             packets,
         }
     }
+}
+
+/// A flow's counters in the engine, with those of the packets that never got there.
+fn with_strays(mut traffic: FlowTraffic, strays: Strays) -> FlowTraffic {
+    traffic.oversize += strays.oversize;
+    traffic.tagged += strays.tagged;
+    traffic.largest_bytes = traffic.largest_bytes.max(strays.largest_bytes);
+    traffic
 }
 
 fn check_count(flows: usize) -> Result<()> {
@@ -207,6 +217,7 @@ impl Flows {
     ) -> Result<()> {
         self.ledger = plan.ledger;
         let (mut new, mut changed) = (Vec::new(), Vec::new());
+        let (mut shrunk, mut grown) = (Vec::new(), Vec::new());
         for (name, mut planned) in plan.flows {
             let Some(installed) = self.installed.get_mut(&name) else {
                 new.push(planned);
@@ -216,13 +227,24 @@ impl Flows {
             if let Some(&pause) = pauses.get(&name).filter(|_| planned.flow != installed.flow) {
                 changed.push((planned.worker(on.config), (planned.shaper(), pause)));
             }
+            match planned.flow.max_packet.cmp(&installed.flow.max_packet) {
+                Ordering::Less => shrunk.push(planned.rule(on.config)),
+                Ordering::Greater => grown.push(planned.rule(on.config)),
+                Ordering::Equal => {}
+            }
             *installed = planned;
         }
+        // In this order the classifier never steers a packet that the shaper would find too large.
+        let mut resize = |rules: Vec<Result<Rule>>| {
+            rules.into_iter().try_for_each(|rule| on.classifier.resize_rule(&rule?))
+        };
+        let shrunk = resize(shrunk);
         let old = on
             .workers
             .each(changed, |worker, (shaper, pause)| worker.engine.replace_flow(shaper, pause));
+        let grown = resize(grown);
         self.await_last_packets(old);
-        self.install(on, new)
+        self.install(on, new).and(shrunk).and(grown)
     }
 
     fn install(
@@ -267,8 +289,11 @@ impl Flows {
                 .and(flow.rule(on.config).and_then(|rule| on.classifier.remove_rule(&rule)));
             self.ledger.release(&flow.grant);
         }
-        let packets = self.retire(on, flows);
-        unsteered.map(|()| packets)
+        let packets =
+            self.retire(on, flows).into_iter().zip(flows).map(|(traffic, flow)| {
+                Ok(with_strays(traffic, on.classifier.take_strays(flow.id.0)?))
+            });
+        unsteered.and(packets.collect())
     }
 
     fn retire(&mut self, on: &Machinery, flows: &[Box<Admitted>]) -> Vec<FlowTraffic> {
@@ -283,15 +308,30 @@ impl Flows {
         retired.into_iter().map(|it| it.map(|it| it.traffic).unwrap_or_default()).collect()
     }
 
-    pub fn list(&self, config: &Config, workers: &Workers) -> control::Flows {
+    /// Each flow with its counters, in the order of their names. No flow is copied.
+    pub fn traffic(
+        &self,
+        config: &Config,
+        workers: &Workers,
+        classifier: &Classifier,
+    ) -> Result<impl Iterator<Item = (&Flow, FlowTraffic)> + use<'_>> {
         let ids = self.installed.values().map(|flow| (flow.worker(config), flow.id));
         let counters =
             workers.each(ids, |worker, id| worker.engine.flow_traffic(id).unwrap_or_default());
-        let flows = self
-            .installed
-            .values()
-            .zip(counters)
-            .map(|(flow, packets)| flow.status(config, packets));
-        control::Flows { flows: flows.collect() }
+        let strays = classifier.strays()?;
+        Ok(self.installed.values().zip(counters).map(move |(it, traffic)| {
+            (&*it.flow, with_strays(traffic, strays.get(&it.id.0).copied().unwrap_or_default()))
+        }))
+    }
+
+    pub fn list(
+        &self,
+        config: &Config,
+        workers: &Workers,
+        classifier: &Classifier,
+    ) -> Result<control::Flows> {
+        let counted = self.installed.values().zip(self.traffic(config, workers, classifier)?);
+        let flows = counted.map(|(flow, (_, packets))| flow.status(config, packets));
+        Ok(control::Flows { flows: flows.collect() })
     }
 }

@@ -59,7 +59,9 @@ impl Router {
             }
             Request::FlowAdd { flow } => ok(self.add_flow(flow.into())?),
             Request::FlowRemove { name } => ok(self.remove_flow(&name)?),
-            Request::FlowList => ok(self.flows.list(&self.config, &self.workers)),
+            Request::FlowList => {
+                ok(self.flows.list(&self.config, &self.workers, &self.classifier)?)
+            }
             Request::PartList => ok(Parts { parts: self.parts.0.values().cloned().collect() }),
             Request::Lock => {
                 if self.require_unlocked().is_ok() {

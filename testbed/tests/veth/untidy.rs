@@ -1,5 +1,7 @@
 //! Frames as networks really carry them.
 
+mod strays;
+
 use etherparse::{LaxNetSlice, LaxSlicedPacket};
 
 use crate::harness::*;
@@ -106,6 +108,10 @@ fn each_kind_of_untidy_frame_gets_its_stated_treatment() {
         ("destination options", ipv6(60), true),
         ("IPv4 options", edited(b"4", |ip| ip.options = [1, 1, 1, 0].into()), false),
         ("hop-by-hop options", ipv6(0), false),
+        ("loopback source", edited(b"5", |ip| ip.source = [127, 0, 0, 1]), false),
+        ("broadcast source", edited(b"6", |ip| ip.source = [198, 18, 0, 255]), false),
+        ("group destination", edited(b"7", |ip| ip.destination = [239, 1, 1, 1]), false),
+        ("subnet's broadcast", edited(b"8", |ip| ip.destination = [198, 18, 0, 255]), false),
         ("VLAN", under(0x8100, &[0, 7, 8, 0]), false),
         ("QinQ", under(0x88a8, &[0, 7, 0x81, 0, 0, 8, 8, 0]), false),
         ("foreign MPLS", under(0x8847, &[0, 1, 0x21, 64]), false),

@@ -1,12 +1,12 @@
 //! Attaching to the ports' interfaces, and following them as they go down, vanish and return.
 
+mod addresses;
 mod open;
 
-use std::collections::HashSet;
 use std::io;
-use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd};
 
+use addresses::Addresses;
 use anyhow::{Context, Result, anyhow, bail};
 use ldn_api::config::{Config, Role};
 use ldn_api::net::PortId;
@@ -72,7 +72,7 @@ pub struct Devices {
     pub slots: Vec<Slot>,
     pub netlink: Netlink,
     diverter: Option<Diverter>,
-    own_addresses: HashSet<IpAddr>,
+    addresses: Addresses,
     /// The UMEM's first socket, unless the first port has that.
     anchor: Option<(Socket, Tap)>,
 }
@@ -95,7 +95,7 @@ impl Devices {
         classifier: &mut Classifier,
         first: FirstSockets,
     ) -> Result<()> {
-        self.follow_addresses(classifier)?;
+        self.addresses.follow(&mut self.netlink, classifier)?;
         for (port, (link, sockets)) in config.port_ids().zip(first.0) {
             self.attach(config, port, link, sockets, workers, classifier)?;
         }
@@ -119,8 +119,8 @@ impl Devices {
         if !changed && !self.slots.iter().any(is_amiss) {
             return Ok(());
         }
-        let read =
-            self.follow_addresses(classifier).and_then(|()| Ok(links::links(&mut self.netlink)?));
+        let followed = self.addresses.follow(&mut self.netlink, classifier);
+        let read = followed.and_then(|()| Ok(links::links(&mut self.netlink)?));
         let Ok(links) = read.inspect_err(|error| warn!("cannot read the interfaces: {error:#}"))
         else {
             return Ok(());
@@ -287,20 +287,6 @@ impl Devices {
         for closed in self.slots[port.index()].closed.drain(..) {
             workers.call(config.port(port).worker, move |worker| worker.io.pool.reclaim(closed));
         }
-    }
-
-    fn follow_addresses(&mut self, classifier: &mut Classifier) -> Result<()> {
-        let present = links::own_addresses(&mut self.netlink)?;
-        for address in present.symmetric_difference(&self.own_addresses.clone()) {
-            let own = present.contains(address);
-            classifier.set_own_address(*address, own)?;
-            if own {
-                self.own_addresses.insert(*address)
-            } else {
-                self.own_addresses.remove(address)
-            };
-        }
-        Ok(())
     }
 }
 

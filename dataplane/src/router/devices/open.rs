@@ -1,7 +1,5 @@
 //! Checking the ports' interfaces, making the UMEM that they share, and binding sockets to them.
 
-use std::collections::HashSet;
-
 use anyhow::{Context, Result, ensure};
 use ldn_api::config::{self, Config};
 use ldn_api::limits;
@@ -11,7 +9,7 @@ use ldn_host::interface;
 use ldn_host::tap::Tap;
 use tracing::info;
 
-use super::{Devices, Slot};
+use super::{Addresses, Devices, Slot};
 use crate::kernel::Netlink;
 use crate::kernel::links::{self, Link};
 use crate::poll::Workers;
@@ -111,7 +109,7 @@ impl Devices {
                 .collect(),
             netlink,
             diverter: None,
-            own_addresses: HashSet::new(),
+            addresses: Addresses::default(),
             anchor,
         };
         Ok((devices, sockets))
