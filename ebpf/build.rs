@@ -9,7 +9,7 @@ fn main() {
     let clang = env::var("CLANG").unwrap_or_else(|_| "clang".into());
     let out = env::var("OUT_DIR").expect("cargo sets OUT_DIR");
     let arch = env::var("CARGO_CFG_TARGET_ARCH").expect("cargo sets the target");
-    for program in ["classify", "divert", "multiply"] {
+    for program in ["classify", "divert", "divert_btf", "multiply"] {
         let status = Command::new(&clang)
             .args(["-target", "bpf", "-O2", "-g", "-Wall", "-Wextra", "-Werror", "-c"])
             // Debian keeps <asm/types.h> in a folder of the architecture's own.

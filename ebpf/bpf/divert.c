@@ -3,6 +3,9 @@
  * The tc program. It diverts what the kernel is about to send by a port into one of two TAP
  * devices, from which ldnd sends it between the cycles. Network control has a device of its own,
  * so that a flood cannot crowd it out of the kernel's queue. Our own frames skip tc.
+ *
+ * A packet that carries the time, or that the kernel is to time-stamp, would be wrong by however
+ * long it then waited. So within a budget those go straight to the port. src/bypass.rs sets that.
  */
 #include "parse.h"
 
@@ -11,6 +14,15 @@
 #define ETH_P_LLDP_FRAME 0x88cc
 #define PROTOCOL_OSPF 89
 #define PROTOCOL_VRRP 112
+#define PORT_NTP 123
+#define PORT_PTP_EVENT 319
+#define PORT_PTP_GENERAL 320
+#define PTP_GENERAL_BIT 0x08 /* in the first byte, of the messages that are not stamped */
+#define LARGEST_BYPASS 320
+#define ATTEMPTS 3
+
+/* The last two are network control whose time of leaving matters. */
+enum kind { BULK, CONTROL, NTP, PTP_EVENT };
 
 struct taps {
 	__u32 control;
@@ -23,6 +35,57 @@ struct {
 	__type(value, struct taps);
 	__uint(max_entries, 2 * MAX_PORTS);
 } taps SEC(".maps");
+
+/* A leaky bucket of line time. Its contents are given as the nanoseconds that they take to drain. */
+struct bypass {
+	__u64 empty_at;
+	__u64 picos_per_byte;
+	__u64 depth;
+	__u64 shared_depth; /* the rest is kept for PTP */
+	__u64 passed;
+	__u64 diverted;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__type(key, __u32);
+	__type(value, struct bypass);
+	__uint(max_entries, 2 * MAX_PORTS);
+} bypasses SEC(".maps");
+
+#ifdef READS_KERNEL
+/* The loader finds where this kernel has these fields. */
+struct sk_buff {
+	unsigned int end;
+	unsigned char *head;
+} __attribute__((preserve_access_index));
+
+struct skb_shared_info {
+	__u8 tx_flags;
+} __attribute__((preserve_access_index));
+
+#define WANTS_STAMP 3 /* from the card, or from its driver */
+
+static __always_inline bool asks_for_stamp(struct __sk_buff *context)
+{
+	const struct sk_buff *skb = (const void *)context;
+	const struct skb_shared_info *shared;
+	unsigned char *head;
+	unsigned int end;
+	__u8 flags;
+
+	if (bpf_probe_read_kernel(&head, sizeof(head), &skb->head) ||
+	    bpf_probe_read_kernel(&end, sizeof(end), &skb->end))
+		return false;
+	shared = (const void *)(head + end);
+	return !bpf_probe_read_kernel(&flags, sizeof(flags), &shared->tx_flags) && flags & WANTS_STAMP;
+}
+#else
+static __always_inline bool asks_for_stamp(struct __sk_buff *context __attribute__((unused)))
+{
+	return false;
+}
+#endif
 
 static __always_inline bool is_routing_port(__be16 port)
 {
@@ -39,7 +102,7 @@ static __always_inline bool is_routing_port(__be16 port)
 	return false;
 }
 
-static __always_inline bool is_control_transport(struct __sk_buff *skb, __u8 protocol, __u32 offset)
+static __always_inline enum kind kind_of_transport(struct __sk_buff *skb, __u8 protocol, __u32 offset)
 {
 	struct transport_ports ports;
 	__u8 type;
@@ -50,40 +113,109 @@ static __always_inline bool is_control_transport(struct __sk_buff *skb, __u8 pro
 	case IPPROTO_PIM:
 	case IPPROTO_IGMP:
 	case IPPROTO_HOPOPTS: /* MLD */
-		return true;
-	case IPPROTO_ICMPV6: /* Router solicitation to redirect: all of ND. */
-		return !bpf_skb_load_bytes(skb, offset, &type, 1) && type >= 133 && type <= 137;
+		return CONTROL;
+	case IPPROTO_ICMPV6:
+		if (bpf_skb_load_bytes(skb, offset, &type, 1))
+			return BULK;
+		return type >= ROUTER_SOLICITATION && type <= REDIRECT ? CONTROL : BULK;
 	case IPPROTO_TCP:
 	case IPPROTO_UDP:
-		return !bpf_skb_load_bytes(skb, offset, &ports, sizeof(ports)) &&
-		       (is_routing_port(ports.source) || is_routing_port(ports.destination));
+		if (bpf_skb_load_bytes(skb, offset, &ports, sizeof(ports)))
+			return BULK;
+		if (is_routing_port(ports.source) || is_routing_port(ports.destination))
+			return CONTROL;
+		if (protocol == IPPROTO_TCP)
+			return BULK;
+		if (ports.destination == bpf_htons(PORT_PTP_EVENT))
+			return PTP_EVENT;
+		if (ports.source == bpf_htons(PORT_NTP) || ports.destination == bpf_htons(PORT_NTP))
+			return NTP;
+		return ports.destination == bpf_htons(PORT_PTP_GENERAL) ? CONTROL : BULK;
 	}
-	return false;
+	return BULK;
 }
 
-static __always_inline bool is_network_control(struct __sk_buff *skb)
+static __always_inline enum kind kind_of(struct __sk_buff *skb)
 {
 	struct ipv6hdr ipv6;
 	struct iphdr ipv4;
 	__be16 type;
+	__u8 first;
 
-	/* A forwarded packet could pass itself off as anything. */
-	if (skb->ingress_ifindex || bpf_skb_load_bytes(skb, 2 * ETH_ALEN, &type, sizeof(type)))
-		return false;
+	if (bpf_skb_load_bytes(skb, 2 * ETH_ALEN, &type, sizeof(type)))
+		return BULK;
 	switch (bpf_ntohs(type)) {
 	case ETH_P_ARP:
 	case ETH_P_SLOW:
 	case ETH_P_LLDP_FRAME:
-		return true;
+		return CONTROL;
+	case ETH_P_1588:
+		if (bpf_skb_load_bytes(skb, ETH_HLEN, &first, 1))
+			return BULK;
+		return first & PTP_GENERAL_BIT ? CONTROL : PTP_EVENT;
 	case ETH_P_IP:
-		return !bpf_skb_load_bytes(skb, ETH_HLEN, &ipv4, sizeof(ipv4)) &&
-		       is_control_transport(skb, ipv4.protocol, ETH_HLEN + ipv4.ihl * 4);
+		if (bpf_skb_load_bytes(skb, ETH_HLEN, &ipv4, sizeof(ipv4)))
+			return BULK;
+		return kind_of_transport(skb, ipv4.protocol, ETH_HLEN + ipv4.ihl * 4);
 	case ETH_P_IPV6:
-		return !bpf_skb_load_bytes(skb, ETH_HLEN, &ipv6, sizeof(ipv6)) &&
-		       is_control_transport(skb, ipv6.nexthdr, ETH_HLEN + sizeof(ipv6));
+		if (bpf_skb_load_bytes(skb, ETH_HLEN, &ipv6, sizeof(ipv6)))
+			return BULK;
+		return kind_of_transport(skb, ipv6.nexthdr, ETH_HLEN + sizeof(ipv6));
 	}
 	/* A length in place of a type: IS-IS and spanning tree. */
-	return bpf_ntohs(type) < ETH_P_802_3_MIN;
+	return bpf_ntohs(type) < ETH_P_802_3_MIN ? CONTROL : BULK;
+}
+
+/* Takes a frame's line time from the budget, or returns false if that has too little. */
+static __always_inline bool charge(struct bypass *bypass, __u32 length, enum kind kind)
+{
+	/* Padding, checksum, preamble and gap count, as in bounds::wire_bytes. */
+	__u64 cost = (((length < ETH_ZLEN ? ETH_ZLEN : length) + 24) * bypass->picos_per_byte + 999) / 1000;
+	__u64 depth = kind == PTP_EVENT ? bypass->depth : bypass->shared_depth;
+	__u64 now = bpf_ktime_get_ns();
+
+	/* An attempt fails only if another CPU has just charged a frame. */
+	for (int i = 0; i < ATTEMPTS; i++) {
+		__u64 old = *(volatile __u64 *)&bypass->empty_at, new = (old > now ? old : now) + cost;
+
+		if (new - now > depth)
+			return false;
+		if (__sync_val_compare_and_swap(&bypass->empty_at, old, new) == old)
+			return true;
+	}
+	return false;
+}
+
+/* Whether a TCQF neighbour could take it for cyclic. Only ldnd clears such a tag. */
+static __always_inline bool may_have_tag(struct __sk_buff *skb)
+{
+	__be16 words[2];
+
+	if (bpf_skb_load_bytes(skb, 2 * ETH_ALEN, words, sizeof(words)))
+		return false;
+	if (words[0] == bpf_htons(ETH_P_IP))
+		return (bpf_ntohs(words[1]) >> 2 & DSCP_POOL) == DSCP_POOL;
+	if (words[0] == bpf_htons(ETH_P_IPV6))
+		return (bpf_ntohs(words[1]) >> 6 & DSCP_POOL) == DSCP_POOL;
+	return words[0] == bpf_htons(ETH_P_MPLS_UC);
+}
+
+static __always_inline bool may_bypass(struct __sk_buff *skb, __u32 ifindex, enum kind kind)
+{
+	__u32 length = skb->len + (skb->vlan_present ? 4 : 0);
+	struct bypass *bypass;
+	bool passes;
+
+	if (kind < NTP && !asks_for_stamp(skb))
+		return false;
+	bypass = bpf_map_lookup_elem(&bypasses, &ifindex);
+	if (!bypass)
+		return false;
+	/* A packet that is yet to be segmented becomes many frames. */
+	passes = length <= LARGEST_BYPASS && !skb->gso_size && !may_have_tag(skb) &&
+		 charge(bypass, length, kind);
+	__sync_fetch_and_add(passes ? &bypass->passed : &bypass->diverted, 1);
+	return passes;
 }
 
 SEC("classifier")
@@ -91,8 +223,15 @@ int ldn_divert(struct __sk_buff *skb)
 {
 	__u32 ifindex = skb->ifindex;
 	const struct taps *to = bpf_map_lookup_elem(&taps, &ifindex);
+	enum kind kind;
 
 	if (!to)
 		return TC_ACT_UNSPEC;
-	return bpf_redirect(is_network_control(skb) ? to->control : to->bulk, 0);
+	/* A forwarded packet could pass itself off as anything. */
+	if (skb->ingress_ifindex)
+		return bpf_redirect(to->bulk, 0);
+	kind = kind_of(skb);
+	if (may_bypass(skb, ifindex, kind))
+		return TC_ACT_UNSPEC;
+	return bpf_redirect(kind == BULK ? to->bulk : to->control, 0);
 }

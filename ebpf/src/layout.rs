@@ -159,6 +159,17 @@ impl FromIterator<Shape> for Shapes {
     }
 }
 
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Bypass {
+    pub empty_at: u64,
+    pub picos_per_byte: u64,
+    pub depth: u64,
+    pub shared_depth: u64,
+    pub passed: u64,
+    pub diverted: u64,
+}
+
 macro_rules! plain_data {
     ($($name:ty = $size:expr),*) => {$(
         const _: () = assert!(size_of::<$name>() == $size);
@@ -172,6 +183,7 @@ plain_data!(
     Key = 40,
     Target = 16,
     Strays = 24,
+    Bypass = 48,
     Shapes = 16 + 48 * MAX_SHAPES,
     Ranges = 8 + 32 * MAX_RANGES
 );

@@ -1,5 +1,7 @@
 //! The kernel's traffic, scheduled around the cycles.
 
+mod stamped;
+
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 

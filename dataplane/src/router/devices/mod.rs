@@ -1,6 +1,7 @@
 //! Attaching to the ports' interfaces, and following them as they go down, vanish and return.
 
 mod addresses;
+mod divert;
 mod open;
 
 use std::io;
@@ -172,6 +173,7 @@ impl Devices {
             let old = std::mem::replace(&mut device.link, link.clone());
             if (old.is_up, old.mac, old.mtu) != (link.is_up, link.mac, link.mtu) {
                 announce(config, port, link, workers, classifier)?;
+                self.budget_bypass(config, port)?;
             }
             // Frames that a link left in the ring as it went down would leave when it came back,
             // long after their cycle. Only a new socket gets rid of them, where that is cheap.
@@ -231,30 +233,6 @@ impl Devices {
         announce(config, id, &link, workers, classifier)
     }
 
-    fn take_kernel_traffic(
-        &mut self,
-        config: &Config,
-        id: PortId,
-        workers: &Workers,
-    ) -> Result<()> {
-        let port = config.port(id);
-        let Some(device) = self.slots[id.index()].device.as_mut().filter(|_| port.best_effort)
-        else {
-            return Ok(());
-        };
-        match divert(&mut self.diverter, &device.link) {
-            Ok((diversion, taps)) => {
-                device.diversion = Some(diversion);
-                workers.call(port.worker, move |worker| worker.attach_taps(id, taps))?;
-            }
-            Err(error) => warn!(
-                port = port.name,
-                "the kernel's traffic will ignore the gates; scheduling it needs Linux 6.6 and /dev/net/tun: {error:#}"
-            ),
-        }
-        Ok(())
-    }
-
     fn detach(
         &mut self,
         config: &Config,
@@ -288,17 +266,6 @@ impl Devices {
             workers.call(config.port(port).worker, move |worker| worker.io.pool.reclaim(closed));
         }
     }
-}
-
-/// Loads the tc program the first time that a port needs it.
-fn divert(diverter: &mut Option<Diverter>, link: &Link) -> Result<(Diversion, Vec<Tap>)> {
-    let diverter = match diverter {
-        Some(diverter) => diverter,
-        absent => absent.insert(Diverter::load()?),
-    };
-    let taps = [Tap::create()?, Tap::create()?];
-    taps.iter().try_for_each(Tap::bring_up)?;
-    Ok((diverter.begin(&link.name, link.index, taps.each_ref().map(|tap| tap.index))?, taps.into()))
 }
 
 /// Tells the workers, and then the classifier, how an interface stands.

@@ -1,0 +1,65 @@
+//! Taking over what the kernel sends by a port, so that it keeps to the gates.
+
+use anyhow::Result;
+use ldn_api::config::Config;
+use ldn_api::net::PortId;
+use ldn_api::units::Bytes;
+use ldn_ebpf::{BypassBudget, Diversion, Diverter};
+use ldn_host::tap::Tap;
+use tracing::{info, warn};
+
+use super::Devices;
+use crate::kernel::links::Link;
+use crate::poll::Workers;
+
+impl Devices {
+    pub(super) fn take_kernel_traffic(
+        &mut self,
+        config: &Config,
+        id: PortId,
+        workers: &Workers,
+    ) -> Result<()> {
+        let port = config.port(id);
+        let Some(device) = self.slots[id.index()].device.as_mut().filter(|_| port.best_effort)
+        else {
+            return Ok(());
+        };
+        match divert(&mut self.diverter, &device.link) {
+            Ok((diversion, taps)) => {
+                device.diversion = Some(diversion);
+                workers.call(port.worker, move |worker| worker.attach_taps(id, taps))?;
+            }
+            Err(error) => warn!(
+                port = port.name,
+                "the kernel's traffic will ignore the gates; scheduling it needs Linux 6.6 and /dev/net/tun: {error:#}"
+            ),
+        }
+        self.budget_bypass(config, id)
+    }
+
+    /// Says how many time-stamped packets may pass a port's gates by, which depends on its MTU.
+    pub(super) fn budget_bypass(&mut self, config: &Config, id: PortId) -> Result<()> {
+        let Some(device) = &self.slots[id.index()].device else { return Ok(()) };
+        let mtu = Bytes(device.link.mtu.into());
+        let budget = BypassBudget::new(config.port(id).rate, config.cycle, mtu);
+        let diverted = self.diverter.as_mut().zip(device.diversion.as_ref());
+        diverted.map_or(Ok(()), |(diverter, diversion)| diverter.set_bypass(diversion, budget))
+    }
+}
+
+/// Loads the tc program the first time that a port needs it.
+fn divert(diverter: &mut Option<Diverter>, link: &Link) -> Result<(Diversion, Vec<Tap>)> {
+    let diverter = match diverter {
+        Some(diverter) => diverter,
+        absent => {
+            let loaded = absent.insert(Diverter::load()?);
+            if let Some(cause) = loaded.blindness() {
+                info!("only PTP and NTP keep their transmit time stamps exact: {cause}");
+            }
+            loaded
+        }
+    };
+    let taps = [Tap::create()?, Tap::create()?];
+    taps.iter().try_for_each(Tap::bring_up)?;
+    Ok((diverter.begin(&link.name, link.index, taps.each_ref().map(|tap| tap.index))?, taps.into()))
+}
