@@ -18,6 +18,8 @@ pub struct Grant {
     /// Whether it comes from the budget of destination-routed traffic.
     pub routed: bool,
     pub shaping: Shaping,
+    /// How far outside its envelope a packet is still carried.
+    pub patience: Bytes,
 }
 
 /// What a gateway's own flows have reserved on each of its ports.
@@ -53,7 +55,9 @@ impl Ledger {
             config.poll.allow_deadline_class("budget").map_err(named)?;
         }
         let routed = flow.path.is_empty();
-        let mut grant = Grant { port: PortId(0), starts: Default::default(), routed, shaping };
+        let patience = patience(config, flow).map_err(named)?;
+        let mut grant =
+            Grant { port: PortId(0), starts: Default::default(), routed, shaping, patience };
         for (member, path) in flow.paths().enumerate() {
             let roomiest = || config.port_ids().max_by_key(|&port| self.free(config, port, true));
             let port = match path.first() {
@@ -112,6 +116,25 @@ impl Ledger {
         let budget = config.port(port).budget(config.cycle, routed);
         Bytes(budget.0.saturating_sub(self.reserved(port, routed).0))
     }
+}
+
+/// Excess waits in the gates, which hold no packet for longer than the backlog.
+fn patience(config: &Config, flow: &Flow) -> Result<Bytes, Invalid> {
+    let bytes = match flow.patience {
+        Some(time) => {
+            require(time <= config.backlog, "patience", || {
+                format!(
+                    "a patience of {time} is longer than the router's backlog of {}; lower it, or raise that",
+                    config.backlog
+                )
+            })?;
+            flow.rate.bytes_in(time)
+        }
+        None => (flow.rate.bytes_in(limits::DEFAULT_PATIENCE.min(config.backlog)))
+            .max(flow.max_packet * limits::LEAST_PATIENCE),
+    };
+    // As much as the largest burst, which is all that a policer can count.
+    Ok(bytes.min(Bytes(1_000_000_000)))
 }
 
 fn check_in_port(config: &Config, flow: &Flow) -> Result<(), Invalid> {

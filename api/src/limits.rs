@@ -20,6 +20,10 @@ pub const PACKET_BYTES: u64 = 3_500;
 pub const SHAPING_CYCLES: u64 = 1_000;
 /// The longest patience of a flow.
 pub const PATIENCE: Nanos = Nanos::SECOND;
+/// The patience of a flow that declares none, and the packets that this is at least.
+pub const DEFAULT_PATIENCE: Nanos = Nanos(50_000_000);
+/// See [`DEFAULT_PATIENCE`].
+pub const LEAST_PATIENCE: u64 = 4;
 /// Cycles of margin.
 pub const MARGIN_CYCLES: u64 = 256;
 /// Cycles of backlog. A label holds 16 bits, and must tell the past from the future.
@@ -47,3 +51,5 @@ pub const BEST_EFFORT_EIGHTHS: usize = 3;
 pub const DEADLINE_EIGHTHS: usize = 4;
 /// See [`BEST_EFFORT_EIGHTHS`].
 pub const RATE_EIGHTHS: usize = 6;
+/// The same for excess, and for packets that wait for ARP or ND. Envelopes claim the rest.
+pub const UNCLAIMED_EIGHTHS: usize = 4;

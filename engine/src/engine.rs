@@ -246,7 +246,7 @@ impl<F: Frame> Engine<F> {
     pub fn remove_flow(&mut self, id: FlowId) -> Option<Retired> {
         let shaper = self.flows.remove(id)?;
         let drained = self.host_at(shaper.last_cycle().max(self.now.cycle));
-        Some(Retired { traffic: shaper.traffic, drained, _special: shaper.special })
+        Some(Retired { traffic: shaper.traffic(), drained, _shaper: shaper })
     }
 
     /// Moves the cycle clock to `origin` ahead of the host's, for a clock that follows another.
@@ -267,7 +267,7 @@ impl<F: Frame> Engine<F> {
 
     /// A flow's counters.
     pub fn flow_traffic(&self, id: FlowId) -> Option<FlowTraffic> {
-        self.flows.get(id).map(|shaper| shaper.traffic)
+        self.flows.get(id).map(Shaper::traffic)
     }
 
     /// A port's counters. A drop counts on the in-port until the packet has an out-port's FIFO.

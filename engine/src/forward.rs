@@ -128,9 +128,9 @@ impl<F: Frame> Engine<F> {
         self.ports[port.index()].egress.traffic.received += 1;
         match &mut *special {
             Special::Service(source) => self.replicate(io, (port, flow), source, arrived, frame),
-            Special::Rate(label, peak) => {
-                match self.admit_rate(io, flow, (*label, peak.as_mut()), arrived, &mut frame) {
-                    Ok(out) => self.join_rate(io, out, *label, frame),
+            Special::Rate(reserved) => {
+                match self.admit_rate(io, flow, reserved, arrived, &mut frame) {
+                    Ok((out, top)) => self.join_rate(io, out, top, frame),
                     Err(reason) => self.discard(io, port, frame, reason),
                 }
             }
@@ -162,7 +162,7 @@ impl<F: Frame> Engine<F> {
         match stack.and_then(|(_, stack)| label::parse_top(stack)) {
             Some((Kind::Timed, carried)) => self.relay_timed(io, port, carried, arrived, frame),
             Some((Kind::Rate, carried)) => match self.relay_rate(io, carried, &mut frame) {
-                Ok(out) => self.join_rate(io, out, carried.cycle, frame),
+                Ok((out, top)) => self.join_rate(io, out, top, frame),
                 Err(reason) => self.discard(io, port, frame, reason),
             },
             Some((Kind::Deadline, carried)) => {
@@ -212,7 +212,7 @@ impl<F: Frame> Engine<F> {
         frame: &mut F,
     ) -> Outcome<(PortId, Booking)> {
         let flow = self.flows.get_mut(flow).ok_or(DropReason::UnknownFlow)?;
-        let (charge, ttl) = flow.police_ip(io, frame, arrived)?;
+        let (charge, ttl) = flow.police_ip(io, frame, arrived, || self.store.unclaimed())?;
         let tables = Tables { ports: &self.ports, routes: &self.routes, salt: self.salt };
         let way = match flow.port {
             Some(port) => tables.planned(port)?,
@@ -220,15 +220,14 @@ impl<F: Frame> Engine<F> {
                 tables.routed(&ip::Header::of_frame(frame.bytes()).ok_or(DropReason::Malformed)?)?
             }
         };
-        let cycle = flow.shape(charge, self.now.cycle_at(arrived));
+        let (cycle, late) = flow.shape(charge, arrived, &self.now);
         let links = flow.links();
-        let top =
-            CycleLabel { cycle: cycle.low_bits(), late: false, bottom: links.is_empty(), ttl };
+        let top = CycleLabel { cycle: cycle.low_bits(), late, bottom: links.is_empty(), ttl };
         match way.role {
             Role::Core => push(io, frame, &way, top.emit(), links)?,
             Role::Edge => tables.deliver(io, frame, &way, top)?,
         }
-        Ok((way.port, Booking { cycle, arrived, late: false, routed: way.hop.is_some() }))
+        Ok((way.port, Booking { cycle, arrived, late, routed: way.hop.is_some() }))
     }
 
     /// The core and the egress gateway: map, then swap or strip.

@@ -11,6 +11,7 @@ use crate::egress::Booking;
 use crate::engine::Engine;
 use crate::io::{Class, Frame, Io};
 use crate::timing::Peer;
+use crate::wire::label::CycleLabel;
 
 /// A frame or a piece of news, on its way to another worker.
 pub struct Handover<F>(pub(crate) Message<F>);
@@ -21,7 +22,7 @@ pub(crate) enum Message<F> {
     /// A packet for a sink on its out-port.
     Served { port: PortId, booking: Booking, frame: F },
     /// A packet of the rate class.
-    Reserved { port: PortId, label: u16, frame: F },
+    Reserved { port: PortId, top: CycleLabel, frame: F },
     /// A frame that only the other worker has the state for.
     Arrival { port: PortId, class: Class, arrived: Time, frame: F },
     /// A probe to stamp and send.
@@ -44,7 +45,7 @@ impl<F: Frame> Engine<F> {
         match message {
             Message::Booked { port, booking, frame } => self.join_cycle(io, port, booking, frame),
             Message::Served { port, booking, frame } => self.terminate(io, port, booking, frame),
-            Message::Reserved { port, label, frame } => self.join_rate(io, port, label, frame),
+            Message::Reserved { port, top, frame } => self.join_rate(io, port, top, frame),
             Message::Arrival { port, class, arrived, frame } => {
                 self.forward(io, port, class, arrived, frame);
             }

@@ -16,6 +16,7 @@ mod handover;
 mod heap_frame;
 pub mod inspect;
 mod io;
+mod policer;
 mod probing;
 mod rate;
 mod routes;

@@ -8,16 +8,15 @@ use ldn_api::counters::{DropReason, FlowTraffic};
 use ldn_api::flow::{Class, Flow};
 use ldn_api::limits;
 use ldn_api::net::{LinkLabel, PortId};
-use ldn_api::units::{Bytes, Nanos, Rate};
+use ldn_api::units::Nanos;
 
-use crate::clock::{Cycle, Time};
-use crate::io::{Frame, Io, Trouble};
+use crate::clock::{Cycle, Now, Time};
+use crate::io::{Frame, Io};
+use crate::policer::{Bucket, Patience};
+use crate::rate::Reserved;
 use crate::service::Source;
 use crate::way::{Outcome, next_ttl};
 use crate::wire::{ethernet, ip};
-
-/// Tokens are bit-nanoseconds a second, which makes the bucket exact in integers.
-const TOKENS_PER_BYTE: u64 = 8_000_000_000;
 
 /// The number by which the classifier names a flow.
 ///
@@ -41,42 +40,11 @@ impl FlowId {
     }
 }
 
-/// A token bucket that starts full.
-#[derive(Clone, Copy, Debug)]
-pub struct Bucket {
-    tokens: u64,
-    refilled: Time,
-    rate: u64,
-    depth: u64,
-}
-
-impl Bucket {
-    fn new(rate: Rate, depth: Bytes) -> Self {
-        let depth = depth.0 * TOKENS_PER_BYTE;
-        Self { tokens: depth, refilled: 0, rate: rate.0, depth }
-    }
-
-    /// Takes `bytes`, or returns false if it has too few.
-    #[inline]
-    pub fn take(&mut self, bytes: u32, time: Time) -> bool {
-        // Two receive queues can deliver slightly out of order.
-        let elapsed = (time - self.refilled).max(0);
-        self.refilled += elapsed;
-        let earned = (elapsed as u64).saturating_mul(self.rate);
-        self.tokens = self.tokens.saturating_add(earned).min(self.depth);
-        self.tokens
-            .checked_sub(u64::from(bytes) * TOKENS_PER_BYTE)
-            .map(|left| self.tokens = left)
-            .is_some()
-    }
-}
-
 /// What a flow that is more than cyclic has besides.
 #[derive(Clone, Debug)]
 pub enum Special {
     Service(Source),
-    /// Its label, and the bucket of its peak rate.
-    Rate(u16, Option<Bucket>),
+    Rate(Reserved),
     /// Its budget, and its egress gateway.
     Deadline(Nanos, Option<u32>),
 }
@@ -84,10 +52,9 @@ pub enum Special {
 impl Special {
     fn new(flow: &Flow, grant: &Grant) -> Option<Self> {
         match flow.class.as_deref() {
-            Some(&Class::Rate { label, .. }) => Some(Self::Rate(
-                label,
-                grant.shaping.peak.map(|peak| Bucket::new(peak, flow.max_packet)),
-            )),
+            Some(Class::Rate { label, rates, .. }) => {
+                Some(Self::Rate(Reserved::new(*label, rates, flow.path.len(), &grant.shaping)))
+            }
             Some(&Class::Deadline { budget, to }) => Some(Self::Deadline(budget, to)),
             _ => Source::new(flow, grant).map(Self::Service),
         }
@@ -138,7 +105,7 @@ pub struct Retired {
     pub traffic: FlowTraffic,
     /// Its waiting packets still leave, so its room is free only from this time on.
     pub drained: Nanos,
-    pub(crate) _special: Option<Box<Special>>,
+    pub(crate) _shaper: Shaper,
 }
 
 /// One admitted flow, ready to be given to an engine.
@@ -149,15 +116,20 @@ pub struct Shaper {
     bucket: Bucket,
     pace: Pace,
     pub(crate) id: FlowId,
-    pub(crate) max_packet: u16,
+    max_packet: u16,
     min_packet: u16,
-    pub(crate) traffic: FlowTraffic,
+    conforming: u64,
     /// Present if the flow is more than cyclic.
     pub(crate) special: Option<Box<Special>>,
     /// Where a planned path starts.
     pub(crate) port: Option<PortId>,
+    /// While this holds, a packet that the bucket passes needs nothing below `links`.
+    is_settled: bool,
     link_count: u8,
     links: [LinkLabel; limits::PATH_LINKS - 1],
+    /// The longest that a packet within the envelope waits for its cycle.
+    delay: Nanos,
+    patience: Box<Patience>,
 }
 
 impl Shaper {
@@ -174,7 +146,10 @@ impl Shaper {
             id,
             max_packet: envelope.max_packet.0 as u16,
             min_packet: envelope.min_packet.0 as u16,
-            traffic: FlowTraffic::default(),
+            conforming: 0,
+            is_settled: true,
+            delay: grant.shaping.delay,
+            patience: Box::new(Patience::new(grant.patience)),
             port: (!grant.routed).then_some(grant.port),
             link_count,
             links,
@@ -192,14 +167,21 @@ impl Shaper {
 
     /// Goes on where the flow's `old` form is.
     pub(crate) fn inherit(&mut self, old: &Self, pause: i64) {
-        (self.bucket.tokens, self.bucket.refilled) = (old.bucket.tokens, old.bucket.refilled);
-        self.traffic = old.traffic;
+        self.bucket.inherit(&old.bucket);
+        self.patience.inherit(&old.patience);
+        (self.conforming, self.is_settled) = (old.conforming, old.is_settled);
         self.pace.inherit(&old.pace, pause);
         if let (Some(Special::Service(new)), Some(Special::Service(old))) =
             (self.special.as_deref_mut(), old.special.as_deref())
         {
             new.sequence = old.sequence;
         }
+    }
+
+    pub(crate) fn traffic(&self) -> FlowTraffic {
+        let mut traffic = self.patience.traffic;
+        traffic.conforming = self.conforming;
+        traffic
     }
 
     /// Polices the IP packet in a frame, and cuts off any padding. Returns the bytes that it is
@@ -210,14 +192,11 @@ impl Shaper {
         io: &mut impl Io,
         frame: &mut impl Frame,
         arrived: Time,
+        room: impl FnOnce() -> Outcome<usize>,
     ) -> Outcome<(u32, u8)> {
         let header = ip::Header::of_frame(frame.bytes()).ok_or(DropReason::Malformed)?;
         let (length, packet) = (header.length(), || frame.bytes().get(ethernet::HEADER..));
-        let charge = self.police(length, arrived).inspect_err(|&reason| {
-            if reason == DropReason::Oversize {
-                io.escalate(Trouble::TooBig { mtu: self.max_packet }, packet().unwrap_or_default());
-            }
-        })?;
+        let charge = self.police(length, arrived, room)?;
         let ttl = next_ttl(io, header.ttl(), packet)?;
         frame.truncate(ethernet::HEADER + length);
         Ok((charge, ttl))
@@ -229,37 +208,88 @@ impl Shaper {
         &self.links[..self.link_count.into()]
     }
 
-    /// Checks a packet against the envelope, and returns the bytes that it is charged.
+    /// Checks a packet against the envelope and the patience, and returns the bytes that it is
+    /// charged. `room` gives the frames that are free for excess.
     ///
     /// It goes by when the packet `arrived`, not by when we got to it, so that our own stall
     /// does not look like a burst.
-    #[inline]
-    pub(crate) fn police(&mut self, length: usize, arrived: Time) -> Result<u32, DropReason> {
+    #[inline(always)]
+    pub(crate) fn police(
+        &mut self,
+        length: usize,
+        arrived: Time,
+        room: impl FnOnce() -> Outcome<usize>,
+    ) -> Outcome<u32> {
         if length > self.max_packet.into() {
-            self.traffic.policed += 1;
-            return Err(DropReason::Oversize);
+            return Err(self.refuse_oversize(length));
         }
         let charge = (length as u32).max(self.min_packet.into());
-        if !self.bucket.take(charge, arrived) {
-            self.traffic.policed += 1;
-            return Err(DropReason::Policed);
+        if self.is_settled && self.bucket.take(charge, arrived) {
+            self.conforming += 1;
+        } else {
+            self.police_patiently(charge, arrived, room())?;
         }
-        self.traffic.conforming += 1;
         Ok(charge)
     }
 
-    /// Counts a packet that [`Self::police`] has just passed as policed after all.
-    pub(crate) fn retract(&mut self, charge: u32) -> DropReason {
-        self.bucket.tokens += u64::from(charge) * TOKENS_PER_BYTE;
-        (self.traffic.conforming, self.traffic.policed) =
-            (self.traffic.conforming - 1, self.traffic.policed + 1);
-        DropReason::Policed
+    /// The sender gets no ICMP error: a host keeps one path MTU for all its flows to a destination.
+    #[cold]
+    fn refuse_oversize(&mut self, length: usize) -> DropReason {
+        let traffic = &mut self.patience.traffic;
+        (traffic.policed, traffic.oversize) = (traffic.policed + 1, traffic.oversize + 1);
+        traffic.largest_bytes = traffic.largest_bytes.max(length as u64);
+        DropReason::Oversize
     }
 
-    /// The first cycle after `arrived` in which the flow's reservation is not used up.
-    #[inline]
-    pub(crate) fn shape(&mut self, charge: u32, arrived: Cycle) -> Cycle {
-        self.pace.book(charge, arrived + 1)
+    #[cold]
+    fn police_patiently(
+        &mut self,
+        charge: u32,
+        arrived: Time,
+        room: Outcome<usize>,
+    ) -> Outcome<()> {
+        let verdict = self.patience.judge(&mut self.bucket, (charge, arrived), room);
+        self.is_settled = self.patience.is_settled();
+        verdict.map(|conforms| self.conforming += u64::from(conforms))
+    }
+
+    /// The packets that [`Self::police`] has found within the envelope.
+    pub(crate) fn conforming(&self) -> u64 {
+        self.conforming
+    }
+
+    /// Makes excess of a packet that [`Self::police`] has just found within the envelope, or drops
+    /// it if the flow has no patience.
+    pub(crate) fn demote(&mut self, charge: u32) -> Outcome<()> {
+        self.conforming -= 1;
+        if self.patience.is_strict() {
+            self.bucket.give_back(charge);
+            self.patience.traffic.policed += 1;
+            return Err(DropReason::Policed);
+        }
+        self.patience.count_excess();
+        self.is_settled = false;
+        Ok(())
+    }
+
+    /// The first cycle after `arrived` in which the flow's reservation is not used up, and whether
+    /// that is late. Excess thus drains at the speed of the reservation. At the flow's rate, only
+    /// the clock tolerance would drain it, and one hiccup would delay every packet for minutes.
+    #[inline(always)]
+    pub(crate) fn shape(&mut self, charge: u32, arrived: Time, now: &Now) -> (Cycle, bool) {
+        let cycle = self.pace.book(charge, now.cycle_at(arrived) + 1);
+        (cycle, self.is_late(arrived, now.start_of(cycle), self.delay))
+    }
+
+    /// Whether excess has made a packet that `leaves` then wait for longer than `bound`.
+    #[inline(always)]
+    pub(crate) fn is_late(&mut self, arrived: Time, leaves: Time, bound: Nanos) -> bool {
+        if self.is_settled {
+            return false;
+        }
+        std::hint::cold_path();
+        self.patience.busy_until = leaves;
+        self.patience.is_late(leaves - arrived, bound)
     }
 
     pub(crate) fn last_cycle(&self) -> Cycle {
@@ -268,9 +298,10 @@ impl Shaper {
 
     /// Forgets the past, because the clock was stepped.
     pub(crate) fn restart(&mut self) {
-        self.bucket.refilled = 0;
-        if let Some(Special::Rate(_, Some(peak))) = self.special.as_deref_mut() {
-            peak.refilled = 0;
+        self.bucket.restart();
+        self.patience.restart();
+        if let Some(Special::Rate(reserved)) = self.special.as_deref_mut() {
+            reserved.restart();
         }
         self.pace.restart();
     }
@@ -314,7 +345,7 @@ impl FlowTable {
     pub fn touch(&self, id: FlowId) {
         // Whether a slot is in use is on the second line. Nothing waits for either load.
         std::hint::black_box(
-            self.slots.get(id.slot()).map(|slot| slot.as_ref().map_or(0, |it| it.bucket.tokens)),
+            self.slots.get(id.slot()).map(|slot| slot.as_ref().map_or(0, |it| it.bucket.level())),
         );
     }
 

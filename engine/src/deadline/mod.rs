@@ -46,11 +46,13 @@ impl<F: Frame> Engine<F> {
         arrived: Time,
         frame: &mut F,
     ) -> Outcome<Departure> {
-        let (_, ttl) = self
-            .flows
-            .get_mut(flow)
-            .ok_or(DropReason::UnknownFlow)?
-            .police_ip(io, frame, arrived)?;
+        let flow = self.flows.get_mut(flow).ok_or(DropReason::UnknownFlow)?;
+        // The class has no reservations, so excess shares its queues, and may fill only half of any.
+        let room = || match self.ports.iter().any(|port| port.egress.is_urgent_half_full()) {
+            true => Err(DropReason::DeadlineFull),
+            false => self.store.unclaimed(),
+        };
+        let (_, ttl) = flow.police_ip(io, frame, arrived, room)?;
         let home =
             || self.deadline.as_ref()?.home_of(ip::Header::of_frame(frame.bytes())?.destination());
         let to = to.or_else(home).ok_or(DropReason::NoRoute)?;

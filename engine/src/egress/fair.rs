@@ -7,6 +7,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use ldn_api::counters::DropReason;
+use ldn_api::limits;
 use ldn_api::units::Rate;
 
 use super::store::{Fifo, Store, Ticket};
@@ -102,13 +103,14 @@ impl FairQueue {
     pub(super) fn join<F: Frame>(
         &mut self,
         label: u16,
+        late: bool,
         frame: F,
         store: &mut Store<F>,
     ) -> Result<(), (F, DropReason)> {
         let Some(Some(lane)) = self.lanes.get_mut(usize::from(label)) else {
             return Err((frame, DropReason::NoReservation));
         };
-        if !store.is_below(ldn_api::limits::RATE_EIGHTHS) {
+        if !store.is_below(if late { limits::UNCLAIMED_EIGHTHS } else { limits::RATE_EIGHTHS }) {
             return Err((frame, DropReason::QueueFull));
         }
         if self.packets == 0 {
@@ -116,7 +118,7 @@ impl FairQueue {
             self.time = self.time.max(self.latest_finish);
         }
         let (was_empty, wire) = (lane.fifo.is_empty(), wire_length(&frame));
-        store.push(&mut lane.fifo, frame, Ticket::stamped(wire, 0));
+        store.push(&mut lane.fifo, frame, Ticket::cyclic(wire, false, late));
         self.packets += 1;
         if was_empty {
             let start = lane.finish.max(self.time);
@@ -162,7 +164,7 @@ impl FairQueue {
     pub(super) fn serve<I: Io>(&mut self, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
         while let Some((frame, ticket)) = self.take(store, |wire| out.line.fits(wire.into())) {
             let sent = u64::from(out.send(frame, ticket.wire()));
-            out.count(sent, false, false);
+            out.count(sent, ticket.is_late(), false);
             out.traffic.rate_sent += sent;
         }
     }

@@ -21,8 +21,8 @@ use crate::wire::label;
 const CATCH_UP: u8 = 2;
 /// A packet that we read this many cycles after it arrived was held up by us.
 const STALL_CYCLES: i64 = 2;
-/// The furthest ahead that a shaper puts a packet.
-const HORIZON: i64 = limits::SHAPING_CYCLES as i64 + 2;
+/// The furthest ahead that a shaper puts a packet, besides a patience as long as the backlog.
+const HORIZON: i64 = (limits::SHAPING_CYCLES + limits::LEAST_PATIENCE) as i64 + 3;
 
 /// A packet's claim to a cycle.
 #[derive(Clone, Copy, Debug)]
@@ -64,7 +64,7 @@ impl Gates {
     pub fn new(config: &Config, port: &config::Port) -> Self {
         let backlog = config.backlog.0.div_ceil(config.cycle.0) as i64;
         let mut gates = Self {
-            calendar: Calendar::new((backlog + HORIZON + 1) as usize),
+            calendar: Calendar::new((2 * backlog + HORIZON + 1) as usize),
             labelled: port.has_peer(),
             capacity: 0,
             budgets: [0; 2],
@@ -137,7 +137,7 @@ impl Gates {
         let punctual = !late && arrived <= now.start_of(cycle);
         match cycle - now.cycle {
             ahead if ahead < -self.backlog => return Err((frame, DropReason::Expired)),
-            ahead if ahead > HORIZON => return Err((frame, DropReason::TooEarly)),
+            ahead if ahead > HORIZON + self.backlog => return Err((frame, DropReason::TooEarly)),
             _ if !(store.is_below(7) || punctual && store.is_below(8)) => {
                 return Err((frame, DropReason::QueueFull));
             }

@@ -261,13 +261,13 @@ impl Egress {
 
     pub fn join_rate<I: Io>(
         &mut self,
-        label: u16,
+        (label, late): (u16, bool),
         frame: I::Frame,
         store: &mut Store<I::Frame>,
         io: &mut I,
     ) {
         let joined = match &mut self.queues.fair {
-            Some(fair) => fair.join(label, frame, store),
+            Some(fair) => fair.join(label, late, frame, store),
             None => Err((frame, DropReason::NoReservation)),
         };
         joined.unwrap_or_else(|(frame, reason)| self.discard(frame, reason, io));
@@ -284,6 +284,10 @@ impl Egress {
             .urgent
             .join(frame, due, store)
             .unwrap_or_else(|(frame, reason)| self.discard(frame, reason, io));
+    }
+
+    pub fn is_urgent_half_full(&self) -> bool {
+        self.queues.urgent.is_half_full()
     }
 
     /// The nanoseconds that the deadline class's queue takes to drain.

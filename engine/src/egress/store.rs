@@ -1,5 +1,8 @@
 //! The waiting packets of all ports, threaded into FIFOs without allocation.
 
+use ldn_api::counters::DropReason;
+use ldn_api::limits;
+
 const NONE: u32 = u32::MAX;
 
 /// What the scheduler knows of a waiting packet without touching its bytes. It is one word,
@@ -98,6 +101,13 @@ impl<F> Store<F> {
     #[inline(always)]
     pub fn is_below(&self, eighths: usize) -> bool {
         self.used < self.marks[eighths]
+    }
+
+    /// The free places that no envelope has a claim on, if there are any.
+    #[inline]
+    pub fn unclaimed(&self) -> Result<usize, DropReason> {
+        let free = self.marks[limits::UNCLAIMED_EIGHTHS].saturating_sub(self.used);
+        Some(free).filter(|&free| free > 0).ok_or(DropReason::QueueFull)
     }
 
     /// Reads the first `places` in order. Those are the ones in use, if no more have ever been.

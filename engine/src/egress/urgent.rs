@@ -43,6 +43,10 @@ impl Urgent {
         self.packets
     }
 
+    pub fn is_half_full(&self) -> bool {
+        self.bytes > self.byte_limit / 2
+    }
+
     /// The nanoseconds that it takes to drain at the class's cap.
     pub fn backlog(&self, now: &Now) -> i64 {
         (self.bytes * now.length as u64 / self.cap) as i64

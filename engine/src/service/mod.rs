@@ -101,17 +101,17 @@ impl<F: Frame> Engine<F> {
     ) -> Outcome<Launch> {
         let flow = self.flows.get_mut(flow).ok_or(DropReason::UnknownFlow)?;
         let (charge, ttl) = if source.is_ethernet {
-            let charge = flow.police(frame.bytes().len(), arrived)?;
+            let charge = flow.police(frame.bytes().len(), arrived, || self.store.unclaimed())?;
             frame
                 .grow_front(ethernet::HEADER)
                 .then_some((charge, u8::MAX))
                 .ok_or(DropReason::TooBig)?
         } else {
-            flow.police_ip(io, frame, arrived)?
+            flow.police_ip(io, frame, arrived, || self.store.unclaimed())?
         };
-        let cycle = flow.shape(charge, self.now.cycle_at(arrived));
+        let (cycle, late) = flow.shape(charge, arrived, &self.now);
         let elapsed = if source.is_constant { self.now.start_of(cycle) - arrived } else { 0 };
-        Ok(Launch { booking: Booking { cycle, arrived, late: false, routed: false }, elapsed, ttl })
+        Ok(Launch { booking: Booking { cycle, arrived, late, routed: false }, elapsed, ttl })
     }
 
     fn launch(

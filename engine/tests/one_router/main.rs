@@ -254,15 +254,14 @@ fn late_packets_get_the_room_that_punctual_ones_leave_and_go_first() {
 }
 
 #[test]
-fn dropped_packets_that_need_an_answer_are_passed_on() {
+fn only_a_spent_ttl_and_a_links_mtu_get_an_answer() {
     let mut router = Router::new();
     router.give(EDGE, FLOW, &[&plain(28)[..14], &packet([198, 18, 1, 2], 1, 100)].concat());
     router.give(EDGE, FLOW, &plain(1_001));
     router.give(IN, Class::Core, &labelled(10, false, false, 1_497));
-    assert_eq!(
-        router.io.troubles,
-        [Trouble::TtlExpired, Trouble::TooBig { mtu: 1_000 }, Trouble::TooBig { mtu: 1_496 }]
-    );
+    assert_eq!(router.io.troubles, [Trouble::TtlExpired, Trouble::TooBig { mtu: 1_496 }]);
+    let flow = router.engine.flow_traffic(FlowId(0)).unwrap();
+    assert_eq!((flow.oversize, flow.largest_bytes), (1, 1_001));
 }
 
 #[test]
@@ -311,7 +310,7 @@ fn forwarding_resumes_after_a_step_of_the_clock_in_either_direction() {
 fn no_packet_makes_the_engine_allocate() {
     let mut router = Router::new();
     let mut arrivals = Vec::new();
-    for cycle in 10..1_000 {
+    for cycle in 10..2_000 {
         arrivals.extend([
             (EDGE, FLOW, plain(1_000)),
             (IN, Class::Core, labelled(cycle, false, true, 100)),

@@ -119,7 +119,7 @@ proptest! {
     fn a_flow_that_sends_ten_times_its_rate_changes_nothing_for_the_others(seed: u64) {
         let polite = networks::random(seed, 100);
         let mut rude = polite.clone();
-        rude.flows[0].excess = 10;
+        (rude.flows[0].excess, rude.flows[0].tolerances.patience) = (10, Some(Nanos(0)));
         let (before, after) = (simulated(&polite), simulated(&rude));
         prop_assert_eq!(broken_promise(&after), None);
         for other in 1..polite.flows.len() {
