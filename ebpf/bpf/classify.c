@@ -111,15 +111,6 @@ struct ranges {
 	} range[MAX_RANGES];
 };
 
-#define MAP(name, kind, key_type, value_type, entries, flags) \
-	struct {                                              \
-		__uint(type, BPF_MAP_TYPE_##kind);            \
-		__type(key, key_type);                        \
-		__type(value, value_type);                    \
-		__uint(max_entries, entries);                 \
-		__uint(map_flags, flags);                     \
-	} name SEC(".maps")
-
 /* The kernel inlines lookups in arrays, so every packet's way has only those. */
 MAP(ports, ARRAY, __u32, struct ports, 1, 0);
 MAP(shapes, ARRAY, __u32, struct shapes, 1, 0);

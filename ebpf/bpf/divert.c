@@ -29,13 +29,6 @@ struct taps {
 	__u32 bulk;
 };
 
-struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__type(key, __u32);
-	__type(value, struct taps);
-	__uint(max_entries, 2 * MAX_PORTS);
-} taps SEC(".maps");
-
 /* A leaky bucket of line time. Its contents are given as the nanoseconds that they take to drain. */
 struct bypass {
 	__u64 empty_at;
@@ -46,12 +39,8 @@ struct bypass {
 	__u64 diverted;
 };
 
-struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__type(key, __u32);
-	__type(value, struct bypass);
-	__uint(max_entries, 2 * MAX_PORTS);
-} bypasses SEC(".maps");
+MAP(taps, HASH, __u32, struct taps, 2 * MAX_PORTS, 0);
+MAP(bypasses, HASH, __u32, struct bypass, 2 * MAX_PORTS, 0);
 
 #ifdef READS_KERNEL
 /* The loader finds where this kernel has these fields. */

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR Apache-2.0 */
-/* What the programs need to read a packet. */
+/* What the programs need to read a packet, and to declare a map. */
 #pragma once
 
 #include <linux/bpf.h>
@@ -21,6 +21,15 @@
 
 /* The types of ICMPv6 from the first to the last of these are all of ND. */
 enum { ROUTER_SOLICITATION = 133, NEIGHBOUR_SOLICITATION = 135, REDIRECT = 137 };
+
+#define MAP(name, kind, key_type, value_type, entries, flags) \
+	struct {                                              \
+		__uint(type, BPF_MAP_TYPE_##kind);            \
+		__type(key, key_type);                        \
+		__type(value, value_type);                    \
+		__uint(max_entries, entries);                 \
+		__uint(map_flags, flags);                     \
+	} name SEC(".maps")
 
 struct cursor {
 	void *at;
