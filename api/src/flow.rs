@@ -231,6 +231,11 @@ impl Flow {
         [&self.path].into_iter().chain(replicas).map(Vec::as_slice)
     }
 
+    /// The flow as a reader of this [`crate::control::REVISION`] knows it.
+    pub fn for_revision(self, revision: u32) -> Self {
+        if revision > 0 { self } else { Self { patience: None, max_jitter: None, ..self } }
+    }
+
     /// The line time that it takes in each cycle on the links of one of its paths.
     pub fn bytes_on(&self, shaping: &Shaping, path: &[LinkLabel]) -> Bytes {
         let words = stack_words(path.len(), self.service.is_some());

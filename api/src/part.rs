@@ -18,6 +18,7 @@ pub enum Part {
     Sink(Sink),
     Reservation(Reservation),
     Topology(Topology),
+    Link(Link),
 }
 
 impl Part {
@@ -27,7 +28,13 @@ impl Part {
             Self::Sink(sink) => format!("sink {}", sink.name),
             Self::Reservation(reservation) => format!("reservation {}", reservation.name),
             Self::Topology(_) => "topology".into(),
+            Self::Link(link) => format!("link {} {}", link.from, link.label.0),
         }
+    }
+
+    /// The first [`crate::control::REVISION`] that knows it.
+    pub fn revision(&self) -> u32 {
+        matches!(self, Self::Link(_)).into()
     }
 }
 
@@ -111,6 +118,23 @@ impl Reservation {
         })?;
         within("rate", self.rate, Rate(1)..=config.port(port).rate).map(|_| port)
     }
+}
+
+/// What a plan assumes of a link. The router that it leads to marks its packets while it is slower.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Link {
+    /// The neighbour, and the label of its port.
+    pub from: String,
+    pub label: LinkLabel,
+    /// l.
+    #[serde(rename = "latency_ns")]
+    pub latency: Nanos,
+    /// d, and the sum of that and the d of the other direction.
+    #[serde(rename = "delay_ns")]
+    pub delay: Nanos,
+    #[serde(rename = "round_trip_ns")]
+    pub round_trip: Nanos,
 }
 
 /// The network, as one router's deadline class knows it. Routers go by ids.

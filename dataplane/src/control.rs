@@ -147,8 +147,12 @@ fn converse(client: &UnixStream, router: &Mutex<Router>) -> io::Result<()> {
             }
             Err(error) => return Err(error),
         }
-        let request = Request::decode(&line).map_err(anyhow::Error::msg);
-        match request.and_then(|request| lock(router).answer(&mut session, request)) {
+        let request = Request::decode_with_revision(&line).map_err(anyhow::Error::msg);
+        let answer = request.and_then(|(request, revision)| {
+            session.revision = session.revision.max(revision);
+            lock(router).answer(&mut session, request)
+        });
+        match answer {
             Ok(answer) => send(client, answer)?,
             Err(error) => refuse(client, format!("{error:#}"))?,
         }

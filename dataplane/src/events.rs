@@ -41,6 +41,11 @@ impl EventLog {
             Event::DelayChanged { port, from, to } => {
                 warn!(port = at(port), %from, %to, "link delay changed")
             }
+            Event::LinkSlow { port, latency, planned } => warn!(
+                port = at(port), %latency, %planned,
+                "the link is slower than planned, so its packets are marked late; run `ldnctl discover` and plan again"
+            ),
+            Event::LinkAsPlanned { port } => info!(port = at(port), "the link is as planned again"),
             Event::Clock { lock, follows } => {
                 info!(state = ?lock, follows = follows.map(at), "cycle clock")
             }

@@ -22,6 +22,10 @@ pub enum Event {
     Remapped { port: PortId, from: u16, to: u16 },
     /// A link's delay changed, and stayed changed.
     DelayChanged { port: PortId, from: Nanos, to: Nanos },
+    /// A link has become slower than the plan assumes. `latency` is the most that l can be now.
+    LinkSlow { port: PortId, latency: Nanos, planned: Nanos },
+    /// It keeps to the plan again.
+    LinkAsPlanned { port: PortId },
     /// The cycle clock changed its state, or the neighbour that it follows.
     Clock { lock: Lock, follows: Option<PortId> },
 }

@@ -161,7 +161,7 @@ impl<F: Frame> Engine<F> {
             ethernet::split(frame.bytes()).filter(|(kind, _)| is_ours && *kind == ethernet::MPLS);
         match stack.and_then(|(_, stack)| label::parse_top(stack)) {
             Some((Kind::Timed, carried)) => self.relay_timed(io, port, carried, arrived, frame),
-            Some((Kind::Rate, carried)) => match self.relay_rate(io, carried, &mut frame) {
+            Some((Kind::Rate, carried)) => match self.relay_rate(io, port, carried, &mut frame) {
                 Ok((out, top)) => self.join_rate(io, out, top, frame),
                 Err(reason) => self.discard(io, port, frame, reason),
             },
@@ -290,7 +290,7 @@ impl<F: Frame> Engine<F> {
             std::hint::cold_path();
             return Ok((port.remapped_at, true));
         }
-        Ok((mapped, carried.late | port.peer.unsettled))
+        Ok((mapped, carried.late | port.peer.is_late))
     }
 
     #[inline(never)]

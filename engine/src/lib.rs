@@ -37,5 +37,5 @@ pub use io::{Class, Frame, Io, Trouble};
 pub use routes::{GroupId, NextHop, RouteChange, Routes};
 pub use service::{Sink, SinkReport};
 pub use shaper::{FlowId, Retired, Shaper};
-pub use timing::{ClockReport, LinkReport};
+pub use timing::{ClockReport, LinkReport, PlannedLink};
 pub use wire::Name;

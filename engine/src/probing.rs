@@ -7,7 +7,7 @@ use crate::clock::Time;
 use crate::engine::Engine;
 use crate::handover::Message;
 use crate::io::{Class, Frame, Io};
-use crate::timing::Peer;
+use crate::timing::{Peer, PlannedLink};
 use crate::wire::ethernet;
 use crate::wire::probe::{self, Probe};
 
@@ -20,6 +20,12 @@ impl<F: Frame> Engine<F> {
     pub fn set_mapping(&mut self, io: &mut impl Io<Frame = F>, port: PortId, offset: Option<u16>) {
         self.timing.set_mapping(port, offset);
         self.publish_timing(io, port);
+    }
+
+    /// Swaps in what a plan assumes of the links that lead here, and returns the old list for the
+    /// caller to free. It holds from each link's next probe on. Of several workers, it is for worker 0.
+    pub fn set_planned_links(&mut self, links: Vec<PlannedLink>) -> Vec<PlannedLink> {
+        std::mem::replace(&mut self.timing.plan, links)
     }
 
     #[cold]
@@ -90,6 +96,7 @@ impl<F: Frame> Engine<F> {
 
     fn publish_timing(&mut self, io: &mut impl Io<Frame = F>, port: PortId) {
         self.clock.steer(self.host, self.timing.skew());
+        self.timing.compare(port, io);
         let (peer, clock) = (self.timing.peer(port), self.clock);
         self.set_peer(port, peer);
         for worker in 1..self.workers {

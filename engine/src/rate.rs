@@ -109,6 +109,7 @@ impl<F: Frame> Engine<F> {
     pub(crate) fn relay_rate(
         &self,
         io: &mut impl Io,
+        port: PortId,
         carried: CycleLabel,
         frame: &mut F,
     ) -> Outcome<(PortId, CycleLabel)> {
@@ -117,6 +118,7 @@ impl<F: Frame> Engine<F> {
         let (link, bottom) = link.ok_or(DropReason::Malformed)?;
         let top = CycleLabel {
             bottom,
+            late: carried.late | self.ports[port.index()].peer.is_longer,
             ttl: next_ttl(io, carried.ttl, || label::payload(stack))?,
             ..carried
         };

@@ -16,7 +16,8 @@ use crate::part::Part;
 
 /// The version of the protocol. Requests and answers only ever gain fields within a version.
 pub const VERSION: u32 = 1;
-/// Counts the additions to flows and parts, whose readers refuse what they do not know.
+/// Counts the additions to flows and parts, whose readers refuse what they do not know. A client
+/// gives its revision when it lists them, and the router leaves out what is newer.
 pub const REVISION: u32 = 1;
 
 /// What a client asks for.
@@ -24,7 +25,7 @@ pub const REVISION: u32 = 1;
 #[serde(tag = "command", rename_all = "snake_case", deny_unknown_fields)]
 #[non_exhaustive]
 pub enum Request {
-    /// Answered with [`Status`].
+    /// Answered with [`FullStatus`].
     Status,
     /// Answered with [`Stats`].
     Stats,
@@ -93,15 +94,24 @@ impl Request {
         #[derive(Serialize)]
         struct Versioned<'a> {
             version: u32,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            revision: Option<u32>,
             #[serde(flatten)]
             request: &'a Request,
         }
-        let line = serde_json::to_string(&Versioned { version: VERSION, request: self });
+        // A router of revision 0 ignores unknown fields only in a request that has none of its own.
+        let revision = matches!(self, Self::FlowList | Self::PartList).then_some(REVISION);
+        let line = serde_json::to_string(&Versioned { version: VERSION, revision, request: self });
         line.expect("a request has only text keys") + "\n"
     }
 
     /// Reads one line, or says what is wrong with it.
     pub fn decode(line: &[u8]) -> Result<Self, String> {
+        Self::decode_with_revision(line).map(|(request, _)| request)
+    }
+
+    /// The same, with the client's [`REVISION`].
+    pub fn decode_with_revision(line: &[u8]) -> Result<(Self, u32), String> {
         let mut fields: serde_json::Map<String, serde_json::Value> =
             serde_json::from_slice(line)
                 .map_err(|error| format!("the request is not a JSON object: {error}"))?;
@@ -110,7 +120,9 @@ impl Request {
                 "this router speaks protocol version {VERSION}; send \"version\": {VERSION}"
             ));
         }
-        serde_json::from_value(fields.into()).map_err(|error| format!("bad request: {error}"))
+        let revision = fields.remove("revision").map_or(Ok(0), serde_json::from_value);
+        let decoded = revision.and_then(|it| Ok((serde_json::from_value(fields.into())?, it)));
+        decoded.map_err(|error| format!("bad request: {error}"))
     }
 }
 

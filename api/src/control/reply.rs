@@ -47,6 +47,20 @@ pub type FullStatus = Extended<Status, MoreStatus>;
 pub struct MoreStatus {
     /// The router's [`super::REVISION`].
     pub revision: u32,
+    pub slow_links: Vec<SlowLink>,
+}
+
+/// A link that is slower than the installed plan assumes. Its packets are marked late.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct SlowLink {
+    /// The port that it leads to.
+    pub port: String,
+    pub neighbour: String,
+    /// The most that l can be now, and what the plan allows.
+    pub latency_ns: Nanos,
+    pub planned_ns: Nanos,
 }
 
 /// How far the cycle clock can be trusted.

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use ldn_api::control::{Committed, Edit, Flows, Parts, Request};
+use ldn_api::control::{Committed, Edit, Flows, FullStatus, Parts, REVISION, Request};
 use ldn_api::limits;
 use ldn_api::units::{Nanos, grouped};
 use ldn_host::terminal::table;
@@ -51,7 +51,11 @@ pub fn apply(given: ApplyArguments, json: bool) -> Result<String> {
             .iter_mut()
             .map(|(name, it)| Ok((name.clone(), survey(it)?)))
             .collect::<Result<_>>()?;
-        let rollout = Rollout::to_plan(&planner, &before).map_err(anyhow::Error::msg)?;
+        let revisions = revisions(remotes)?;
+        // A router that is left out gets no edits, whatever it could hold.
+        let revision = |name: &str| revisions.get(name).copied().unwrap_or(REVISION);
+        let rollout =
+            Rollout::to_plan_for(&planner, &before, revision).map_err(anyhow::Error::msg)?;
         rehearse(remotes, &rollout.steps).map(|()| (before, rollout))
     };
     let (before, rollout) = prepare(&mut remotes).context("nothing was changed")?;
@@ -107,6 +111,19 @@ fn lock(ssh: &Ssh, address: &str, patience: Duration) -> Result<Remote> {
         std::thread::sleep(Duration::from_millis(100));
     }
     Ok(remote)
+}
+
+fn revisions(remotes: &mut Routers<Remote>) -> Result<Routers<u32>> {
+    let ask = |(name, remote): (&String, &mut Remote)| {
+        let revision = remote.ask::<FullStatus>(&Request::Status)?.more.revision;
+        if revision == 0 {
+            note(&format!(
+                "{name} runs an older release, which drops all excess and does not watch its links' delays"
+            ));
+        }
+        Ok((name.clone(), revision))
+    };
+    remotes.iter_mut().map(ask).collect()
 }
 
 fn survey(remote: &mut Remote) -> Result<Live> {

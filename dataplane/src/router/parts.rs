@@ -6,10 +6,12 @@ use anyhow::{Result, anyhow, bail, ensure};
 use ldn_api::bounds;
 use ldn_api::config::Config;
 use ldn_api::control::SinkStats;
+use ldn_api::flow::check_name;
+use ldn_api::limits;
 use ldn_api::net::PortId;
 use ldn_api::part::{self, Part, Topology};
 use ldn_api::units::{Bytes, Rate};
-use ldn_engine::{DeadlineTable, Sink};
+use ldn_engine::{DeadlineTable, PlannedLink, Sink};
 
 use crate::poll::Workers;
 
@@ -52,6 +54,7 @@ impl Parts {
                     );
                     topology.check(config).map(|_| true)
                 }
+                Part::Link(link) => check_name(&link.from).map(|()| true),
                 _ => bail!("this router cannot hold {key:?}; upgrade it"),
             };
             ensure!(
@@ -59,6 +62,11 @@ impl Parts {
                 "{key:?}: another has its label"
             );
         }
+        // During a rollout, a port can have the old plan's neighbour and the new one's.
+        ensure!(
+            parts.links().count() <= 2 * limits::PORTS,
+            "the plan has more links than a router has ports"
+        );
         for (id, port) in config.port_ids().zip(&config.ports) {
             let reserved: Rate =
                 parts.reservations(config).filter(|it| it.0.0 == id).map(|it| it.1).sum();
@@ -87,6 +95,12 @@ impl Parts {
         })
     }
 
+    fn links(&self) -> impl Iterator<Item = &part::Link> {
+        self.0
+            .values()
+            .filter_map(|part| if let Part::Link(link) = part { Some(link) } else { None })
+    }
+
     fn topology(&self) -> Option<&Topology> {
         self.0.values().find_map(|part| {
             if let Part::Topology(topology) = part { Some(topology) } else { None }
@@ -99,6 +113,10 @@ impl Parts {
         self.change_reservations(&new, config, workers);
         if new.topology() != self.topology() {
             install_topology(config, workers, new.topology())?;
+        }
+        if !new.links().eq(self.links()) {
+            let links = new.links().map(PlannedLink::new).collect();
+            workers.call(0, move |worker| worker.engine.set_planned_links(links));
         }
         *self = new;
         Ok(())

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use ldn_api::control::{
-    ClockStatus, Distribution, Frames, Mapping, MappingState, Mappings, PortStats, PortStatus,
-    Stats, Status,
+    ClockStatus, Distribution, Frames, FullStatus, Mapping, MappingState, Mappings, MoreStatus,
+    PortStats, PortStatus, REVISION, SlowLink, Stats, Status,
 };
 use ldn_api::counters::{Drops, Traffic};
 use ldn_api::net::PortId;
@@ -43,7 +43,22 @@ impl Census {
 }
 
 impl Router {
-    pub(super) fn status(&self) -> Status {
+    pub(super) fn status(&self) -> FullStatus {
+        let slow = self.link_reports().into_iter().filter(|(_, link)| link.too_slow);
+        let slow = slow.map(|(port, link)| {
+            let mut slow = SlowLink::default();
+            slow.port.clone_from(&self.config.port(port).name);
+            slow.neighbour = link.name.map(|name| name.to_string()).unwrap_or_default();
+            (slow.latency_ns, slow.planned_ns) =
+                (link.latency.unwrap_or_default(), link.planned.unwrap_or_default());
+            slow
+        });
+        let mut more = MoreStatus::default();
+        (more.revision, more.slow_links) = (REVISION, slow.collect());
+        FullStatus { released: self.outline(), more }
+    }
+
+    fn outline(&self) -> Status {
         let config = &self.config;
         let clock = self.workers.call(0, |worker| worker.engine.clock_report());
         Status {
@@ -95,15 +110,18 @@ impl Router {
         }
     }
 
-    pub(super) fn mappings(&self) -> Mappings {
+    fn link_reports(&self) -> Vec<(PortId, LinkReport)> {
         let core = self.config.port_ids().filter(|&port| self.config.port(port).has_peer());
         let mut reports: Vec<_> = core.map(|port| (port, LinkReport::default())).collect();
-        let reports = self.workers.call(0, move |worker| {
+        self.workers.call(0, move |worker| {
             for (port, report) in &mut reports {
                 *report = worker.engine.link_report(*port).unwrap_or_default();
             }
             reports
-        });
+        })
+    }
+
+    pub(super) fn mappings(&self) -> Mappings {
         let mapping = |(port, link): (PortId, LinkReport)| Mapping {
             port: self.config.port(port).name.clone(),
             state: link.state,
@@ -121,7 +139,7 @@ impl Router {
             slack_ns: link.slack,
             remaps: link.remaps,
         };
-        Mappings { mappings: reports.into_iter().map(mapping).collect() }
+        Mappings { mappings: self.link_reports().into_iter().map(mapping).collect() }
     }
 
     pub(super) fn stats(&mut self) -> Result<Stats> {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
 use anyhow::{Result, bail, ensure};
-use ldn_api::control::{Answer, Committed, Edit, FlowStatus, Parts, Request};
+use ldn_api::control::{Answer, Committed, Edit, FlowStatus, Flows, Parts, Request};
 use ldn_api::flow::Flow;
 use ldn_api::limits;
 use ldn_api::units::Nanos;
@@ -19,6 +19,8 @@ const MOST_EDITS: usize = 4 * limits::FLOWS;
 /// What one connection has under way. All of it ends with the connection.
 #[derive(Default)]
 pub struct Session {
+    /// The highest that its client has given.
+    pub revision: u32,
     staged: Vec<Edit>,
     /// The router is locked for as long as this lives.
     lock: Option<Arc<()>>,
@@ -28,6 +30,10 @@ pub struct Session {
 impl Session {
     fn has_lock(&self) -> bool {
         self.lock.is_some()
+    }
+
+    fn readable(&self, status: FlowStatus) -> FlowStatus {
+        FlowStatus { flow: status.flow.for_revision(self.revision), ..status }
     }
 
     /// Whether its client may be busy elsewhere, with other routers or with a slow reader.
@@ -58,11 +64,15 @@ impl Router {
                 self.map(port.as_deref(), None).and_then(|()| ok(self.mappings()))
             }
             Request::FlowAdd { flow } => ok(self.add_flow(flow.into())?),
-            Request::FlowRemove { name } => ok(self.remove_flow(&name)?),
+            Request::FlowRemove { name } => ok(session.readable(self.remove_flow(&name)?)),
             Request::FlowList => {
-                ok(self.flows.list(&self.config, &self.workers, &self.classifier)?)
+                let all = self.flows.list(&self.config, &self.workers, &self.classifier)?.flows;
+                ok(Flows { flows: all.into_iter().map(|it| session.readable(it)).collect() })
             }
-            Request::PartList => ok(Parts { parts: self.parts.0.values().cloned().collect() }),
+            Request::PartList => {
+                let known = self.parts.0.values().filter(|it| it.revision() <= session.revision);
+                ok(Parts { parts: known.cloned().collect() })
+            }
             Request::Lock => {
                 if self.require_unlocked().is_ok() {
                     self.lock = Arc::downgrade(session.lock.insert(Arc::default()));

@@ -38,6 +38,8 @@ pub struct Filter {
     /// The least inward gap of this window, then of the windows before it.
     inward: [i64; PATIENCE + 1],
     outward: Option<i64>,
+    /// The least outward gap of the windows before this one.
+    past_outward: [Option<i64>; PATIENCE],
     round_trip: Option<i64>,
     doubts: usize,
 }
@@ -48,6 +50,7 @@ impl Filter {
             probes: 0,
             inward: [i64::MAX; PATIENCE + 1],
             outward: None,
+            past_outward: [None; PATIENCE],
             round_trip: None,
             doubts: 0,
         }
@@ -66,7 +69,10 @@ impl Filter {
         let inward = self.inward[0];
         if moving {
             self.inward.fill(inward);
+            self.past_outward.fill(None);
         }
+        self.past_outward.rotate_right(1);
+        self.past_outward[0] = self.outward;
         self.inward.rotate_right(1);
         (self.inward[0], self.probes) = (i64::MAX, 0);
         let outward = self.outward.take()?;
@@ -86,6 +92,13 @@ impl Filter {
     /// What to add to the start of a neighbour's cycle to get its arrival on our clock.
     pub fn inward_gap(&self) -> i64 {
         self.inward.into_iter().min().unwrap_or(i64::MAX)
+    }
+
+    /// The round trip that goes with [`Self::inward_gap`]. It is not smoothed, so it shows a longer
+    /// delay no later than the mapping moves.
+    pub fn least_round_trip(&self) -> Option<i64> {
+        let outward = self.past_outward.into_iter().chain([self.outward]).flatten().min()?;
+        Some(self.inward_gap().saturating_add(outward).clamp(-(1 << 40), 1 << 40))
     }
 
     pub fn round_trip(&self) -> Option<i64> {

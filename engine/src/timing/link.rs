@@ -8,6 +8,7 @@ use ldn_api::units::{Bytes, Nanos, Rate};
 
 use super::filter::{Filter, Quality, Sample};
 use super::mapping::MappingRule;
+use super::planned::{Measured, PlannedLink};
 use crate::clock::{Cycle, Time};
 use crate::event::Event;
 use crate::io::Io;
@@ -25,8 +26,10 @@ pub struct Peer {
     pub mac: Option<Mac>,
     /// Absent while its labels mean nothing to us.
     pub offset: Option<u16>,
-    /// The mapping cannot be vouched for, so its packets get the late mark.
-    pub unsettled: bool,
+    /// The mapping cannot be vouched for, or is slower than planned, so its packets are marked.
+    pub is_late: bool,
+    /// Its delay is longer than planned, so the packets of the rate class are marked.
+    pub is_longer: bool,
     /// Its probes have stopped.
     pub silent: bool,
     /// l: from the opening of its cycle to the opening of the one that that joins here.
@@ -52,6 +55,11 @@ pub struct LinkReport {
     pub wait: Option<i64>,
     pub slack: Option<i64>,
     pub remaps: u64,
+    /// The l that the installed plan assumes, and the most that it can be now.
+    pub planned: Option<Nanos>,
+    pub latency: Option<Nanos>,
+    /// Whether its packets are marked for being slower than planned.
+    pub too_slow: bool,
 }
 
 /// One life of a neighbour. A restart makes a new one.
@@ -72,6 +80,10 @@ struct Neighbour {
 }
 
 impl Neighbour {
+    fn is_settled(&self) -> bool {
+        self.calm_windows > SETTLING_WINDOWS
+    }
+
     fn is_recent(&self, then: Time, now: Time) -> bool {
         now - then <= SILENCE * i64::from(self.last.interval_ns)
     }
@@ -89,6 +101,9 @@ pub struct Link {
     tolerance: i64,
     neighbour: Option<Neighbour>,
     remaps: u64,
+    planned: Option<PlannedLink>,
+    /// The most that l can be, whether that is more than planned, and whether d is.
+    verdict: Option<(Nanos, bool, bool)>,
 }
 
 impl Link {
@@ -106,6 +121,8 @@ impl Link {
             tolerance,
             neighbour: None,
             remaps: 0,
+            planned: None,
+            verdict: None,
         }
     }
 
@@ -131,11 +148,13 @@ impl Link {
 
     pub fn peer(&self) -> Peer {
         let delay = self.delay().unwrap_or_default().0 as i64;
+        let (_, is_slow, is_longer) = self.verdict.unwrap_or_default();
         match (self.accepted(), self.manual) {
             (Some(neighbour), manual) => Peer {
                 mac: Some(neighbour.mac),
                 offset: Some(manual.unwrap_or(neighbour.offset as u16)),
-                unsettled: manual.is_none() && neighbour.calm_windows <= SETTLING_WINDOWS,
+                is_late: is_slow || (manual.is_none() && !neighbour.is_settled()),
+                is_longer,
                 silent: neighbour.silent,
                 latency: self.latency(neighbour),
                 delay,
@@ -144,7 +163,8 @@ impl Link {
             (None, Some(offset)) if self.neighbour.is_none() => Peer {
                 mac: Some(Mac::BROADCAST),
                 offset: Some(offset),
-                unsettled: false,
+                is_late: false,
+                is_longer: false,
                 silent: false,
                 latency: delay + 3 * self.cycle.0 as i64 / 2,
                 delay,
@@ -168,6 +188,38 @@ impl Link {
         wait.clamp(-(1 << 40), 1 << 40) + (self.delay().unwrap_or_default() + self.cycle).0 as i64
     }
 
+    fn is_slow(&self) -> bool {
+        self.verdict.is_some_and(|(_, is_slow, is_longer)| is_slow || is_longer)
+    }
+
+    /// Holds the link against what the plan assumes of it, if it is among these.
+    pub fn compare(&mut self, plan: &[PlannedLink], io: &mut impl Io) {
+        let (was_slow, cycle) = (self.is_slow(), self.cycle.0 as i64);
+        let sender = self.accepted().map(|it| (it.last.name, it.last.link));
+        self.planned = plan.iter().find(|it| Some(it.sender) == sender).copied();
+        let settled = self.accepted().filter(|neighbour| neighbour.is_settled());
+        self.verdict = self.planned.zip(settled).map(|(planned, neighbour)| {
+            let delay = self.delay().unwrap_or_default().0 as i64;
+            let now = Measured {
+                wait: self.latency(neighbour) - delay,
+                delay,
+                round_trip: neighbour.filter.least_round_trip(),
+                tolerance: self.tolerance,
+            };
+            let latency = planned.worst_latency(&now);
+            (latency, latency > planned.latency, planned.is_longer(&now, cycle))
+        });
+        match self.planned.zip(self.verdict) {
+            Some((planned, (latency, ..))) if self.is_slow() && !was_slow => {
+                io.report(Event::LinkSlow { port: self.port, latency, planned: planned.latency });
+            }
+            Some(_) if was_slow && !self.is_slow() => {
+                io.report(Event::LinkAsPlanned { port: self.port });
+            }
+            _ => {}
+        }
+    }
+
     /// What our next probe says about the neighbour's.
     pub fn take_echo(&mut self) -> Option<(u64, i64)> {
         let neighbour = self.neighbour.as_mut()?;
@@ -176,7 +228,7 @@ impl Link {
 
     /// Drops all that was learned.
     pub fn forget(&mut self) {
-        self.neighbour = None;
+        (self.neighbour, self.verdict) = (None, None);
     }
 
     /// The mapping stays in force through a silence, because both clocks keep their last rate.
@@ -250,7 +302,7 @@ impl Link {
 
     fn close_window(&mut self, time: Time, moving: bool, io: &mut impl Io) -> Option<Sample> {
         let (port, neighbour) = (self.port, self.neighbour.as_mut()?);
-        let unsettled = neighbour.calm_windows <= SETTLING_WINDOWS;
+        let unsettled = !neighbour.is_settled();
         let sample = neighbour.filter.close(time, self.tolerance, neighbour.calm_windows == 0);
         if unsettled && !moving {
             neighbour.calm_windows += 1;
@@ -260,7 +312,7 @@ impl Link {
             }
         }
         let delay = one_way(neighbour.filter.round_trip().unwrap_or(0));
-        if unsettled && neighbour.calm_windows > SETTLING_WINDOWS {
+        if unsettled && neighbour.is_settled() {
             io.report(Event::Mapped { port, offset: neighbour.offset as u16, delay });
         } else if let Some(Sample { quality: Quality::NewDelay { old_round_trip }, .. }) = sample {
             io.report(Event::DelayChanged { port, from: one_way(old_round_trip), to: delay });
@@ -275,7 +327,7 @@ impl Link {
             return;
         }
         let from = std::mem::replace(&mut neighbour.offset, self.rule.choose(gap));
-        if neighbour.calm_windows > SETTLING_WINDOWS && self.manual.is_none() {
+        if neighbour.is_settled() && self.manual.is_none() {
             self.remaps += 1;
             io.report(Event::Remapped {
                 port: self.port,
@@ -295,7 +347,7 @@ impl Link {
                 _ if self.manual.is_some() => MappingState::Manual,
                 None => MappingState::Waiting,
                 Some(neighbour) if neighbour.silent => MappingState::Silent,
-                Some(_) if peer.unsettled => MappingState::Settling,
+                Some(neighbour) if !neighbour.is_settled() => MappingState::Settling,
                 Some(_) => MappingState::Learned,
             },
             name: last.map(|probe| probe.name),
@@ -308,6 +360,9 @@ impl Link {
             wait: in_force.map(|(offset, gap)| self.rule.wait(offset, gap)),
             slack: in_force.map(|(offset, gap)| self.rule.slack(offset, gap)),
             remaps: self.remaps,
+            planned: self.planned.map(|it| it.latency),
+            latency: self.verdict.map(|(latency, ..)| latency),
+            too_slow: self.is_slow(),
         }
     }
 }

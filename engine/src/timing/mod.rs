@@ -4,6 +4,7 @@ mod election;
 mod filter;
 mod link;
 mod mapping;
+mod planned;
 mod servo;
 
 use election::Election;
@@ -12,6 +13,7 @@ use ldn_api::control::Lock;
 use ldn_api::net::{Mac, PortId};
 use link::Link;
 pub use link::{LinkReport, Peer};
+pub use planned::PlannedLink;
 use servo::Servo;
 
 use crate::clock::{Cycle, Now, Time};
@@ -41,6 +43,7 @@ pub struct Timing {
     /// The crystal's deliberate error.
     error: f64,
     links: Vec<Link>,
+    pub plan: Vec<PlannedLink>,
     next_probe: Option<Cycle>,
     election: Election,
     servo: Servo,
@@ -67,6 +70,7 @@ impl Timing {
             error: f64::from(config.clock.error.0) * 1e-6,
             next_probe: links.iter().map(|link| link.next_probe).min(),
             links,
+            plan: Vec::new(),
             election: Election::new(config.clock.mode, id),
             servo: Servo::new(tolerance),
             following: None,
@@ -178,6 +182,13 @@ impl Timing {
     pub fn set_mapping(&mut self, port: PortId, offset: Option<u16>) {
         if let Some(link) = self.link_mut(port) {
             link.manual = offset;
+        }
+    }
+
+    /// Holds a port's link against the plan.
+    pub fn compare(&mut self, port: PortId, io: &mut impl Io) {
+        if let Some(link) = self.links.iter_mut().find(|link| link.port == port) {
+            link.compare(&self.plan, io);
         }
     }
 

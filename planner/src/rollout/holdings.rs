@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 
 use ldn_api::flow::{Class, Flow, Service};
-use ldn_api::part::{Part, Reservation, Sink, Topology};
+use ldn_api::part::{Link, Part, Reservation, Sink, Topology};
 use ldn_api::units::Nanos;
 
 use super::Routers;
@@ -85,6 +85,46 @@ impl Planner {
         }
         self.add_lower(installed, &mut wanted)?;
         Ok(model.routers.iter().map(|router| router.name.clone()).zip(wanted).collect())
+    }
+
+    /// [`Self::holdings`] for routers that each have a [`ldn_api::control::REVISION`]. Those from
+    /// revision 1 on also hold what the plan assumes of the links that lead to them.
+    pub fn holdings_for(
+        &self,
+        installed: &Routers<Holdings>,
+        revision: impl Fn(&str) -> u32,
+    ) -> Result<Routers<Holdings>, String> {
+        let (model, mut wanted) = (&self.model, self.holdings(installed)?);
+        for (name, holdings) in wanted.iter_mut().filter(|(name, _)| revision(name) == 0) {
+            for flow in holdings.flows.values_mut() {
+                // Such a router is strict anyway.
+                if flow.patience.take().is_some_and(|patience| patience > Nanos(0)) {
+                    return Err(format!(
+                        "flow {:?}: {name} runs a release that has no patience; upgrade it, or remove the key",
+                        flow.name
+                    ));
+                }
+            }
+        }
+        let reserved = self.lower.values().flat_map(Lower::reservations).map(|(id, _)| id);
+        for channel in self.fullest().into_iter().chain(reserved).map(|id| &model.channels[id]) {
+            let [from, to] = [channel.from, channel.to].map(|router| &model.routers[router]);
+            let Some(holdings) = wanted.get_mut(&to.name) else { continue };
+            if channel.from == channel.to || revision(&to.name) == 0 {
+                continue;
+            }
+            // Of parallel links, the way back is the one that is most like this one.
+            let back = to.links.iter().map(|&id| &model.channels[id]);
+            let back = back.filter(|it| it.to == channel.from).map(|it| it.delay);
+            let back = back.min_by_key(|it| it.0.abs_diff(channel.delay.0));
+            let mut link = Link::default();
+            (link.from, link.label) = (from.name.clone(), channel.label);
+            (link.latency, link.delay) = (channel.latency, channel.delay);
+            link.round_trip = channel.delay + back.unwrap_or(channel.delay);
+            let part = Part::Link(link);
+            holdings.parts.insert(part.key(), part);
+        }
+        Ok(wanted)
     }
 
     fn add_lower(

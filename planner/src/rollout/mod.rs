@@ -72,8 +72,17 @@ pub struct Rollout {
 impl Rollout {
     /// The steps to a plan, or why these routers cannot keep its promises.
     pub fn to_plan(planner: &Planner, live: &Routers<Live>) -> Result<Self, String> {
+        Self::to_plan_for(planner, live, |_| 0)
+    }
+
+    /// The same for routers that each have a revision; see [`Planner::holdings_for`].
+    pub fn to_plan_for(
+        planner: &Planner,
+        live: &Routers<Live>,
+        revision: impl Fn(&str) -> u32,
+    ) -> Result<Self, String> {
         let installed = live.iter().map(|(name, it)| (name.clone(), it.holdings.clone())).collect();
-        let wanted = planner.holdings(&installed)?;
+        let wanted = planner.holdings_for(&installed, revision)?;
         let fabric = Fabric::new(planner.model(), live)?;
         fabric.check_promises(planner, &wanted)?;
         steps::sequence(&fabric, &wanted, &planner.moves)

@@ -55,7 +55,8 @@ pub fn sequence(
     order: &[String],
 ) -> Result<Rollout, String> {
     let is_needed = |it: &Holdings| {
-        !it.flows.is_empty() || it.parts.values().any(|it| !matches!(it, Part::Topology(_)))
+        !it.flows.is_empty()
+            || it.parts.values().any(|it| !matches!(it, Part::Topology(_) | Part::Link(_)))
     };
     if let Some((name, _)) =
         wanted.iter().find(|(name, it)| is_needed(it) && !fabric.live.contains_key(*name))
@@ -260,5 +261,10 @@ fn bridge(old: &Part, new: &Part) -> Part {
         (both.members, both.per_cycle) =
             (both.members.max(old.members), both.per_cycle.max(old.per_cycle));
     }
-    both
+    match old {
+        Part::Link(slower) if matches!(new, Part::Link(it) if it.latency < slower.latency) => {
+            old.clone()
+        }
+        _ => both,
+    }
 }

@@ -7,7 +7,7 @@ use ldn_api::flow::Flow;
 use ldn_api::net::PortId;
 use ldn_api::part::Part;
 use ldn_api::source::Invalid;
-use ldn_engine::{DeadlineTable, Engine, FlowId, Frame, Io, Shaper, Sink};
+use ldn_engine::{DeadlineTable, Engine, FlowId, Frame, Io, PlannedLink, Shaper, Sink};
 
 fn placed(config: &Config) -> impl Fn(Invalid) -> anyhow::Error {
     |fault| anyhow!("router {}: {}", config.name, fault.message)
@@ -45,6 +45,11 @@ pub fn part<F: Frame>(
         Part::Topology(it) => {
             _ = engine
                 .set_deadline_table(Some(DeadlineTable::new(config, it).map_err(placed(config))?))
+        }
+        Part::Link(it) => {
+            let mut links = engine.set_planned_links(Vec::new());
+            links.push(PlannedLink::new(it));
+            engine.set_planned_links(links);
         }
         _ => bail!("the simulator cannot hold {:?}", part.key()),
     }

@@ -116,7 +116,11 @@ impl Simulation<'_> {
         let seed = if self.now == Nanos(0) { self.seed } else { self.rng.u64(..) };
         let config = self.scenario.config(node, &Placement { seed, ..Placement::default() })?;
         let mut engine = Engine::new(&config, self.rng.u64(..), self.now);
-        let planned = self.scenario.plan.as_ref().map(|plan| plan.holdings(&Default::default()));
+        let planned = self
+            .scenario
+            .plan
+            .as_ref()
+            .map(|plan| plan.holdings_for(&Default::default(), |_| ldn_api::control::REVISION));
         let mut planned = planned.transpose().map_err(anyhow::Error::msg)?.unwrap_or_default();
         let (holdings, mut ledger) =
             (planned.remove(&config.name).unwrap_or_default(), Ledger::new(&config));
