@@ -5,6 +5,7 @@ mod display;
 mod lab;
 mod pacer;
 mod page;
+mod replay;
 mod report;
 mod scenario;
 mod sim;

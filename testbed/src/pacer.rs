@@ -2,6 +2,9 @@
 //!
 //! A pattern proposes times, and a token bucket has the last word on when each packet is due. What
 //! really happens has no say: a sender that stalls finds packets overdue, and sends them at once.
+//! A replay has the times of its capture.
+
+use std::ops::Range;
 
 use fastrand::Rng;
 use ldn_api::units::{Bytes, Nanos, Rate};
@@ -21,7 +24,9 @@ pub struct Pacer {
     flow: Flow,
     rng: Rng,
     rate: Rate,
-    left: u64,
+    start: Nanos,
+    /// The numbers of the packets that are left.
+    left: Range<u64>,
     /// When the bucket will be full again.
     full_at: Nanos,
     /// Where the pattern would be if it kept exactly to the rate.
@@ -41,11 +46,12 @@ impl Pacer {
                 .0
                 .min(scenario.duration.0 / 100),
         );
-        let (flow, left) = (flow.clone(), scenario.packets(flow));
+        let (flow, left) = (flow.clone(), 0..scenario.packets(flow));
         Self {
             flow,
             rng,
             rate,
+            start,
             left,
             full_at: start,
             nominal: start + Nanos(phase),
@@ -91,7 +97,12 @@ impl Iterator for Pacer {
     type Item = Sending;
 
     fn next(&mut self) -> Option<Sending> {
-        self.left = self.left.checked_sub(1)?;
+        let number = self.left.next()?;
+        if let Some(stream) = &self.flow.stream {
+            let (time, payload) = &stream.packets[number as usize];
+            let due = self.start + *time;
+            return Some(Sending { due, at: due, payload: Bytes(payload.len() as u64) });
+        }
         if self.burst_left == 0 {
             self.plan_burst();
         }

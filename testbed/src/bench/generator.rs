@@ -1,16 +1,16 @@
 //! Sending frames faster than a socket can, and counting what arrives.
 
 use std::fs;
-use std::os::fd::AsRawFd;
 
 use anyhow::{Context, Result, bail};
 use ldn_api::units::Nanos;
 use ldn_ebpf::Multiplier;
 use ldn_host::{clock, thread};
 use nix::net::if_::if_nametoindex;
-use socket2::{Domain, Socket, Type};
+use socket2::Socket;
 
 use crate::lab::site::Site;
+use crate::lab::sockets;
 use crate::system;
 
 /// The generator's CPU, and the routers'.
@@ -32,13 +32,7 @@ impl Generator {
         site.inside(node, || Ok(fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1")?))?;
         site.batch(node, "ip", "link add seed up type veth peer name copier\nlink set copier up")?;
         site.inside(node, || {
-            let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
-            let seed = nix::ifaddrs::getifaddrs()?.filter(|it| it.interface_name == "seed");
-            let address = seed.into_iter().find_map(|it| it.address?.as_link_addr().copied());
-            nix::sys::socket::bind(
-                socket.as_raw_fd(),
-                &address.context("the generator has no address")?,
-            )?;
+            let socket = sockets::on_interface("seed", false)?;
             let multiplier =
                 Multiplier::attach(if_nametoindex("copier")?, if_nametoindex(interface)?)?;
             Ok(Self { socket, _multiplier: multiplier })

@@ -1,11 +1,13 @@
 //! A scenario in network namespaces, with a real `ldnd` in each router's.
 
+mod contents;
 mod controller;
 mod frr;
 pub mod network;
 mod queues;
 mod routers;
 pub mod site;
+pub mod sockets;
 mod traffic;
 
 use std::collections::HashMap;

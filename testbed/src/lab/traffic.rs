@@ -1,26 +1,24 @@
-//! Sending a scenario's flows from ordinary UDP sockets, and timing them.
+//! Sending a scenario's flows from ordinary sockets, and timing them.
 //!
 //! Both times come from the hosts' kernels: when the sender's driver took the packet, and when the
 //! receiver's handed it over. Neither the routers nor our own threads have a say.
 
-use std::io::IoSliceMut;
-use std::net::{SocketAddr, UdpSocket};
-use std::os::fd::AsRawFd;
+use std::net::UdpSocket;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use ldn_api::units::Nanos;
 use ldn_host::clock;
-use nix::sys::socket::{
-    ControlMessageOwned, MsgFlags, TimestampingFlag, recvmsg, setsockopt, sockopt,
-};
-use nix::sys::time::TimeValLike;
+use nix::sys::socket::{MsgFlags, TimestampingFlag, setsockopt, sockopt};
+use socket2::{SockAddr, Socket};
 
+use super::contents::Contents;
 use super::site::Site;
+use super::sockets::{self, Message, read};
 use crate::pacer::{Pacer, Sending};
 use crate::report::Tally;
-use crate::scenario::Scenario;
+use crate::scenario::{Flow, NodeId, Scenario};
 use crate::system;
 
 const BUFFER: usize = 64 << 20;
@@ -28,35 +26,6 @@ const BUFFER: usize = 64 << 20;
 const LEAD_TIME: Nanos = Nanos(100_000_000);
 /// Receivers poll, because waking one would cost the egress router's CPU time.
 const RECEIVE_INTERVAL: Duration = Duration::from_millis(5);
-
-/// A socket's next message: its length, the kernel's time for it, and the number of the packet
-/// that it reports on if it is from the error queue.
-fn read(
-    socket: &UdpSocket,
-    buffer: &mut [u8],
-    flags: MsgFlags,
-) -> Option<(usize, Option<i64>, Option<u32>)> {
-    let (mut parts, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!([u8; 256]));
-    let message = recvmsg::<()>(
-        socket.as_raw_fd(),
-        &mut parts,
-        Some(&mut control),
-        flags | MsgFlags::MSG_DONTWAIT,
-    )
-    .ok()?;
-    let (mut time, mut number) = (None, None);
-    for part in message.cmsgs().ok()? {
-        match part {
-            ControlMessageOwned::ScmTimestampsns(times) => {
-                time = Some(times.system.num_nanoseconds())
-            }
-            ControlMessageOwned::Ipv4RecvErr(error, _)
-            | ControlMessageOwned::Ipv6RecvErr(error, _) => number = Some(error.ee_data),
-            _ => {}
-        }
-    }
-    Some((message.bytes, time, number))
-}
 
 /// How far the kernel's stamps, which are the time of day, are ahead of [`clock::now`].
 fn stamp_offset() -> i64 {
@@ -68,34 +37,35 @@ fn stamp_offset() -> i64 {
     (0..10).map(reading).max().unwrap_or_default()
 }
 
-/// The sequence number, over and over.
-fn fill(payload: &mut [u8], sequence: u64) {
-    payload
-        .iter_mut()
-        .zip(sequence.to_be_bytes().into_iter().cycle())
-        .for_each(|(to, from)| *to = from);
+struct Departure {
+    mark: u64,
+    due: Nanos,
+    left: Option<i64>,
 }
 
 struct Sender {
-    socket: UdpSocket,
-    to: SocketAddr,
-    /// By sequence number: when it was due, and when it left.
-    departures: Vec<(Nanos, Option<i64>)>,
+    socket: Socket,
+    /// Absent for frames.
+    to: Option<SockAddr>,
+    /// By sequence number.
+    departures: Vec<Departure>,
 }
 
 impl Sender {
-    fn run(&mut self, pacer: Pacer, stop: &AtomicBool) -> Result<()> {
+    fn run(&mut self, pacer: Pacer, contents: &Contents, stop: &AtomicBool) -> Result<()> {
         system::become_punctual();
         let mut payload = Vec::new();
-        for Sending { due, at, payload: size } in
-            pacer.take_while(|_| !stop.load(Ordering::Relaxed))
-        {
-            payload.resize(size.0 as usize, 0);
-            fill(&mut payload, self.departures.len() as u64);
+        let schedule = pacer.take_while(|_| !stop.load(Ordering::Relaxed));
+        for (place, Sending { due, at, payload: size }) in (0..).zip(schedule) {
+            let mark = contents.write(place, self.departures.len() as u64, size, &mut payload);
             system::pause_until(at)?;
-            // While the host's own link is down there is no route, and nothing is sent.
-            if self.socket.send_to(&payload, self.to).is_ok() {
-                self.departures.push((due, None));
+            let outcome = match &self.to {
+                Some(to) => self.socket.send_to(&payload, to),
+                None => self.socket.send(&payload),
+            };
+            // While the host's own link is down, nothing is sent. ENOBUFS is a loss on the link.
+            if outcome.err().is_none_or(|error| error.raw_os_error() == Some(libc::ENOBUFS)) {
+                self.departures.push(Departure { mark, due, left: None });
             }
             self.collect_times();
         }
@@ -103,31 +73,51 @@ impl Sender {
     }
 
     fn collect_times(&mut self) {
-        while let Some((_, time, number)) = read(&self.socket, &mut [], MsgFlags::MSG_ERRQUEUE) {
+        while let Some(Message { time, number, .. }) =
+            read(&self.socket, &mut [], MsgFlags::MSG_ERRQUEUE)
+        {
             if let Some(departure) =
                 number.and_then(|number| self.departures.get_mut(number as usize))
             {
-                departure.1 = time;
+                departure.left = time;
             }
         }
     }
-}
 
-/// The sequence number and time of each packet that arrives intact.
-type Arrivals = Vec<(u64, Option<i64>)>;
-
-fn receive(socket: &UdpSocket, stop: &AtomicBool) -> Arrivals {
-    system::become_punctual();
-    let (mut arrivals, mut buffer, mut expected) = (Vec::new(), [0; 4_096], [0; 4_096]);
-    loop {
-        let is_last = stop.load(Ordering::Relaxed);
-        while let Some((length, time, _)) = read(socket, &mut buffer, MsgFlags::empty()) {
-            let Some(sequence) = buffer[..length].first_chunk().copied().map(u64::from_be_bytes)
-            else {
+    /// `offset` is [`stamp_offset`].
+    fn tally(&mut self, contents: &Contents, arrivals: Arrivals, offset: i64) -> Result<Tally> {
+        self.collect_times();
+        let mut tally = Tally::default();
+        tally.sent = self.departures.len() as u64;
+        let mut number = contents.numbering(self.departures.iter().map(|it| it.mark));
+        for (sequence, arrived) in
+            arrivals.into_iter().filter_map(|(mark, time)| Some((number(mark)?, time)))
+        {
+            let Some(&Departure { due, left, .. }) = self.departures.get(sequence as usize) else {
                 continue;
             };
-            fill(&mut expected[..length], sequence);
-            arrivals.extend((buffer[..length] == expected[..length]).then_some((sequence, time)));
+            let latency =
+                arrived.zip(left).and_then(|(arrived, left)| u64::try_from(arrived - left).ok());
+            let latency = latency
+                .context("the kernel did not time a packet, or the time of day was set back")?;
+            let due = Nanos(due.0.saturating_add_signed(offset));
+            tally.record(sequence, due, Nanos(left.unwrap_or(0) as u64), Nanos(latency));
+        }
+        Ok(tally)
+    }
+}
+
+/// The mark and time of each packet that arrives intact.
+type Arrivals = Vec<(u64, Option<i64>)>;
+
+fn receive(socket: &Socket, contents: &Contents, stop: &AtomicBool) -> Arrivals {
+    system::become_punctual();
+    let (mut arrivals, mut buffer) = (Vec::new(), [0; 4_096]);
+    loop {
+        let is_last = stop.load(Ordering::Relaxed);
+        while let Some(Message { length, time, .. }) = read(socket, &mut buffer, MsgFlags::empty())
+        {
+            arrivals.extend(contents.mark(&buffer[..length]).map(|mark| (mark, time)));
         }
         if is_last {
             return arrivals;
@@ -137,13 +127,18 @@ fn receive(socket: &UdpSocket, stop: &AtomicBool) -> Arrivals {
 }
 
 /// Each flow's two sockets.
-pub struct Sockets(Vec<(Sender, UdpSocket)>);
+pub struct Sockets(Vec<(Sender, Socket)>);
 
 impl Sockets {
     pub fn open(scenario: &Scenario, site: &Site) -> Result<Self> {
-        let open = |host: usize, ipv6: bool, port: u16, stamps: TimestampingFlag| {
+        let open = |flow: &Flow, host: NodeId, port: u16, stamps: TimestampingFlag| {
             site.inside(&scenario.nodes[host].name, || {
-                let socket = UdpSocket::bind((scenario.host_address(host, ipv6), port))?;
+                let socket = if flow.is_ethernet() {
+                    let interface = scenario.interface(host, scenario.nodes[host].links[0]);
+                    sockets::on_interface(&interface, host == flow.to)?
+                } else {
+                    UdpSocket::bind((scenario.host_address(host, flow.ipv6), port))?.into()
+                };
                 setsockopt(&socket, sockopt::RcvBufForce, &BUFFER)?;
                 setsockopt(&socket, sockopt::SndBufForce, &BUFFER)?;
                 setsockopt(
@@ -158,16 +153,15 @@ impl Sockets {
             | TimestampingFlag::SOF_TIMESTAMPING_OPT_ID
             | TimestampingFlag::SOF_TIMESTAMPING_OPT_TSONLY;
         // Receivers first, so that no sender is given a port that one of them needs.
-        let receivers = scenario.flows.iter().map(|it| {
-            open(it.to, it.ipv6, it.port, TimestampingFlag::SOF_TIMESTAMPING_RX_SOFTWARE)
-        });
+        let receivers = scenario
+            .flows
+            .iter()
+            .map(|it| open(it, it.to, it.port, TimestampingFlag::SOF_TIMESTAMPING_RX_SOFTWARE));
         let pairs = scenario.flows.iter().zip(receivers.collect::<Result<Vec<_>>>()?).map(
             |(flow, receiver)| {
-                let socket = open(flow.from, flow.ipv6, 0, on_sending)?;
-                Ok((
-                    Sender { socket, to: receiver.local_addr()?, departures: Vec::new() },
-                    receiver,
-                ))
+                let socket = open(flow, flow.from, 0, on_sending)?;
+                let to = Some(receiver.local_addr()?).filter(|_| !flow.is_ethernet());
+                Ok((Sender { socket, to, departures: Vec::new() }, receiver))
             },
         );
         pairs.collect::<Result<_>>().map(Self)
@@ -181,14 +175,17 @@ impl Sockets {
         drain: Nanos,
         meanwhile: impl FnOnce(Nanos) -> Result<()>,
     ) -> Result<Vec<Tally>> {
+        let contents: Vec<_> = scenario.flows.iter().map(Contents::new).collect();
         let (start, stop) = (clock::now() + LEAD_TIME, &AtomicBool::new(false));
         let offset = stamp_offset();
         let arrivals = std::thread::scope(|scope| {
             let (mut senders, mut receivers) = (Vec::new(), Vec::new());
-            for (flow, (sender, receiver)) in scenario.flows.iter().zip(&mut self.0) {
+            for ((flow, contents), (sender, receiver)) in
+                scenario.flows.iter().zip(&contents).zip(&mut self.0)
+            {
                 let pacer = Pacer::new(scenario, flow, start, seed);
-                senders.push(scope.spawn(move || sender.run(pacer, stop)));
-                receivers.push(scope.spawn(move || receive(receiver, stop)));
+                senders.push(scope.spawn(move || sender.run(pacer, contents, stop)));
+                receivers.push(scope.spawn(move || receive(receiver, contents, stop)));
             }
             let outcome = meanwhile(start)
                 .and_then(|()| senders.into_iter().try_for_each(system::join))
@@ -196,28 +193,9 @@ impl Sockets {
             stop.store(true, Ordering::Relaxed);
             outcome.map(|()| receivers.into_iter().map(system::join).collect::<Vec<_>>())
         })?;
-        let tally = |((sender, _), arrivals): (&mut (Sender, UdpSocket), Arrivals)| {
-            sender.collect_times();
-            let mut tally = Tally::default();
-            tally.sent = sender.departures.len() as u64;
-            for (sequence, arrived) in arrivals {
-                let Some(&(due, departed)) = sender.departures.get(sequence as usize) else {
-                    continue;
-                };
-                let latency = arrived
-                    .zip(departed)
-                    .and_then(|(arrived, departed)| u64::try_from(arrived - departed).ok());
-                tally.record(
-                    sequence,
-                    Nanos(due.0.saturating_add_signed(offset)),
-                    Nanos(departed.unwrap_or(0) as u64),
-                    Nanos(latency.context(
-                        "the kernel did not time a packet, or the time of day was set back",
-                    )?),
-                );
-            }
-            Ok(tally)
-        };
-        self.0.iter_mut().zip(arrivals).map(tally).collect()
+        let flows = self.0.iter_mut().zip(&contents).zip(arrivals);
+        flows
+            .map(|(((sender, _), contents), arrivals)| sender.tally(contents, arrivals, offset))
+            .collect()
     }
 }

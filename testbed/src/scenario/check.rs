@@ -6,7 +6,7 @@ use ldn_api::units::{Bytes, Nanos, Rate};
 
 use super::{
     Class, Ethernet, Event, Flow, Link, LinkId, MOST_PACKETS, Node, NodeId, Overrides, Pace,
-    Placement, Router, Routing, Scenario, Tolerances, file,
+    Placement, ReadReplay, Router, Routing, Scenario, Tolerances, file,
 };
 
 /// Each host has a /24 of 198.18.0.0/16.
@@ -17,10 +17,16 @@ const FLOWS: usize = 1_000;
 /// A payload starts with its sequence number.
 const LEAST_PAYLOAD: Bytes = Bytes(8);
 
-pub fn resolve(source: &Source, file: file::File, overrides: Overrides) -> Result<Scenario, Error> {
+pub fn resolve(
+    source: &Source,
+    file: file::File,
+    overrides: Overrides,
+    read: ReadReplay,
+) -> Result<Scenario, Error> {
+    let duration = overrides.duration.or(given(file.duration));
     let mut scenario = Scenario {
         cycle: overrides.cycle.unwrap_or(file.cycle.0),
-        duration: overrides.duration.or(given(file.duration)).unwrap_or(Nanos::SECOND * 10),
+        duration: duration.unwrap_or(Nanos::SECOND * 10),
         seed: overrides.seed.or(file.seed),
         margin: given(file.margin),
         hysteresis: given(file.hysteresis),
@@ -66,8 +72,24 @@ pub fn resolve(source: &Source, file: file::File, overrides: Overrides) -> Resul
         source.resolve(keys, |keys| add_link(&mut scenario, keys))?;
     }
     for keys in file.flow {
-        let flow = source.resolve(keys, |keys| flow(&scenario, keys))?;
-        scenario.flows.push(flow);
+        source.resolve(keys, |keys| {
+            scenario.flows.push(flow(&scenario, keys)?);
+            check_size(&scenario)
+        })?;
+    }
+    for keys in file.replay {
+        source.resolve(keys, |keys| {
+            read(&keys)?.into_iter().try_for_each(|stream| {
+                let flow = stream.flow(&scenario, &keys)?;
+                scenario.flows.push(flow);
+                Ok(())
+            })
+        })?;
+    }
+    let replays = scenario.flows.iter().filter_map(|flow| Some(flow.stream.as_ref()?.length()));
+    if let Some(longest) = replays.max().filter(|_| duration.is_none()) {
+        scenario.duration = longest.max(Nanos(1_000));
+        check_size(&scenario).map_err(|fault| source.error_in(0..0, fault))?;
     }
     for keys in file.ethernet {
         let flow = source.resolve(keys, |keys| ethernet(&scenario, keys))?;
@@ -88,6 +110,16 @@ fn check_times(scenario: &Scenario) -> Result<(), Invalid> {
     within("cycle", scenario.cycle, limits::MIN_CYCLE..=limits::MAX_CYCLE)?;
     within("duration", scenario.duration, Nanos(1_000)..=Nanos::SECOND * 86_400)?;
     within("probe_noise", scenario.probe_noise, Nanos(0)..=Nanos(1_000_000)).map(drop)
+}
+
+fn check_size(scenario: &Scenario) -> Result<(), Invalid> {
+    check_times(scenario)?;
+    let packets: u64 = scenario.flows.iter().map(|flow| scenario.packets(flow)).sum();
+    require(packets <= MOST_PACKETS, "packets_per_second", || {
+        format!(
+            "the flows would send {packets} packets, and the limit is {MOST_PACKETS}; shorten the duration"
+        )
+    })
 }
 
 fn add_node(scenario: &mut Scenario, name: String, router: Option<Router>) -> Result<(), Invalid> {
@@ -116,7 +148,7 @@ fn find(scenario: &Scenario, key: &'static str, name: &str) -> Result<NodeId, In
         .ok_or_else(|| Invalid { key, message: message() })
 }
 
-fn find_kind(
+pub fn find_kind(
     scenario: &Scenario,
     key: &'static str,
     name: &str,
@@ -179,18 +211,30 @@ fn add_link(scenario: &mut Scenario, keys: file::Link) -> Result<(), Invalid> {
     Ok(())
 }
 
+/// For one more flow.
+pub fn check_name(scenario: &Scenario, name: &str) -> Result<(), Invalid> {
+    ldn_api::flow::check_name(name)?;
+    require(scenario.flows.len() < FLOWS, "name", || {
+        format!("a scenario has at most {FLOWS} flows; remove some")
+    })?;
+    require(scenario.flows.iter().all(|other| other.name != name), "name", || {
+        format!("two flows are called {name:?}; rename one")
+    })
+}
+
+pub fn default_path(scenario: &Scenario, from: NodeId, to: NodeId) -> Result<Vec<NodeId>, Invalid> {
+    scenario.shortest_path(from, to, &[]).filter(|_| from != to).ok_or_else(|| {
+        let [from, to] = [from, to].map(|node| &scenario.nodes[node].name);
+        Invalid { key: "to", message: format!("no way leads from {from} to {to}; add links") }
+    })
+}
+
 fn flow(scenario: &Scenario, keys: file::Flow) -> Result<Flow, Invalid> {
-    ldn_api::flow::check_name(&keys.name)?;
+    check_name(scenario, &keys.name)?;
     let (from, to) = (
         find_kind(scenario, "from", &keys.from, false)?,
         find_kind(scenario, "to", &keys.to, false)?,
     );
-    require(scenario.flows.len() < FLOWS, "name", || {
-        format!("a scenario has at most {FLOWS} flows; remove some")
-    })?;
-    require(scenario.flows.iter().all(|other| other.name != keys.name), "name", || {
-        format!("two flows are called {:?}; rename one", keys.name)
-    })?;
     require(
         keys.port != 0
             && scenario.flows.iter().all(|other| (other.to, other.port) != (to, keys.port)),
@@ -224,6 +268,7 @@ fn flow(scenario: &Scenario, keys: file::Flow) -> Result<Flow, Invalid> {
             format!("the planner chooses {key}; remove it")
         })?;
     }
+    let shortest = default_path(scenario, from, to)?;
     let path = match keys.path {
         Some(names) => {
             require(keys.class == Class::Planned, "path", || {
@@ -232,11 +277,8 @@ fn flow(scenario: &Scenario, keys: file::Flow) -> Result<Flow, Invalid> {
             let routers = names.iter().map(|name| find_kind(scenario, "path", name, true));
             [Ok(from)].into_iter().chain(routers).chain([Ok(to)]).collect::<Result<Vec<_>, _>>()?
         }
-        None => scenario.shortest_path(from, to, &[]).unwrap_or_default(),
+        None => shortest,
     };
-    require(from != to && !path.is_empty(), "to", || {
-        format!("no way leads from {} to {}; add links", keys.from, keys.to)
-    })?;
     for pair in path.windows(2) {
         find_link(
             scenario,
@@ -274,16 +316,8 @@ fn flow(scenario: &Scenario, keys: file::Flow) -> Result<Flow, Invalid> {
         deadline: given(keys.deadline),
         replicas: replicas(keys.replicas)?,
         constant_latency: keys.constant_latency,
-        replica_paths: Vec::new(),
-        promise: None,
+        ..Flow::default()
     };
-    let packets: u64 =
-        scenario.flows.iter().chain([&flow]).map(|flow| scenario.packets(flow)).sum();
-    require(packets <= MOST_PACKETS, "packets_per_second", || {
-        format!(
-            "the flows would send {packets} packets, and the limit is {MOST_PACKETS}; shorten the duration"
-        )
-    })?;
     check_mtu(scenario, &flow)?;
     Ok(flow)
 }
@@ -310,10 +344,7 @@ fn replicas(given: Option<u8>) -> Result<Option<u8>, Invalid> {
 }
 
 fn ethernet(scenario: &Scenario, keys: file::Ethernet) -> Result<Ethernet, Invalid> {
-    ldn_api::flow::check_name(&keys.name)?;
-    require(scenario.flows.iter().all(|flow| flow.name != keys.name), "name", || {
-        format!("two flows are called {:?}; rename one", keys.name)
-    })?;
+    check_name(scenario, &keys.name)?;
     require(scenario.planner.is_some(), "name", || {
         "an Ethernet flow needs the planner; set planner = \"cgrr\"".into()
     })?;

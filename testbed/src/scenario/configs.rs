@@ -151,16 +151,21 @@ impl Scenario {
 
     /// A flow's name, packets and envelope.
     pub(super) fn declaration(&self, flow: &Flow) -> Table {
-        let mut keys =
-            sender_keys(flow.pace, flow.packet(flow.payload), flow.burst, flow.tolerances);
-        keys.extend(table([
-            ("name", text(&flow.name)),
-            ("source", text(self.host_address(flow.from, flow.ipv6))),
-            ("destination", text(self.host_address(flow.to, flow.ipv6))),
-            ("protocol", text("udp")),
-            ("destination_port", number(flow.port)),
-            ("min_packet", flow.min_payload.and_then(|payload| text(flow.packet(payload)))),
-        ]));
+        let mut keys = match &flow.stream {
+            Some(stream) => stream.declaration.clone(),
+            None => sender_keys(flow.pace, flow.packet(flow.payload), flow.burst, flow.tolerances),
+        };
+        if !flow.is_ethernet() {
+            keys.retain(|key, _| !["source_port", "dscp"].contains(&key));
+            keys.extend(table([
+                ("name", text(&flow.name)),
+                ("source", text(self.host_address(flow.from, flow.ipv6))),
+                ("destination", text(self.host_address(flow.to, flow.ipv6))),
+                ("protocol", text("udp")),
+                ("destination_port", number(flow.port)),
+                ("min_packet", flow.min_payload.and_then(|payload| text(flow.packet(payload)))),
+            ]));
+        }
         keys
     }
 }

@@ -1,5 +1,7 @@
 //! A scenario as it is written: the keys of format version 1.
 
+use std::path::PathBuf;
+
 use ldn_api::config::{ClockMode, PollMode};
 use ldn_api::net::EtherType;
 use ldn_api::source::Text;
@@ -39,6 +41,8 @@ pub struct File {
     pub flow: Vec<Spanned<Flow>>,
     #[serde(default)]
     pub ethernet: Vec<Spanned<Ethernet>>,
+    #[serde(default)]
+    pub replay: Vec<Spanned<Replay>>,
     #[serde(default)]
     pub event: Vec<Spanned<Event>>,
 }
@@ -124,6 +128,17 @@ pub struct Ethernet {
     pub max_frame: Text<Bytes>,
     pub burst: Option<u64>,
     pub replicas: Option<u8>,
+}
+
+#[derive(Deserialize)]
+pub struct Replay {
+    pub capture: PathBuf,
+    pub from: String,
+    pub to: String,
+    pub flows: Option<PathBuf>,
+    /// Keys of a file of flows, whose reader refuses unknown ones.
+    #[serde(flatten)]
+    pub declaration: toml::Table,
 }
 
 #[derive(Deserialize)]

@@ -3,26 +3,27 @@
 mod addresses;
 mod check;
 pub mod configs;
-mod file;
+pub mod file;
 mod htb;
 mod paths;
 mod planning;
+mod stream;
 mod timing;
 
 use std::collections::BTreeMap;
-use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 pub use configs::Placement;
 use ldn_api::config::{ClockMode, PollMode};
 use ldn_api::net::EtherType;
-use ldn_api::source::Source;
+use ldn_api::source::{Invalid, Source};
 use ldn_api::units::{Bytes, ClockError, Nanos, Rate, Share};
 use ldn_planner::plan::Promise;
 use ldn_planner::{Algorithm, Planner};
 pub use paths::Bounds;
 use serde::Deserialize;
+pub use stream::{ReadReplay, Stream};
 pub use timing::{Pace, Tolerances};
 
 const VERSION: i64 = 1;
@@ -190,7 +191,7 @@ pub enum Pattern {
     Greedy,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Flow {
     pub name: String,
     pub from: NodeId,
@@ -218,6 +219,8 @@ pub struct Flow {
     pub constant_latency: bool,
     pub replica_paths: Vec<Vec<NodeId>>,
     pub promise: Option<Promise>,
+    /// What it sends and declares, if it replays a capture.
+    pub stream: Option<Arc<Stream>>,
 }
 
 /// A flow of whole frames. It is admitted, and the scenario sends nothing on it.
@@ -247,18 +250,18 @@ pub enum Event {
 }
 
 impl Scenario {
-    /// Loads a built-in scenario by its name, or else a file.
-    pub fn load(name: &str, overrides: Overrides) -> Result<Self> {
-        let source = match built_in(name) {
-            Some(text) => Source::new(name, text),
-            None if Path::new(name).exists() => Source::read(Path::new(name))?,
-            None => return Err(unknown(name)),
-        };
-        Self::parse(&source, overrides)
+    /// For a scenario that names no other file. [`Self::load`] reads those too.
+    pub fn parse(source: &Source, overrides: Overrides) -> Result<Self> {
+        Self::parse_with(source, overrides, &|_| {
+            Err(Invalid {
+                key: "capture",
+                message: "only a scenario file can replay a capture".into(),
+            })
+        })
     }
 
-    pub fn parse(source: &Source, overrides: Overrides) -> Result<Self> {
-        Ok(check::resolve(source, source.toml(VERSION)?, overrides)?)
+    pub fn parse_with(source: &Source, overrides: Overrides, read: ReadReplay) -> Result<Self> {
+        Ok(check::resolve(source, source.toml(VERSION)?, overrides, read)?)
     }
 
     /// What the scenario compares LDN with.
@@ -320,9 +323,19 @@ impl Scenario {
 }
 
 impl Flow {
-    /// The size of the IP packet around a payload.
+    /// Whether its payloads are whole frames.
+    pub fn is_ethernet(&self) -> bool {
+        self.stream.as_ref().is_some_and(|stream| stream.demand.is_ethernet())
+    }
+
+    /// The size that its envelope counts: that of the IP packet around a payload, or of the frame.
     pub fn packet(&self, payload: Bytes) -> Bytes {
-        payload + Bytes(if self.ipv6 { 48 } else { 28 })
+        payload
+            + Bytes(match (self.is_ethernet(), self.ipv6) {
+                (true, _) => 0,
+                (false, true) => 48,
+                (false, false) => 28,
+            })
     }
 
     pub fn rate(&self) -> Rate {

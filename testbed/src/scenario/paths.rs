@@ -117,6 +117,11 @@ impl Scenario {
 
     /// The packets that a flow sends in all.
     pub fn packets(&self, flow: &Flow) -> u64 {
-        flow.pace.packets_in(self.duration * flow.excess)
+        match &flow.stream {
+            Some(stream) => {
+                stream.packets.partition_point(|(time, _)| *time <= self.duration) as u64
+            }
+            None => flow.pace.packets_in(self.duration * flow.excess),
+        }
     }
 }

@@ -12,6 +12,12 @@ pub enum Pace {
     Period(Nanos),
 }
 
+impl Default for Pace {
+    fn default() -> Self {
+        Self::PerSecond(1)
+    }
+}
+
 impl Pace {
     /// From whichever of the two was given. `key` names the first.
     pub(super) fn new(

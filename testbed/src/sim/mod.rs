@@ -233,7 +233,7 @@ impl<'a> Simulation<'a> {
     }
 
     fn send(&mut self, flow: usize, sending: Sending) {
-        let packet = self.packets.make(flow, self.tallies[flow].sent, sending);
+        let packet = self.packets.make(self.scenario, flow, self.tallies[flow].sent, sending);
         self.tallies[flow].sent += 1;
         self.plan_next_packet(flow);
         let host = self.scenario.flows[flow].from;

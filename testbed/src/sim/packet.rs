@@ -103,12 +103,24 @@ impl Packets {
         self.finish(packet.tag)
     }
 
-    pub fn make(&mut self, flow: usize, sequence: u64, sending: Sending) -> Packet {
+    pub fn make(
+        &mut self,
+        scenario: &Scenario,
+        flow: usize,
+        sequence: u64,
+        sending: Sending,
+    ) -> Packet {
         let Sending { due, at: entered, payload } = sending;
         let (from, to, port) = self.flows[flow];
         self.payload.clear();
-        self.payload.resize(payload.0 as usize, sequence as u8);
-        udp_frame(from, to, port, &self.payload, &mut self.scratch);
+        match &scenario.flows[flow].stream {
+            Some(stream) => self.payload.extend(stream.payload(sequence)),
+            None => self.payload.resize(payload.0 as usize, sequence as u8),
+        }
+        match scenario.flows[flow].is_ethernet() {
+            true => self.scratch.clone_from(&self.payload),
+            false => udp_frame(from, to, port, &self.payload, &mut self.scratch),
+        }
         self.finish(Some(Tag { flow, sequence, payload, due, entered, released: None }))
     }
 
@@ -124,14 +136,14 @@ impl Packets {
         host: NodeId,
         contestant: Contestant,
     ) -> bool {
-        let (Some(tag), Ok(sliced)) = (packet.tag, SlicedPacket::from_ethernet(packet.bytes()))
-        else {
-            return false;
-        };
-        let (flow, Some(TransportSlice::Udp(udp))) = (&scenario.flows[tag.flow], &sliced.transport)
-        else {
-            return false;
-        };
+        let Some(tag) = packet.tag else { return false };
+        let flow = &scenario.flows[tag.flow];
+        let replayed = flow.stream.as_ref().map(|stream| stream.payload(tag.sequence));
+        if flow.is_ethernet() {
+            return host == flow.to && replayed == Some(packet.bytes());
+        }
+        let Ok(sliced) = SlicedPacket::from_ethernet(packet.bytes()) else { return false };
+        let Some(TransportSlice::Udp(udp)) = &sliced.transport else { return false };
         let ttl = match &sliced.net {
             Some(NetSlice::Ipv4(ip))
                 if ip.header().to_header().calc_header_checksum()
@@ -156,6 +168,9 @@ impl Packets {
         host == flow.to
             && rewritten
             && packet.length() == 14 + flow.packet(tag.payload).0
-            && [payload.first(), payload.last()] == [Some(&(tag.sequence as u8)); 2]
+            && replayed.map_or(
+                [payload.first(), payload.last()] == [Some(&(tag.sequence as u8)); 2],
+                |sent| sent == payload,
+            )
     }
 }

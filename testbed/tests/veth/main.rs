@@ -16,6 +16,7 @@ mod hostile;
 mod housekeeping;
 mod install;
 mod packets;
+mod replay;
 mod routing;
 mod services;
 mod tcqf;
