@@ -100,7 +100,7 @@ impl Trial {
 pub fn search(
     mut high: f64,
     steps: usize,
-    trial: impl Fn(f64) -> Result<Trial>,
+    mut trial: impl FnMut(f64) -> Result<Trial>,
     passes: impl Fn(&Trial) -> bool,
 ) -> Result<f64> {
     let (mut low, mut best) = (0.0, 0.0);

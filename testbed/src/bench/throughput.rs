@@ -3,7 +3,7 @@
 use std::net::UdpSocket;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use ldn_api::control::{Request, Stats};
 use ldn_api::units::{Bytes, Nanos, Rate};
 
@@ -18,7 +18,7 @@ use crate::system;
 /// Of a frame of 64 bytes, without the checksum that veth does not carry.
 const LENGTH: usize = 60;
 const FLOOD: Nanos = Nanos(300_000_000);
-const SEARCH_STEPS: usize = 7;
+const SEARCH_STEPS: usize = 8;
 /// Longer than a router keeps a backlog, so that no trial inherits packets from the last.
 const DRAIN: Duration = Duration::from_millis(300);
 /// What the line's flow declares: more than routers that share a CPU can carry.
@@ -34,48 +34,50 @@ fn less_late(site: &Site, egress: &str, offer: impl FnOnce() -> Result<Trial>) -
     Ok(Trial { forwarded: trial.forwarded.saturating_sub(late()? - before), ..trial })
 }
 
-fn highest(flooded: Trial, trial: impl Fn(f64) -> Result<Trial>) -> Result<f64> {
-    ensure!(flooded.forwarded > 0, "no packet of a flood arrived");
-    let is_on_time = |trial: &Trial| trial.forwarded * 1_000 >= trial.offered * 999;
-    rig::search(1.2 * flooded.mpps(flooded.forwarded), SEARCH_STEPS, trial, is_on_time)
+fn highest(ceiling: f64, trial: impl FnMut(f64) -> Result<Trial>) -> Result<f64> {
+    rig::search(ceiling, SEARCH_STEPS, trial, |it| it.forwarded * 1_000 >= it.offered * 999)
 }
 
-/// One core router that spins on a CPU of its own.
-fn core(cycle: Nanos, time: Nanos) -> Result<f64> {
+/// One core router that spins on a CPU of its own. Also returns a rate that is beyond it.
+fn core(cycle: Nanos, time: Nanos) -> Result<(f64, f64)> {
     let rig = Rig::with_cycle(Forwarder::Ldn, cycle)?;
     rig.awake(|| {
-        highest(rig.offer(LENGTH, None, FLOOD)?, |rate| {
-            less_late(&rig.site, "router", || rig.offer(LENGTH, Some(rate), time))
-        })
+        let flooded = rig.offer(LENGTH, None, FLOOD)?;
+        let ceiling = 1.2 * flooded.mpps(flooded.forwarded);
+        let trial = |rate| less_late(&rig.site, "router", || rig.offer(LENGTH, Some(rate), time));
+        Ok((highest(ceiling, trial)?, ceiling))
     })
 }
 
 /// The four routers of `line`, which share a CPU with each other and with the receiver's kernel.
-fn line(cycle: Nanos, time: Nanos) -> Result<f64> {
+fn line(cycle: Nanos, time: Nanos, ceiling: f64) -> Result<f64> {
     let mut scenario = super::scenario(built_in("line").unwrap_or_default(), Some(cycle), None)?;
     scenario.links.iter_mut().for_each(|link| link.rate = Rate(100_000_000_000));
     let flow = &mut scenario.flows[0];
     (flow.pace, flow.burst, flow.port, flow.payload) =
         (DECLARED, 256, 9, Bytes(LENGTH as u64 - 42));
     let gateway = scenario.mac(scenario.flows[0].path[1], 0);
-    let Lab { site, .. } =
-        &Lab::start(&scenario, Site::temporary()?, Contestant::Ldn, fastrand::u64(..))?;
+    let mut lab = Lab::start(&scenario, Site::temporary()?, Contestant::Ldn, fastrand::u64(..))?;
     // It is never read. Without it the receiver would answer with errors.
-    let _listener = site.inside("h2", || Ok(UdpSocket::bind("0.0.0.0:9")?))?;
-    let generator = Generator::new(site, "h1", "to-r1")?;
-    let offer = |rate, time| {
-        let before = arrivals(site, "h2", "to-r4")?[1];
-        let mut frame = rig::frame(gateway.0, Stack::None, LENGTH);
-        let (offered, time) = generator.offer(&mut frame, |_, _| {}, rate, time)?;
-        system::pause(DRAIN)?;
-        let forwarded = (arrivals(site, "h2", "to-r4")?[1] - before) as u64;
-        Ok(Trial { offered, forwarded, time, ..Trial::default() })
-    };
-    highest(offer(None, FLOOD)?, |rate| less_late(site, "r4", || offer(Some(rate), time)))
+    let _listener = lab.site.inside("h2", || Ok(UdpSocket::bind("0.0.0.0:9")?))?;
+    let generator = Generator::new(&lab.site, "h1", "to-r1")?;
+    let mut frame = rig::frame(gateway.0, Stack::None, LENGTH);
+    highest(ceiling, |rate| {
+        // An overloaded ingress starves the other routers, which then miss each other's probes.
+        lab.wait_until_ready()?;
+        less_late(&lab.site, "r4", || {
+            let before = arrivals(&lab.site, "h2", "to-r4")?[1];
+            let (offered, time) = generator.offer(&mut frame, |_, _| {}, Some(rate), time)?;
+            system::pause(DRAIN)?;
+            let forwarded = (arrivals(&lab.site, "h2", "to-r4")?[1] - before) as u64;
+            Ok(Trial { offered, forwarded, time, ..Trial::default() })
+        })
+    })
 }
 
 pub fn round(cycle: Nanos, time: Nanos, figures: &mut Figures) -> Result<()> {
-    figures.add("core_on_time_mpps", core(cycle, time)?);
-    figures.add("line_on_time_mpps", line(cycle, time)?);
+    let (core, ceiling) = core(cycle, time)?;
+    figures.add("core_on_time_mpps", core);
+    figures.add("line_on_time_mpps", line(cycle, time, ceiling)?);
     Ok(())
 }
