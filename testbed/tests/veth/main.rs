@@ -2,6 +2,7 @@
 //!
 //! They assert delivery, order and accounting, and never how fast the machine is.
 
+mod baselines;
 mod best_effort;
 mod captures;
 mod classes;
