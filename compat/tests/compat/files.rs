@@ -15,6 +15,8 @@ use crate::programs::{json, released, text};
 /// The times that a simulation measures, and a bound that the first release gave wrongly.
 const SIMULATED: &[&str] =
     &["latency_ns", "phase_bound_ns", "within_phase_bound", "packet_hops_per_second"];
+/// What patience changes, by carrying some excess that the first release dropped.
+const PATIENT: &[&str] = &["received", "within_bound", "routers"];
 
 /// Runs a command of each age in a folder, compares what they print, and returns the release's.
 #[track_caller]
@@ -161,6 +163,25 @@ fn scenarios_give_the_same_runs() {
     }
     fs::copy(released("fuzz/samples/scenario/every-key"), folder.join("every-key.toml")).unwrap();
     for name in old.lines().chain(["diamond", "every-key"]) {
-        assert_same(folder, &format!("ldn-lab sim {name}.toml"), SIMULATED);
+        let file = folder.join(format!("{name}.toml"));
+        let run = |age: Age| json(age.command("ldn-lab sim").arg(&file));
+        let old = run(Old);
+        if let Some(strict) = without_patience(&fs::read_to_string(&file).unwrap()) {
+            assert_kept(name, &old, &run(New), &[SIMULATED, PATIENT].concat());
+            fs::write(&file, strict).unwrap();
+        }
+        assert_kept(name, &old, &run(New), SIMULATED);
     }
+}
+
+/// The scenario with the release's strict policer, if it has a sender that exceeds its rate.
+fn without_patience(scenario: &str) -> Option<String> {
+    let (mut scenario, mut has_excess) = (scenario.parse::<toml::Table>().unwrap(), false);
+    for flow in scenario["flow"].as_array_mut().unwrap() {
+        if flow.get("excess").is_some() {
+            flow.as_table_mut().unwrap().insert("patience".into(), "0".into());
+            has_excess = true;
+        }
+    }
+    has_excess.then(|| scenario.to_string())
 }
