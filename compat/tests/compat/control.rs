@@ -79,6 +79,33 @@ fn the_new_ldnctl_drives_old_routers() {
 }
 
 #[test]
+fn new_keys_reach_old_routers_in_their_terms_or_are_refused() {
+    let lab = Lab::up();
+    let apply = |keys: &str| {
+        let flow = "name = 'paced', from = 'r1', to = 'r4', out_port = 'to-h2', destination = '198.18.1.8'";
+        let file = format!("version = 1\nflow = [{{ {flow}, max_packet = '125B', {keys} }}]");
+        std::fs::write(lab.folder().join("paced.toml"), file).unwrap();
+        text(&mut lab.ldnctl(New, "r1", "amend plan.json --add paced.toml --output paced.json"));
+        lab.ldnctl(New, "r1", "apply paced.json").output().unwrap()
+    };
+    let before = lab.ask("r1", "flow_list");
+    let refusal = apply("period = '1ms', patience = '7ms'");
+    let cause = String::from_utf8_lossy(&refusal.stderr);
+    assert!(!refusal.status.success() && cause.contains("upgrade it"), "{cause}");
+    assert_eq!(lab.ask("r1", "flow_list"), before);
+
+    let applied = apply("period = '1ms', sender_jitter = '2ms', patience = '0', max_jitter = '1s'");
+    assert!(applied.status.success(), "{applied:?}");
+    let add = "flow add mine --dst 198.18.1.9 --max-packet 125B --period 1ms --sender-jitter 2ms";
+    text(&mut lab.ldnctl(New, "r1", add));
+    let flows = lab.ask("r1", "flow_list");
+    for name in ["paced", "mine"] {
+        let envelope = json!({ "rate_bps": 1_000_000, "burst_bytes": 375 });
+        assert_kept(name, &envelope, &named(&flows["flows"], "/flow/name", name)["flow"], &[]);
+    }
+}
+
+#[test]
 fn the_old_ldnctl_drives_routers_that_hold_what_it_does_not_know() {
     let lab = Lab::up();
     lab.upgrade(&ROUTERS);
