@@ -2,7 +2,8 @@
 //!
 //! Packets leave in the order of their cycles, so none is overtaken within its flow. A packet is
 //! *owed* if it was punctual, or if it is late only because this router stalled. Any other gets
-//! the room that owed packets leave, and is dropped rather than push one of them out.
+//! the room that owed packets leave, and is dropped rather than push one of them out. What
+//! does not fit the cyclic share may have the time that the wire would otherwise be idle.
 
 use ldn_api::config::{self, Config};
 use ldn_api::counters::{DropReason, Traffic};
@@ -45,19 +46,14 @@ pub struct Gates {
     /// The cycle to which the rest refers.
     cycle: Cycle,
     spent: u32,
+    /// Bytes that late packets took beyond the capacity, ahead of punctual ones that still have it.
+    lent: u32,
     /// Bytes of owed packets whose cycles are over.
     overdue: u64,
     /// The cycle whose owed packets were served last, and how many such were begun in this cycle.
     serving: Cycle,
     openings: u8,
     present_opened: bool,
-}
-
-#[derive(Clone, Copy)]
-enum Verdict {
-    Send,
-    Wait,
-    Drop,
 }
 
 impl Gates {
@@ -71,6 +67,7 @@ impl Gates {
             backlog,
             cycle: Cycle::LONG_AGO,
             spent: 0,
+            lent: 0,
             overdue: 0,
             serving: Cycle::LONG_AGO,
             openings: 0,
@@ -114,7 +111,7 @@ impl Gates {
     ) {
         self.overdue += self.calendar.owed_between(self.cycle, cycle);
         self.count_cycle(out.traffic);
-        (self.cycle, self.spent) = (cycle, 0);
+        (self.cycle, self.spent, self.lent) = (cycle, 0, 0);
         (self.serving, self.openings, self.present_opened) = (Cycle::LONG_AGO, 0, false);
         while self.calendar.oldest().is_some_and(|oldest| cycle - oldest > self.backlog)
             && let Some((frame, _)) = self.take(store)
@@ -169,64 +166,93 @@ impl Gates {
             && let slot = *self.calendar.slot(due)
             && let Some(ticket) = store.front(&slot.fifo)
         {
-            let verdict = match ticket.is_owed() {
-                true => self.judge_owed(now, due, ticket, out),
-                false => self.judge_spare(ticket, out),
+            let wire = u32::from(ticket.wire());
+            let goes = match ticket.is_owed() {
+                true => self.has_room(wire) && self.open(now, due, out),
+                false => self.has_spare_room(wire, out),
             };
-            let is_alike = slot.is_ordinary && self.spent + slot.owed <= self.capacity;
-            match verdict {
-                Verdict::Wait => return,
-                // The usual cases: the whole cycle can go, all on time or all late.
-                Verdict::Send if is_alike && (due < now.cycle || out.line.fits(slot.owed)) => {
-                    let missed = due < now.cycle;
-                    self.spent += slot.owed;
-                    self.overdue -= u64::from(missed) * u64::from(slot.owed);
-                    let sent = out.send_all(&mut self.calendar, store, missed && self.labelled);
-                    out.count(sent, missed, missed);
-                }
-                _ => match (self.take(store), verdict) {
-                    (Some((frame, _)), Verdict::Send) => self.send(frame, ticket, due, out),
-                    (Some((frame, _)), _) => out.drop(frame, DropReason::LateNoRoom),
-                    (None, _) => return,
-                },
+            if !goes {
+                return;
+            }
+            // The usual cases: the whole cycle can go, all on time or all late.
+            if slot.is_ordinary
+                && self.has_room(slot.owed)
+                && (due < now.cycle || out.line.fits(slot.owed))
+            {
+                let missed = due < now.cycle;
+                self.spent += slot.owed;
+                self.overdue -= u64::from(missed) * u64::from(slot.owed);
+                let sent = out.send_all(&mut self.calendar, store, missed && self.labelled);
+                out.count(sent, missed, missed);
+            } else if let Some((frame, _)) = self.take(store) {
+                self.send(frame, ticket, due, out);
             }
         }
     }
 
+    /// Whether [`Self::serve`] has left packets whose cycle has come.
     #[inline(always)]
-    fn judge_owed<I: Io>(
-        &mut self,
-        now: &Now,
-        due: Cycle,
-        ticket: Ticket,
-        out: &mut Outlet<I>,
-    ) -> Verdict {
-        if self.spent + u32::from(ticket.wire()) > self.capacity {
-            return Verdict::Wait;
+    pub fn is_behind(&self, now: &Now) -> bool {
+        self.calendar.oldest().is_some_and(|oldest| oldest <= now.cycle)
+    }
+
+    /// Sends those in the rest of the cycle. Within the capacity alone, a port whose share is all
+    /// taken would stay late for ever after one stall.
+    #[cold]
+    pub fn catch_up<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
+        while let Some(due) = self.calendar.oldest().filter(|&oldest| oldest <= now.cycle)
+            && let Some(ticket) = store.front(&self.calendar.slot(due).fifo)
+        {
+            let wire = u32::from(ticket.wire());
+            let promised = if ticket.is_owed() { 0 } else { self.promised() };
+            let goes =
+                out.line.fits(promised + wire) && (!ticket.is_owed() || self.open(now, due, out));
+            let Some((frame, _)) = (goes || promised > 0).then(|| self.take(store)).flatten()
+            else {
+                return;
+            };
+            if goes {
+                self.lent += if promised > 0 { wire } else { 0 };
+                self.send(frame, ticket, due, out);
+            } else {
+                out.drop(frame, DropReason::LateNoRoom);
+            }
+            self.serve(now, store, out);
         }
+    }
+
+    /// The bytes of punctual packets that must still leave in this cycle. While the port works
+    /// through its own backlog, none is punctual.
+    pub fn promised(&mut self) -> u32 {
+        if self.overdue > 0 { 0 } else { self.calendar.slot(self.cycle).owed }
+    }
+
+    #[inline(always)]
+    fn has_room(&self, wire: u32) -> bool {
+        self.spent + wire <= self.capacity + self.lent
+    }
+
+    /// Whether the owed packets of a cycle may be served.
+    #[inline(always)]
+    fn open<I: Io>(&mut self, now: &Now, due: Cycle, out: &mut Outlet<I>) -> bool {
         if due != self.serving && !(due == now.cycle && self.present_opened) {
             if self.openings == CATCH_UP {
-                return Verdict::Wait;
+                return false;
             }
             self.openings += 1;
             self.serving = due;
             self.present_opened |= due == now.cycle;
             out.io.gate_opened(Nanos((now.time - now.start_of(due)) as u64));
         }
-        Verdict::Send
+        true
     }
 
     #[inline(always)]
-    fn judge_spare<I: Io>(&mut self, ticket: Ticket, out: &Outlet<I>) -> Verdict {
-        // While the port works through its own backlog, nothing behind this packet is punctual.
-        let promised = if self.overdue > 0 { 0 } else { self.calendar.slot(self.cycle).owed };
-        let has_room = self.spent + promised + u32::from(ticket.wire()) <= self.capacity;
-        let holds_up_owed = promised > 0 || self.overdue > 0;
-        match has_room {
-            true if holds_up_owed || out.line.fits(ticket.wire().into()) => Verdict::Send,
-            false if promised > 0 => Verdict::Drop,
-            _ => Verdict::Wait,
-        }
+    fn has_spare_room<I: Io>(&mut self, wire: u32, out: &Outlet<I>) -> bool {
+        let promised = self.promised();
+        // Once the capacity is passed, only the wire can say whether the punctual ones still fit.
+        let holds_up_owed = self.lent == 0 && (promised > 0 || self.overdue > 0);
+        self.has_room(promised + wire) && (holds_up_owed || out.line.fits(promised + wire))
     }
 
     /// The packet keeps the label of the cycle that it was due in, so that the next router's

@@ -45,6 +45,16 @@ impl Line {
         self.limit = ((time - now.start).clamp(0, now.length) as u64) << FRACTION_BITS;
     }
 
+    /// Ends the usable time `wire` bytes sooner. Returns what [`Self::restore`] needs to undo that.
+    pub fn set_aside(&mut self, wire: u32) -> u64 {
+        let shorter = self.limit.saturating_sub(u64::from(wire) * self.per_byte);
+        std::mem::replace(&mut self.limit, shorter)
+    }
+
+    pub fn restore(&mut self, limit: u64) {
+        self.limit = limit;
+    }
+
     /// When `wire` more bytes would have left.
     pub fn free_after(&self, now: &Now, wire: u32) -> Time {
         now.start + ((self.busy_until + u64::from(wire) * self.per_byte) >> FRACTION_BITS) as i64

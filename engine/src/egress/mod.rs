@@ -123,6 +123,15 @@ impl Queues {
         self.best_effort.serve_control(now, false, store, out);
         self.urgent.serve(now, store, out);
     }
+
+    /// A cyclic backlog gets what the classes with a claim of their own leave, ahead of best effort.
+    #[cold]
+    fn catch_up<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
+        let limit = out.line.set_aside(self.gates.promised());
+        self.serve_middle(now, store, out);
+        out.line.restore(limit);
+        self.gates.catch_up(now, store, out);
+    }
 }
 
 pub struct Egress {
@@ -335,6 +344,9 @@ impl Egress {
         queues.gates.serve(now, store, &mut out);
         if let Some(due) = queues.timed.next_due() {
             out.line.clear_by(now, due);
+        }
+        if queues.gates.is_behind(now) {
+            queues.catch_up(now, store, &mut out);
         }
         if queues.middle() > 0 {
             queues.serve_middle(now, store, &mut out);

@@ -244,12 +244,12 @@ fn routed_traffic_cannot_crowd_out_planned_traffic() {
 #[test]
 fn late_packets_get_the_room_that_punctual_ones_leave_and_go_first() {
     let mut router = Router::new();
-    for late in [true, false] {
-        (0..5).for_each(|_| router.give(IN, Class::Core, &labelled(10, late, true, 958)));
+    for (late, count) in [(true, 10), (false, 5)] {
+        (0..count).for_each(|_| router.give(IN, Class::Core, &labelled(10, late, true, 958)));
     }
-    router.run_to(20 * T);
+    router.run_to(12 * T);
     let marks: Vec<bool> = router.take_sent().iter().map(|frame| frame[16] & 2 != 0).collect();
-    assert_eq!(marks, [true, true, false, false, false, false, false]);
+    assert_eq!(marks, [&[true; 7][..], &[false; 5]].concat(), "the wire holds twelve");
     assert_eq!(router.dropped(DropReason::LateNoRoom), 3);
 }
 

@@ -10,7 +10,8 @@ use ldn_api::net::PortId;
 use ldn_api::part::Part;
 use ldn_api::units::Nanos;
 use ldn_engine::{
-    Class, Engine, Event, FlowId, GroupId, Interface, Io, LinkReport, NextHop, RouteChange, Routes,
+    Class, Engine, Event, FlowId, Frame, GroupId, Interface, Io, LinkReport, NextHop, RouteChange,
+    Routes, inspect,
 };
 
 use super::packet::{Packet, Packets};
@@ -271,6 +272,14 @@ impl Simulation<'_> {
         }
         router.cycle_end = cycle_end;
         let mut missed = Vec::new();
+        // Late packets may pass the share. An edge port's have no mark, but they lead its output.
+        let mut late: Vec<u64> = (router.config.port_ids().zip(&mut router.late))
+            .map(|(port, before)| {
+                let late = router.engine.port_traffic(port).0.late;
+                late - std::mem::replace(before, late)
+            })
+            .collect();
+        let counted = late.clone();
         for (port, packet) in router.output.drain(..) {
             // Packets of constant latency leave their edge port whatever the cycle.
             let is_timed = !self.scenario.is_router(self.far_ends[node][port.index()].0)
@@ -278,7 +287,11 @@ impl Simulation<'_> {
             if !is_timed
                 && packet.tag.is_some_and(|tag| self.scenario.flows[tag.flow].class.is_cyclic())
             {
-                router.spent[port.index()] += bounds::wire_bytes(packet.length());
+                let mark = inspect::carried_cycle(packet.bytes()).map(|(_, late)| late);
+                let is_late = mark.unwrap_or(late[port.index()] > 0);
+                late[port.index()] -= u64::from(is_late && mark.is_none());
+                router.spent[port.index()] +=
+                    u64::from(!is_late) * bounds::wire_bytes(packet.length());
                 let capacity = router.config.port(port).capacity(self.scenario.cycle);
                 self.violations.over_capacity += u64::from(router.spent[port.index()] > capacity.0);
             }
@@ -294,10 +307,8 @@ impl Simulation<'_> {
             .port_ids()
             .filter(|port| !self.scenario.is_router(self.far_ends[node][port.index()].0))
         {
-            let late = router.engine.port_traffic(port).0.late;
-            let counted = late - std::mem::replace(&mut router.late[port.index()], late);
             let outside = missed.iter().filter(|&&other| other == port).count() as u64;
-            self.violations.unmarked += outside.saturating_sub(counted);
+            self.violations.unmarked += outside.saturating_sub(counted[port.index()]);
         }
         self.routers[node] = Some(router);
     }
