@@ -78,7 +78,7 @@ fn broken_promise(simulation: &Simulation) -> Option<String> {
 }
 
 /// The ingress cycle of each of a flow's packets.
-fn release_cycles(simulation: &Simulation, flow: usize) -> Vec<i64> {
+pub(super) fn release_cycles(simulation: &Simulation, flow: usize) -> Vec<i64> {
     let tags = simulation.deliveries.iter().map(|(tag, _)| tag).filter(|tag| tag.flow == flow);
     tags.map(|tag| {
         cycle_start(simulation, simulation.scenario.flows[flow].path[1], tag.released.unwrap())

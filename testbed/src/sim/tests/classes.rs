@@ -10,7 +10,7 @@ use crate::scenario::Class;
 
 /// A line of routers with a host on each. Cyclic flows fill every link's share, rate flows are
 /// admitted until the planner refuses them, and best-effort traffic floods the rest.
-fn crowded(seed: u64) -> Scenario {
+pub(super) fn crowded(seed: u64) -> Scenario {
     let mut rng = fastrand::Rng::with_seed(seed);
     let (routers, cycle) = (rng.usize(2..=5), rng.u64(50..=500));
     let mut text = format!(

@@ -5,6 +5,7 @@ mod classes;
 mod clocks;
 mod lateness;
 mod networks;
+mod patience;
 mod plans;
 mod reports;
 mod senders;
