@@ -2,6 +2,7 @@
 
 use crate::config::{Config, Role, TagField};
 use crate::flow::{Class, Flow, Shaping};
+pub use crate::frames::Claim;
 use crate::limits;
 use crate::net::{LinkLabel, PortId};
 use crate::source::{Invalid, require};
@@ -20,6 +21,7 @@ pub struct Grant {
     pub shaping: Shaping,
     /// How far outside its envelope a packet is still carried.
     pub patience: Bytes,
+    frames: Claim,
 }
 
 /// What a gateway's own flows have reserved on each of its ports.
@@ -27,12 +29,13 @@ pub struct Grant {
 pub struct Ledger {
     /// By port, then planned and routed.
     reserved: Vec<[Bytes; 2]>,
+    frames: Claim,
 }
 
 impl Ledger {
     /// Nothing reserved.
     pub fn new(config: &Config) -> Self {
-        Self { reserved: vec![Default::default(); config.ports.len()] }
+        Self { reserved: vec![Default::default(); config.ports.len()], frames: Claim::default() }
     }
 
     /// Reserves room for `flow`, or says why not.
@@ -56,8 +59,14 @@ impl Ledger {
         }
         let routed = flow.path.is_empty();
         let patience = patience(config, flow).map_err(named)?;
-        let mut grant =
-            Grant { port: PortId(0), starts: Default::default(), routed, shaping, patience };
+        let mut grant = Grant {
+            port: PortId(0),
+            starts: Default::default(),
+            routed,
+            shaping,
+            patience,
+            frames: Claim::default(),
+        };
         for (member, path) in flow.paths().enumerate() {
             let roomiest = || config.port_ids().max_by_key(|&port| self.free(config, port, true));
             let port = match path.first() {
@@ -73,7 +82,26 @@ impl Ledger {
             grant.starts[member] = Some((port, bytes.0 as u32));
             grant.port = if member == 0 { port } else { grant.port };
         }
+        grant.frames = Claim::of(flow, &shaping, config.cycle);
+        self.frames = self.frames + grant.frames;
         Ok(grant)
+    }
+
+    /// Checks that the router has the frames that the admitted envelopes can hold. `flow` is the
+    /// one that was admitted last.
+    pub fn check_frames(&self, config: &Config, flow: &Flow) -> Result<(), Invalid> {
+        let (needed, present) = (self.frames.queue_frames(), config.poll.queue_frames as u64);
+        require(needed <= present, "burst", || {
+            let cure = match needed > limits::QUEUE_FRAMES as u64 {
+                true => "that is over the limit, so",
+                false => "raise that and restart it, or",
+            };
+            format!(
+                "flow {:?}: with it, the flows' bursts need poll.queue_frames = {needed} (at least {} MiB), and the router has {present}; {cure} declare smaller bursts",
+                flow.name,
+                needed.div_ceil(512)
+            )
+        })
     }
 
     fn check_room(
@@ -102,6 +130,8 @@ impl Ledger {
 
     /// Hands back the room of a flow that was admitted.
     pub fn release(&mut self, grant: &Grant) {
+        self.frames.cyclic -= grant.frames.cyclic;
+        self.frames.rate -= grant.frames.rate;
         for (port, bytes) in grant.starts.into_iter().flatten() {
             self.reserved[port.index()][usize::from(grant.routed)].0 -= u64::from(bytes);
         }

@@ -9,6 +9,7 @@ pub mod control;
 pub mod counters;
 mod extended;
 pub mod flow;
+mod frames;
 pub mod limits;
 pub mod net;
 mod pacing;

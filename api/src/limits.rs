@@ -44,6 +44,8 @@ pub const WINDOW: u64 = 1 << 16;
 pub const TOPOLOGY_ROUTERS: usize = 2_000;
 /// The longest bound in the rate class. Removing a flow waits that long for its packets.
 pub const RATE_BOUND: Nanos = Nanos(60_000_000_000);
+/// Frames in one worker's queues.
+pub const QUEUE_FRAMES: usize = 1 << 20;
 /// The eighths of a worker's `queue_frames` at which a class stops adding to them. Late packets and
 /// network control stop at 7, and punctual packets may take all.
 pub const BEST_EFFORT_EIGHTHS: usize = 3;

@@ -1,6 +1,6 @@
 //! How many packets a plan can leave waiting in each router.
 
-use ldn_api::limits;
+use ldn_api::admission::Claim;
 use ldn_api::units::Bytes;
 
 use crate::planner::{Entry, Planner};
@@ -15,6 +15,10 @@ impl Planner {
     /// By router, the least `poll.queue_frames` with which no promised packet finds the queues full,
     /// whatever the classes below do.
     pub fn queue_frames(&self) -> Vec<u64> {
+        self.claims().into_iter().map(Claim::queue_frames).collect()
+    }
+
+    pub(crate) fn claims(&self) -> Vec<Claim> {
         let model = &self.model;
         let (mut cyclic, mut rate) =
             (vec![0u64; model.routers.len()], vec![0u64; model.routers.len()]);
@@ -52,9 +56,10 @@ impl Planner {
                 rate[router] += packets(&flow.request, backlog);
             }
         }
-        let needed = |(cyclic, rate): (u64, u64)| {
-            let mark = if rate > 0 { limits::RATE_EIGHTHS } else { 8 };
-            (cyclic + rate).saturating_mul(8).div_ceil((mark - limits::DEADLINE_EIGHTHS) as u64)
+        let needed = |claimed: (u64, u64)| {
+            let mut claim = Claim::default();
+            (claim.cyclic, claim.rate) = claimed;
+            claim
         };
         cyclic.into_iter().zip(rate).map(needed).collect()
     }

@@ -130,7 +130,11 @@ fn poll(keys: file::Poll) -> Result<Poll, Invalid> {
         )?,
         priority: keys.priority.map(|priority| within("priority", priority, 1..=99)).transpose()?,
         lock_memory: keys.lock_memory,
-        queue_frames: within("queue_frames", keys.queue_frames.unwrap_or(8_192), 64..=1 << 20)?,
+        queue_frames: within(
+            "queue_frames",
+            keys.queue_frames.unwrap_or(8_192),
+            64..=limits::QUEUE_FRAMES,
+        )?,
         ring_frames,
     })
 }

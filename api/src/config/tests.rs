@@ -136,3 +136,18 @@ fn a_flow_may_give_its_period_and_demand_its_jitter() {
         "{refusal}"
     );
 }
+
+#[test]
+fn admission_counts_the_frames_that_a_burst_can_hold() {
+    let text = GOOD.replace("burst = \"3000B\"", "burst = '7500kB'\nper_cycle = 5");
+    let mut config = parse(&text).unwrap();
+    let (flow, mut ledger) = (config.flows[0].clone(), crate::admission::Ledger::new(&config));
+    let grant = ledger.admit(&config, &flow, None).unwrap();
+    let refusal = ledger.check_frames(&config, &flow).unwrap_err().message;
+    assert!(refusal.contains("poll.queue_frames = 10000 (at least 20 MiB)"), "{refusal}");
+    let small = config.clone();
+    config.make_room_for([&flow]);
+    assert!(config.poll.queue_frames == 10_000 && ledger.check_frames(&config, &flow).is_ok());
+    ledger.release(&grant);
+    assert!(ledger.check_frames(&small, &flow).is_ok());
+}

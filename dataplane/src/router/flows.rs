@@ -47,6 +47,8 @@ impl Admitted {
         route: Option<PortId>,
     ) -> Result<Box<Self>> {
         let grant = ledger.admit(config, &flow, route).map_err(|fault| anyhow!(fault.message))?;
+        let has_frames = ledger.check_frames(config, &flow).inspect_err(|_| ledger.release(&grant));
+        has_frames.map_err(|fault| anyhow!(fault.message))?;
         Ok(Box::new(Self { flow, grant, id: FlowId(0) }))
     }
 

@@ -39,6 +39,8 @@ const LEAST_STEP: u64 = 2_000;
 
 pub struct Router {
     config: Config,
+    /// `poll.queue_frames` as the file gave it, before the flows raised it.
+    given_frames: usize,
     started: Nanos,
     workers: Arc<Workers>,
     classifier: Classifier,
@@ -60,13 +62,14 @@ pub struct Router {
 
 /// Does all of start-up's checks that need no network.
 pub fn check(path: &Path) -> Result<String> {
-    let config = Config::parse(&Source::read(path)?)?;
+    let mut config = Config::parse(&Source::read(path)?)?;
+    let flows: Vec<_> = config.flows.iter().cloned().map(Arc::new).collect();
+    config.make_room_for(flows.iter().map(|flow| &**flow));
     let routes = Routes::configured(&config);
     let route = |flow: &Flow| {
         routes.next_hops(flow.matches.destination?.address()).first().map(|hop| hop.port)
     };
-    Plan::new(&config, config.flows.iter().cloned().map(Arc::new).collect(), route)
-        .with_context(|| path.display().to_string())?;
+    Plan::new(&config, flows, route).with_context(|| path.display().to_string())?;
     let (ports, flows) = (config.ports.len(), config.flows.len());
     Ok(format!(
         "{}: ok; router {:?}, cycle {}, ports: {ports}, flows: {flows}",
@@ -77,8 +80,15 @@ pub fn check(path: &Path) -> Result<String> {
 }
 
 impl Router {
-    pub fn start(config: Config, notices: &Arc<Notices>) -> Result<Self> {
-        let state = State::load(&config)?;
+    pub fn start(mut config: Config, notices: &Arc<Notices>) -> Result<Self> {
+        let (state, given_frames) = (State::load(&config)?, config.poll.queue_frames);
+        config.make_room_for(state.flows(&config).iter().map(|flow| &**flow));
+        if config.poll.queue_frames > given_frames {
+            tracing::info!(
+                "the flows' bursts raise poll.queue_frames to {}",
+                config.poll.queue_frames
+            );
+        }
         let classifier = Classifier::load().context(
             "cannot load the classifier; ldnd needs Linux 6.1, CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN",
         )?;
@@ -110,6 +120,7 @@ impl Router {
         let mut router = Self {
             flows: Flows::new(&config),
             config,
+            given_frames,
             started: clock::now(),
             workers,
             classifier,
@@ -188,7 +199,10 @@ impl Router {
     /// Takes flows, routes, shares and mappings from the file again, or changes nothing.
     pub fn reload(&mut self, path: &Path) -> Result<()> {
         self.require_unlocked()?;
-        let config = Config::parse(&Source::read(path)?)?;
+        let mut config = Config::parse(&Source::read(path)?)?;
+        if config.poll.queue_frames == self.given_frames {
+            config.poll.queue_frames = self.config.poll.queue_frames;
+        }
         if let Some(what) = needs_restart(&self.config, &config) {
             bail!(
                 "{}: {what} cannot change while the router runs; undo that, or restart ldnd",

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use ldn_api::admission::Claim;
 use ldn_api::bounds;
 use ldn_api::config::Role;
 use ldn_api::control::PortStatus;
@@ -174,10 +175,15 @@ impl<'a> Fabric<'a> {
                 })?;
             }
         }
-        for (router, needed) in model.routers.iter().zip(planner.queue_frames()) {
-            if let Some(live) =
-                self.live.get(&router.name).filter(|it| it.status.queue_frames < needed)
-            {
+        for (router, planned) in model.routers.iter().zip(planner.claims()) {
+            let Some(live) = self.live.get(&router.name) else { continue };
+            let own =
+                live.holdings.flows.values().filter(|flow| !flow.managed).filter_map(|flow| {
+                    let shaping = flow.shaping(self.cycle, live.status.clock_tolerance_ppm).ok()?;
+                    Some(Claim::of(flow, &shaping, self.cycle))
+                });
+            let needed = own.fold(planned, |all, claim| all + claim).queue_frames();
+            if live.status.queue_frames < needed {
                 return Err(format!(
                     "the flows' bursts need poll.queue_frames = {needed} on {}, and it has {}; raise that and restart it, or declare smaller bursts",
                     router.name, live.status.queue_frames

@@ -115,8 +115,7 @@ impl Simulation<'_> {
     pub(super) fn start(&mut self, node: NodeId) -> Result<()> {
         // A router that restarts has a new clock origin, unless the scenario fixes it.
         let seed = if self.now == Nanos(0) { self.seed } else { self.rng.u64(..) };
-        let config = self.scenario.config(node, &Placement { seed, ..Placement::default() })?;
-        let mut engine = Engine::new(&config, self.rng.u64(..), self.now);
+        let mut config = self.scenario.config(node, &Placement { seed, ..Placement::default() })?;
         let planned = self
             .scenario
             .plan
@@ -125,6 +124,8 @@ impl Simulation<'_> {
         let mut planned = planned.transpose().map_err(anyhow::Error::msg)?.unwrap_or_default();
         let (holdings, mut ledger) =
             (planned.remove(&config.name).unwrap_or_default(), Ledger::new(&config));
+        config.make_room_for(config.flows.clone().iter().chain(holdings.flows.values()));
+        let mut engine = Engine::new(&config, self.rng.u64(..), self.now);
         // At first just short of the wrap, so that every run crosses it.
         let first_sequence = if self.now == Nanos(0) { u32::MAX - 100 } else { self.rng.u32(..) };
         for (index, declared) in self.scenario.flows.iter().enumerate() {

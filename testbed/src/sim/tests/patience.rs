@@ -150,3 +150,12 @@ fn every_class_and_service_carries_a_jittery_sender_whole() {
         assert_eq!(counters(&simulated(&strict), 0).policed, counters(&simulation, 0).excess);
     }
 }
+
+#[test]
+fn an_admitted_burst_has_its_frames_and_takes_none_from_another_flow() {
+    let big = "packets_per_second = 49000\nburst = 10000\npattern = 'greedy'";
+    for (top, keys) in [("", "per_cycle = 10"), ("planner = 'spf'", "")] {
+        let scenario = gateway(top, &["packets_per_second = 1000", &format!("{big}\n{keys}")]);
+        assert!(simulated(&scenario).report().flows.iter().all(is_perfect), "{top}");
+    }
+}
