@@ -185,7 +185,11 @@ pub fn notes(report: &Report) -> impl Iterator<Item = String> {
             .map(|(reason, count)| format!("dropped {} as {reason}", grouped(*count)));
         let late = (router.late > 0).then(|| format!("sent {} late", grouped(router.late)));
         let remaps = (router.remaps > 0).then(|| format!("remapped {} times", router.remaps));
-        late.into_iter().chain(remaps).chain(drops).map(|note| format!("{} {note}", router.name))
+        let slow = router.slow_links.iter().map(|link| {
+            let [now, planned] = [link.latency_ns, link.planned_ns].map(time);
+            format!("finds the link from {} slower than planned: up to {now}, and the plan allows {planned}", link.neighbour)
+        });
+        slow.chain(late).chain(remaps).chain(drops).map(|note| format!("{} {note}", router.name))
     });
     let violations = report.violations.filter(|seen| *seen != Default::default());
     report

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ldn_api::control::SinkStats;
+use ldn_api::control::{SinkStats, SlowLink};
 use ldn_api::counters::{FlowTraffic, Traffic};
 use ldn_api::units::Nanos;
 use ldn_page::Timeline;
@@ -184,6 +184,9 @@ pub struct RouterReport {
     pub bytes_by_port: BTreeMap<String, u64>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub sinks: Vec<SinkStats>,
+    /// The links into it that were slower than planned at the end.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub slow_links: Vec<SlowLink>,
 }
 
 impl RouterReport {

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use ldn_api::control::{Flows, MappingState, Mappings, Request, Stats};
+use ldn_api::control::{Flows, FullStatus, MappingState, Mappings, Request, Stats};
 use ldn_api::units::Nanos;
 use routers::Routers;
 use site::Site;
@@ -230,9 +230,11 @@ impl Lab {
             self.routers.freeze(&name, false)?;
             let (stats, map): (Stats, Mappings) =
                 (self.site.ask(&name, &Request::Stats)?, self.site.ask(&name, &Request::MapShow)?);
+            let status: FullStatus = self.site.ask(&name, &Request::Status)?;
             let mut report = RouterReport {
                 name,
                 sinks: stats.sinks,
+                slow_links: status.more.slow_links,
                 remaps: map.mappings.iter().map(|it| it.remaps).sum(),
                 ..RouterReport::default()
             };

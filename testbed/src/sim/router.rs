@@ -6,6 +6,7 @@ use anyhow::Result;
 use ldn_api::admission::Ledger;
 use ldn_api::bounds;
 use ldn_api::config::Config;
+use ldn_api::control::SlowLink;
 use ldn_api::net::PortId;
 use ldn_api::part::Part;
 use ldn_api::units::Nanos;
@@ -88,6 +89,14 @@ pub fn account(config: &Config, engine: &Engine<impl ldn_engine::Frame>) -> Rout
     for port in config.port_ids() {
         let (traffic, drops) = engine.port_traffic(port);
         report.add_port(&config.port(port).name, traffic, drops.by_name());
+        if let Some(link) = engine.link_report(port).filter(|link| link.too_slow) {
+            let mut slow = SlowLink::default();
+            slow.port = config.port(port).name.clone();
+            slow.neighbour.extend(link.name.as_ref().map(ToString::to_string));
+            [slow.latency_ns, slow.planned_ns] =
+                [link.latency, link.planned].map(Option::unwrap_or_default);
+            report.slow_links.push(slow);
+        }
     }
     report
 }
