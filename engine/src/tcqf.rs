@@ -1,11 +1,11 @@
-//! TCQF ports (draft-eckert-detnet-tcqf). A tag becomes a cycle label as a packet comes in, and the
+//! TCQF ports (draft-ietf-detnet-tcqf). A tag becomes a cycle label as a packet comes in, and the
 //! label a tag as it goes out, so the steps in between know nothing of tags.
 
 use ldn_api::config::{TagField, Tcqf};
 use ldn_api::counters::DropReason;
 use ldn_api::net::PortId;
 
-use crate::clock::{Cycle, Time};
+use crate::clock::{Cycle, Now, Time};
 use crate::egress::Booking;
 use crate::engine::Engine;
 use crate::io::{Frame, Io};
@@ -44,13 +44,20 @@ pub fn bleach(port: &Tcqf, frame: &mut [u8]) {
 
 /// Gives a tagged frame the cycle label that it would have had, and returns that and its cycle.
 ///
-/// A tag names the first such cycle from that of its arrival on. So a packet that comes after its
-/// cycle has closed looks punctual, and waits for the next turn.
-fn untag(port: &Tcqf, arrival: Cycle, frame: &mut impl Frame) -> Outcome<(CycleLabel, Cycle)> {
+/// A tag names the first such cycle whose middle is not over when the packet arrives. The draft
+/// maps for the longest delay, so a packet is more likely early than late. One that is later than
+/// that looks early, and waits for the next turn.
+fn untag(
+    port: &Tcqf,
+    now: &Now,
+    arrived: Time,
+    frame: &mut impl Frame,
+) -> Outcome<(CycleLabel, Cycle)> {
     let tag = read_tag(port.field, frame.bytes()).ok_or(DropReason::Malformed)?;
     let theirs = port.tags.iter().position(|&known| known == tag).ok_or(DropReason::Unmapped)?;
     let ours = i64::from(port.map[theirs]) - 1;
-    let cycle = arrival + (ours - arrival.0).rem_euclid(port.tags.len() as i64);
+    let first = now.cycle_at(arrived + (now.length - 1) / 2);
+    let cycle = first + (ours - first.0).rem_euclid(port.tags.len() as i64);
     let (needs_room, bottom, ttl) = match port.field {
         TagField::Dscp => {
             let ttl = ip::Header::of_frame(frame.bytes()).ok_or(DropReason::Malformed)?.ttl();
@@ -87,7 +94,7 @@ impl<F: Frame> Engine<F> {
         mut frame: F,
     ) {
         let tcqf = self.ports[port.index()].tcqf.as_deref().ok_or(DropReason::Malformed);
-        let outcome = tcqf.and_then(|tcqf| untag(tcqf, self.now.cycle_at(arrived), &mut frame));
+        let outcome = tcqf.and_then(|tcqf| untag(tcqf, &self.now, arrived, &mut frame));
         let outcome = outcome.and_then(|(top, cycle)| {
             self.relay(io, top, |_| Ok((cycle, false)), arrived, &mut frame)
         });

@@ -1,4 +1,4 @@
-//! A core port that speaks TCQF (draft-eckert-detnet-tcqf) in place of our cycle label.
+//! A core port that speaks TCQF (draft-ietf-detnet-tcqf) in place of our cycle label.
 
 use std::collections::HashSet;
 

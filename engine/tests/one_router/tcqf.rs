@@ -120,6 +120,19 @@ fn a_packet_whose_cycle_has_closed_looks_punctual_for_the_next_turn() {
 }
 
 #[test]
+fn a_packet_that_comes_early_waits_for_its_own_cycle() {
+    // With any number of tags, this one is for cycle 420. It rightly arrives from 418.8 on.
+    for count in 3..=7 {
+        let tags = format!("field = 'tc', tags = {:?}", Vec::from_iter(0..count));
+        let tag = (420 - 3) % count;
+        for tenths in 4_200 - 10 * u64::from(count) + 6..=4_205 {
+            let sent = router(&tags, "").pass(tenths, &mpls(&[entry(0, tag, true, 9)]));
+            assert_eq!(sent.0, 420, "{count} tags, at {tenths}");
+        }
+    }
+}
+
+#[test]
 fn what_tags_cannot_carry_is_counted_and_the_kernels_packets_lose_theirs() {
     let mut router = router(TC, DSCP);
     router.give(
