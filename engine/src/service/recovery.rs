@@ -2,7 +2,11 @@
 //!
 //! This is the vector recovery algorithm of IEEE 802.1CB, with the ordering of RFC 9550 in the same
 //! ring: each sequence number in the window has a slot, which also holds its packet while that waits.
+//! Unlike the RFC, it refuses a packet whose successor has left, because a flow is never reordered.
 
+mod bits;
+
+use bits::Bits;
 use ldn_api::counters::DropReason;
 
 use crate::wire::service::SEQUENCE_MASK;
@@ -23,6 +27,8 @@ struct Slot<T> {
 pub struct Recovery<T> {
     /// A power of two of them.
     slots: Vec<Slot<T>>,
+    /// Those that hold a packet.
+    occupied: Bits,
     /// The highest number that was taken. Until there is one, any is.
     newest: Option<u32>,
     /// The first that has been neither released nor given up.
@@ -31,7 +37,8 @@ pub struct Recovery<T> {
 
 impl<T: Copy> Recovery<T> {
     pub fn new(window: usize) -> Self {
-        Self { slots: vec![Slot { seen: u32::MAX, held: None }; window], newest: None, next: 0 }
+        let slots = vec![Slot { seen: u32::MAX, held: None }; window];
+        Self { slots, occupied: Bits::new(window), newest: None, next: 0 }
     }
 
     pub fn window(&self) -> i64 {
@@ -65,42 +72,50 @@ impl<T: Copy> Recovery<T> {
         self.newest.is_some() && ahead(sequence, self.next) >= self.window()
     }
 
-    /// Keeps a packet that [`Self::judge`] has passed, and that crowds nothing.
+    /// Whether a number has no earlier one to wait for.
+    pub fn is_next(&self, sequence: u32) -> bool {
+        sequence == self.next
+    }
+
+    /// Keeps a packet that [`Self::judge`] has passed, and that crowds nothing. The very first
+    /// leaves half the window open before it, for earlier packets on a slower path.
     pub fn hold(&mut self, sequence: u32, packet: T) {
         if self.newest.is_none() {
-            self.next = sequence;
+            self.next = sequence.wrapping_sub(self.slots.len() as u32 / 2) & SEQUENCE_MASK;
         }
         self.newest =
             Some(self.newest.filter(|&newest| ahead(newest, sequence) > 0).unwrap_or(sequence));
+        self.fill(Slot { seen: sequence, held: Some(packet) });
+    }
+
+    fn fill(&mut self, slot: Slot<T>) {
+        let index = self.index(slot.seen);
+        self.slots[index] = slot;
+        if slot.held.is_some() {
+            self.occupied.insert(index);
+        }
+    }
+
+    /// The packet with this number, if it is held.
+    pub fn get_mut(&mut self, sequence: u32) -> Option<&mut T> {
         let index = self.index(sequence);
-        self.slots[index] = Slot { seen: sequence, held: Some(packet) };
+        let Slot { seen, held } = &mut self.slots[index];
+        held.as_mut().filter(|_| *seen == sequence)
     }
 
-    /// The numbers from the next to the newest.
-    fn pending(&self) -> impl Iterator<Item = u32> + use<T> {
-        let (next, count) =
-            (self.next, self.newest.map_or(0, |newest| ahead(newest, self.next) + 1));
-        (0..count as u32).map(move |step| (next + step) & SEQUENCE_MASK)
+    /// The earliest packet that is held, and its number.
+    pub fn first_held(&self) -> Option<(u32, T)> {
+        let slot = &self.slots[self.occupied.next_from(self.index(self.next))?];
+        Some((slot.seen, slot.held?))
     }
 
-    /// The packet that has waited for the fewest others, and how many those are.
-    pub fn first_held(&self) -> Option<(u64, T)> {
-        (0..)
-            .zip(self.pending())
-            .find_map(|(gap, it)| Some((gap, self.slots[self.index(it)].held?)))
-    }
-
-    /// Takes the next packet, if it has come.
-    pub fn pop(&mut self) -> Option<T> {
-        let index = self.index(self.next);
-        let packet = self.slots[index].held.take()?;
-        self.give_up(1);
-        Some(packet)
-    }
-
-    /// Stops waiting for the next `count` numbers.
-    pub fn give_up(&mut self, count: u64) {
-        self.next = (self.next + count as u32) & SEQUENCE_MASK;
+    /// Lets go of [`Self::first_held`], and returns how many numbers before it are given up.
+    pub fn pass(&mut self, sequence: u32) -> u64 {
+        let (index, gap) = (self.index(sequence), ahead(sequence, self.next));
+        self.slots[index].held = None;
+        self.occupied.remove(index);
+        self.next = (sequence + 1) & SEQUENCE_MASK;
+        gap as u64
     }
 
     /// Takes any number next. Nothing may be held.
@@ -114,9 +129,6 @@ impl<T: Copy> Recovery<T> {
             return std::mem::swap(self, old);
         }
         (self.newest, self.next) = (old.newest.take(), old.next);
-        for slot in old.slots.iter().filter(|slot| slot.seen != u32::MAX) {
-            let index = self.index(slot.seen);
-            self.slots[index] = *slot;
-        }
+        old.slots.iter().filter(|slot| slot.seen != u32::MAX).for_each(|slot| self.fill(*slot));
     }
 }

@@ -1,9 +1,12 @@
 //! All that an egress gateway keeps for a flow: its sequence, and the pace at which it leaves.
 //!
-//! A packet waits for earlier ones until it is due by the slowest path, and no longer. They then
-//! leave by the same rule as at the ingress, so many to a cycle, and so none leaves later than if
-//! all had come by the slowest path. That is why the flow's bound covers the ordering.
+//! A packet waits for earlier ones until it is due by the slowest path, and no longer. It then stays
+//! in its slot until the cycle that [`Exit`] gives it. So a backlog is never booked ahead at the
+//! port, and one call moves a cycle's packets and at most a [`BATCH`] more, however long the gap was.
 
+mod exit;
+
+use exit::{Departure, Exit, Packet, ROUNDING};
 use ldn_api::config::Config;
 use ldn_api::control::{MemberStats, SinkStats};
 use ldn_api::counters::{DropReason, SinkTraffic};
@@ -16,22 +19,47 @@ use crate::clock::{Cycle, Now, Time};
 use crate::egress::{Booking, Egress, Fifo, Store};
 use crate::engine::Engine;
 use crate::io::{Frame, Io};
-use crate::shaper::Pace;
 use crate::wire::ethernet;
 use crate::wire::service::Trailer;
 
-/// What rounding can add to an elapsed time, in nanoseconds.
-const ROUNDING: i64 = 100;
+/// The most packets that one call lets go out of their time: overdue, or to make room.
+const BATCH: usize = 64;
 
-/// A packet that waits for earlier ones.
+/// A packet that waits for earlier ones, or for its cycle.
 #[derive(Clone, Copy, Debug)]
 struct Held {
     frame: Fifo,
-    booking: Booking,
-    /// When its elapsed time began, on our clock.
-    origin: Time,
-    /// The cycle at whose opening it stops waiting.
+    packet: Packet,
+    /// The cycle at whose opening it stops waiting for earlier ones.
     patience: Cycle,
+}
+
+/// A sequence of which nothing has left yet. The first packet to come need not be the first that
+/// was sent, so it waits as behind a gap.
+#[derive(Clone, Copy, Debug)]
+struct Start {
+    /// One bit for each path that has brought nothing.
+    unheard: u8,
+    /// When all have, nothing earlier can come, and the wait ends with this cycle's opening.
+    ends: Option<Cycle>,
+    /// The last number before an outage.
+    after: Option<u32>,
+}
+
+impl Start {
+    fn new(members: usize, after: Option<u32>) -> Self {
+        Self { unheard: (1 << members) - 1, ends: None, after }
+    }
+}
+
+/// Why a sink looks at its first packet.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Occasion {
+    /// No gap is given up yet: after a stall of ours, what fills it may be the next to be read.
+    Arrival,
+    Timer,
+    /// The packet must go, whatever it waits for.
+    Eviction,
 }
 
 /// One flow's egress side, ready to be given to an engine.
@@ -40,17 +68,18 @@ pub struct Sink {
     label: u16,
     pub(super) port: PortId,
     pub(super) is_ethernet: bool,
-    is_constant: bool,
     due: i64,
     spread: i64,
+    /// The cycles for which the port keeps an overdue packet.
+    backlog: i64,
     min_packet: u32,
     recovery: Recovery<Held>,
-    pace: Pace,
-    /// These three are of the last packet: to be released, to be taken, and to be the newest.
-    last_due: Time,
+    start: Option<Start>,
+    exit: Exit,
+    /// These two are of the last packet: to be taken, and to be the newest.
     last_arrival: Time,
     last_origin: Time,
-    /// The earliest patience of the packets that wait.
+    /// When the first packet's wait ends.
     timer: Option<Cycle>,
     is_listed: bool,
     traffic: SinkTraffic,
@@ -92,13 +121,13 @@ impl Sink {
             port: part.check(config)?,
             label: part.label,
             is_ethernet: part.ethernet,
-            is_constant: part.constant_latency,
             due: part.due.0 as i64,
             spread: part.spread.0 as i64,
+            backlog: (config.backlog.0 / config.cycle.0) as i64,
             min_packet: part.min_packet.0 as u32,
             recovery: Recovery::new(part.window(config.cycle) as usize),
-            pace: Pace::new((part.max_packet * part.per_cycle).0 as u32),
-            last_due: 0,
+            start: Some(Start::new(part.members.into(), None)),
+            exit: Exit::new(part),
             last_arrival: 0,
             last_origin: 0,
             timer: None,
@@ -117,30 +146,77 @@ impl Sink {
         origin: Time,
         frame: I::Frame,
     ) {
-        let (now, sequence) = (drain.now, trailer.sequence);
-        let mut verdict = self.recovery.judge(sequence);
-        // The standard takes any number after a silence. A stale copy from a path that had stalled
-        // would then be delivered again, so the packet must also be younger than the newest.
-        let is_silent = booking.arrived - self.last_arrival > self.spread + now.length;
-        if verdict == Err(DropReason::Rogue) && is_silent && origin > self.last_origin {
-            while self.stop_waiting(drain) {}
-            // A gap that the flow can have sent meanwhile is an outage, and any other a restart.
-            let gap = self.recovery.newest().map_or(0, |newest| ahead(sequence, newest) - 1);
-            let possible = (booking.arrived - self.last_arrival) / now.length;
-            let possible = possible.saturating_mul(self.recovery.window());
-            self.traffic.lost += if (0..=possible).contains(&gap) { gap as u64 } else { 0 };
-            self.recovery.reset();
-            (self.traffic.resets, verdict) = (self.traffic.resets + 1, Ok(()));
-        }
-        while verdict.is_ok() && self.recovery.is_crowded_by(sequence) && self.stop_waiting(drain) {
-        }
-        match verdict.and(drain.store.is_below(8).then_some(()).ok_or(DropReason::QueueFull)) {
+        let sequence = trailer.sequence;
+        let verdict = self.judge(drain, sequence, booking, origin);
+        match verdict {
             Ok(()) => self.accept(drain, sequence, booking, origin, frame),
             Err(reason) => drain.egress.discard(frame, reason, drain.io),
+        }
+        // A mark that one copy lacks is about the other's path, and not about the packet.
+        if verdict == Err(DropReason::Duplicate)
+            && let Some(Held { packet, .. }) = self.recovery.get_mut(sequence)
+            && packet.booking.late
+            && !booking.late
+        {
+            (packet.booking.late, packet.due) = (false, origin + self.due);
+        }
+        if let (Some(start), Ok(()) | Err(DropReason::Duplicate)) = (&mut self.start, verdict) {
+            start.unheard &= !(1 << trailer.member);
+            if start.unheard == 0 {
+                start.ends.get_or_insert(booking.cycle.max(drain.now.cycle + 1));
+            }
         }
         if let Some((received, last)) = self.members.get_mut(usize::from(trailer.member)) {
             (*received, *last) = (*received + 1, self.traffic.passed);
         }
+        self.release(drain, Occasion::Arrival);
+    }
+
+    /// Whether a packet is to be kept. If so, there is a slot and a frame for it.
+    fn judge<I: Io>(
+        &mut self,
+        drain: &mut Drain<I>,
+        sequence: u32,
+        booking: Booking,
+        origin: Time,
+    ) -> Result<(), DropReason> {
+        let (verdict, cycle) = (self.recovery.judge(sequence), drain.now.length);
+        // The standard takes any number after a silence. A stale copy from a path that had stalled
+        // would then be delivered again, so the packet must also be younger than the newest.
+        let silence = booking.arrived - self.last_arrival;
+        if verdict == Err(DropReason::Rogue)
+            && silence > self.spread + cycle
+            && origin > self.last_origin
+        {
+            self.evict_while(drain, |recovery| recovery.first_held().is_some())?;
+            // A gap that the flow can have sent meanwhile is an outage, and any other a restart.
+            let possible = (silence / cycle).saturating_mul(self.recovery.window());
+            let is_outage = |&newest: &u32| (0..=possible).contains(&(ahead(sequence, newest) - 1));
+            self.start =
+                Some(Start::new(self.member_count, self.recovery.newest().filter(is_outage)));
+            self.recovery.reset();
+            self.traffic.resets += 1;
+        } else {
+            verdict?;
+        }
+        self.evict_while(drain, |recovery| recovery.is_crowded_by(sequence))?;
+        // As at a gate, the last frames are for punctual packets.
+        let has_room = drain.store.is_below(if booking.late { 7 } else { 8 });
+        has_room.then_some(()).ok_or(DropReason::QueueFull)
+    }
+
+    fn evict_while<I: Io>(
+        &mut self,
+        drain: &mut Drain<I>,
+        is_in_the_way: impl Fn(&Recovery<Held>) -> bool,
+    ) -> Result<(), DropReason> {
+        for _ in 0..BATCH {
+            if !is_in_the_way(&self.recovery) {
+                return Ok(());
+            }
+            _ = self.release_first(drain, Occasion::Eviction);
+        }
+        if is_in_the_way(&self.recovery) { Err(DropReason::QueueFull) } else { Ok(()) }
     }
 
     fn accept<I: Io>(
@@ -157,59 +233,88 @@ impl Sink {
         }
         self.last_arrival = booking.arrived;
         self.traffic.passed += 1;
-        let due = now.cycle_at(origin + self.due + ROUNDING);
-        // If it is late itself, what it waits for is likely to be as late.
-        let patience = if due > now.cycle { due } else { now.cycle + 2 + self.spread / now.length };
-        self.recovery.hold(
-            sequence,
-            Held { frame: drain.egress.park(frame, drain.store), booking, origin, patience },
-        );
-        if self.release(drain, Cycle::LONG_AGO) {
-            self.timer = self.recovery.first_held().map(|(_, held)| held.patience);
-        } else if self.member_count == 1 {
-            self.stop_waiting(drain);
+        let waits = self.member_count > 1 && self.start.is_none();
+        self.traffic.held += u64::from(waits && !self.recovery.is_next(sequence));
+        let length = frame.bytes().len() - if self.is_ethernet { 0 } else { ethernet::HEADER };
+        let charge = (length as u32).max(self.min_packet);
+        let packet = Packet { booking, charge, due: origin + self.due, taken: now.time };
+        // If it is late itself, what it waits for is likely to be as late. With constant latency
+        // a mark can mean that the ingress has used up the time for the slowest path.
+        let due = now.cycle_at(packet.due + ROUNDING);
+        let patience = if due <= now.cycle || booking.late && self.exit.is_constant() {
+            due.max(booking.cycle.max(now.cycle + 1) + 1 + self.spread / now.length)
         } else {
-            self.traffic.held += 1;
-            self.timer = Some(self.timer.map_or(patience, |timer| timer.min(patience)));
-        }
-    }
-
-    /// Gives up the first gap, if there is one, and releases what is behind it.
-    fn stop_waiting<I: Io>(&mut self, drain: &mut Drain<I>) -> bool {
-        let Some((gap, held)) = self.recovery.first_held() else { return false };
-        self.recovery.give_up(gap);
-        self.traffic.lost += gap;
-        let waited_until = if self.member_count == 1 {
-            Cycle::LONG_AGO
-        } else {
-            held.patience.min(drain.now.cycle + 1)
+            due
         };
-        self.release(drain, waited_until);
-        self.timer = self.recovery.first_held().map(|(_, held)| held.patience);
-        true
+        let frame = drain.egress.park(frame, drain.store);
+        self.recovery.hold(sequence, Held { frame, packet, patience });
     }
 
-    /// Hands the port the packets that are next in order, and says whether there were any.
-    fn release<I: Io>(&mut self, drain: &mut Drain<I>, earliest: Cycle) -> bool {
-        let (Drain { now, egress, store, io }, mut any) = (drain, false);
-        while let Some(Held { frame, booking, origin, .. }) = self.recovery.pop()
-            && let Some(frame) = egress.unpark(frame, store)
-        {
-            any = true;
-            if self.is_constant {
-                self.last_due = self.last_due.max(origin + self.due);
-                let late = booking.late
-                    || booking.arrived.max(self.last_due - now.length) > origin + self.due;
-                egress.join_timed(frame, self.last_due, late, store);
-                continue;
+    /// Hands the port the packets whose time has come, and sets the timer for the next.
+    fn release<I: Io>(&mut self, drain: &mut Drain<I>, occasion: Occasion) {
+        let mut overdue = 0;
+        self.timer = loop {
+            match self.release_first(drain, occasion) {
+                Ok(cycle) => overdue += usize::from(cycle < drain.now.cycle),
+                Err(timer) => break timer,
             }
-            let length = frame.bytes().len() - if self.is_ethernet { 0 } else { ethernet::HEADER };
-            let cycle =
-                self.pace.book((length as u32).max(self.min_packet), booking.cycle.max(earliest));
-            let late = booking.late || now.start_of(cycle) > origin + self.due + ROUNDING;
-            egress.join_cycle(now, frame, Booking { cycle, late, ..booking }, store, *io);
+            if overdue == BATCH {
+                break Some(drain.now.cycle + 1);
+            }
+        };
+    }
+
+    /// Returns the cycle of the packet that went, or else when to look again.
+    fn release_first<I: Io>(
+        &mut self,
+        Drain { now, egress, store, io }: &mut Drain<I>,
+        occasion: Occasion,
+    ) -> Result<Cycle, Option<Cycle>> {
+        let (sequence, Held { frame, packet, patience }) =
+            self.recovery.first_held().ok_or(None)?;
+        // A copy, because nothing is booked for a packet that stays.
+        let mut exit = self.exit;
+        if self.member_count > 1 && !self.recovery.is_next(sequence) {
+            let ends = self.start.and_then(|start| start.ends);
+            let patience = ends.map_or(patience, |ends| ends.min(patience));
+            if occasion == Occasion::Arrival || occasion == Occasion::Timer && patience > now.cycle
+            {
+                return Err(Some(patience));
+            }
+            // It takes the cycle that the slowest path would have given it, even one that is over:
+            // a full reservation would never make up for a later one.
+            let cycle = now.cycle_at(packet.due + ROUNDING).min(patience).min(now.cycle + 1);
+            exit.resume(
+                cycle.max(now.cycle + -self.backlog / 2),
+                now.start_of(patience).min(now.time),
+            );
         }
-        any
+        let (departure, stays_until) = exit.book(now, packet);
+        if stays_until > now.cycle && occasion != Occasion::Eviction {
+            return Err(Some(stays_until));
+        }
+        self.exit = exit;
+        let gap = self.recovery.pass(sequence);
+        self.traffic.lost += self.start.take().map_or(gap, |start| {
+            start.after.map_or(0, |last| (ahead(sequence, last) - 1).max(0) as u64)
+        });
+        let frame = egress.unpark(frame, store).ok_or(None)?;
+        match departure {
+            Departure::Gate(booking) => {
+                egress.join_cycle(now, frame, booking, store, *io);
+                Ok(booking.cycle)
+            }
+            Departure::Timed { time, late } => {
+                egress.join_timed(frame, time, late, store);
+                Ok(now.cycle_at(time))
+            }
+        }
+    }
+
+    /// Lets every packet go.
+    fn empty<I: Io>(&mut self, drain: &mut Drain<I>) {
+        while self.release_first(drain, Occasion::Eviction).is_ok() {}
+        self.timer = None;
     }
 
     fn report(&self) -> SinkReport {
@@ -262,9 +367,9 @@ impl<F: Frame> Engine<F> {
         let old = match self.sinks.slots[index].take_if(|old| old.port == sink.port) {
             Some(mut old) => {
                 sink.recovery.inherit(&mut old.recovery);
-                sink.pace.inherit(&old.pace, 0);
-                (sink.last_due, sink.last_arrival, sink.last_origin) =
-                    (old.last_due, old.last_arrival, old.last_origin);
+                sink.exit.inherit(&old.exit);
+                (sink.start, sink.last_arrival, sink.last_origin) =
+                    (old.start, old.last_arrival, old.last_origin);
                 (sink.timer, sink.is_listed, sink.traffic, sink.members) =
                     (old.timer, old.is_listed, old.traffic, old.members);
                 Some(old)
@@ -277,7 +382,7 @@ impl<F: Frame> Engine<F> {
 
     /// Lets a sink's waiting packets go, and returns it for the caller to free.
     pub fn remove_sink(&mut self, io: &mut impl Io<Frame = F>, label: u16) -> Option<Box<Sink>> {
-        self.with_sink(io, label, |sink, drain| while sink.stop_waiting(drain) {});
+        self.with_sink(io, label, Sink::empty);
         self.sinks.listed.retain(|&listed| listed != label);
         self.sinks.slots.get_mut(usize::from(label))?.take()
     }
@@ -313,9 +418,9 @@ impl<F: Frame> Engine<F> {
             let label = self.sinks.listed.swap_remove(index);
             self.with_sink(io, label, |sink, drain| {
                 sink.is_listed = false;
-                while sink.timer.is_some_and(|timer| timer <= drain.now.cycle)
-                    && sink.stop_waiting(drain)
-                {}
+                if sink.timer.is_some_and(|timer| timer <= drain.now.cycle) {
+                    sink.release(drain, Occasion::Timer);
+                }
             });
         }
     }
@@ -324,11 +429,14 @@ impl<F: Frame> Engine<F> {
     pub(crate) fn restart_sinks(&mut self, io: &mut impl Io<Frame = F>) {
         for label in 0..self.sinks.slots.len() {
             self.with_sink(io, label as u16, |sink, drain| {
-                while sink.stop_waiting(drain) {}
-                sink.pace.restart();
-                (sink.last_due, sink.last_arrival, sink.last_origin) = (0, 0, 0);
+                sink.empty(drain);
+                sink.exit.restart();
+                (sink.last_arrival, sink.last_origin) = (0, 0);
             });
         }
         self.sinks.timer = None;
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -53,6 +53,74 @@ fn a_faster_path_that_comes_back_waits_for_the_slower() {
     assert!(held.sum::<u64>() > 0);
 }
 
+/// A fast path from a to z by b, and one by c that is `slower`. The cycle is so short that 20 ms
+/// are more cycles than a gate looks ahead. `other` comes from y, and shares only the edge port.
+fn fork(seed: u64, slower: Nanos, exit: &str, events: &str, [hp, other]: [&str; 2]) -> Scenario {
+    let scenario = parse(&format!(
+        "version = 1\nseed = {}\ncycle = '20us'\nduration = '120ms'\nplanner = 'cgrr'\nevent = [{events}]\n\
+         host = [{{ name = 'h1' }}, {{ name = 'h2' }}, {{ name = 'h3' }}]\n\
+         router = [{{ name = 'a' }}, {{ name = 'b' }}, {{ name = 'c' }}, {{ name = 'y' }}, {{ name = 'z' }}]\n\
+         link = [{{ between = ['h1', 'a'] }}, {{ between = ['a', 'b'] }}, {{ between = ['b', 'z'] }}, {{ between = ['a', 'c'], delay = '{}ns' }}, \
+         {{ between = ['c', 'z'] }}, {{ between = ['h3', 'y'] }}, {{ between = ['y', 'z'] }}, {{ between = ['z', 'h2'], routed_share = '0'{exit} }}]\n\
+         flow = [{{ name = 'hp', from = 'h1', to = 'h2', port = 1, payload = '200B', {hp} }}, \
+         {{ name = 'other', from = 'h3', to = 'h2', port = 2, payload = '200B', {other} }}]",
+        seed >> 1,
+        slower.0,
+    ));
+    let scenario = scenario.planned().unwrap();
+    assert_eq!(scenario.refused, Default::default());
+    scenario
+}
+
+fn assert_perfect(flow: &FlowReport) {
+    let brief = FlowReport { latencies: vec![], timeline: Default::default(), ..flow.clone() };
+    assert!(is_perfect(flow), "{brief:?}");
+}
+
+proptest! {
+    #![proptest_config(seeded(24))]
+
+    #[test]
+    fn a_fast_path_can_come_back_at_any_moment_however_far_ahead_it_is(
+        seed: u64,
+        slower in prop_oneof![0..2_000_000u64, 21_000_000..40_000_000u64],
+        // 49,980 and 99,960 fill a reservation of one and of two packets.
+        rate in prop_oneof![Just(49_980), Just(99_960), 1_000..99_960],
+        burst in 1..8,
+        pattern in prop::sample::select(&["bursts", "greedy"]),
+        sizes in prop::sample::select(&["", "", ", min_payload = '100B'"]),
+        is_constant: bool,
+        cut in prop_oneof![Just(0), 0..20_000],
+        outage in 1..60_000,
+    ) {
+        let events = format!("{{ at = '{cut}us', cut = ['b', 'z'] }}, {{ at = '{}us', restore = ['b', 'z'] }}", cut + outage);
+        let hp = format!("packets_per_second = {rate}, burst = {burst}, pattern = '{pattern}', replicas = 2, constant_latency = {is_constant}{sizes}");
+        let scenario = fork(seed, Nanos(slower), "", &events, [&hp, "packets_per_second = 5000"]);
+        let report = run(&scenario).unwrap();
+        report.flows.iter().for_each(assert_perfect);
+        prop_assert_eq!(report.violations, Some(Violations::default()));
+        prop_assert_eq!(sink(&report).packets.lost, 0);
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(6))]
+
+    #[test]
+    fn a_stall_upstream_of_constant_latency_costs_no_other_flow_its_jitter(seed: u64, stall in 1..8) {
+        let events = format!("{{ at = '10ms', freeze = 'b' }}, {{ at = '{}ms', thaw = 'b' }}", 10 + stall);
+        let flows = ["packets_per_second = 399800, constant_latency = true", "packets_per_second = 19997, constant_latency = true"];
+        // The edge port has a share for their nine and two packets, and not for a twelfth.
+        let scenario = fork(seed, time("1ms"), ", rate = '2Gbps', share = '64%'", &events, flows);
+        let report = run(&scenario).unwrap();
+        let [hp, other] = &report.flows[..] else { panic!() };
+        assert_perfect(other);
+        prop_assert!(other.latency_ns.max.0 - other.latency_ns.min.0 <= other.jitter_bound_ns.0);
+        prop_assert!(is_whole(hp) && hp.within_bound < hp.sent && hp.within_bound > hp.sent / 8);
+        prop_assert_eq!(report.violations.unwrap().unmarked, 0);
+    }
+}
+
 proptest! {
     #![proptest_config(seeded(16))]
 
