@@ -4,6 +4,7 @@
 pub mod clock;
 pub mod file;
 pub mod interface;
+pub mod listener;
 pub mod manual;
 pub mod promiscuous;
 pub mod tap;

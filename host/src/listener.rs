@@ -1,0 +1,154 @@
+//! Hearing the frames that arrive on an interface, as they were on the wire.
+
+use std::io::{self, IoSliceMut};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::ifaddrs::getifaddrs;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::{
+    AddressFamily, ControlMessageOwned, LinkAddr, MsgFlags, SockFlag, SockType, recvmsg,
+    setsockopt, socket, sockopt,
+};
+
+use crate::promiscuous::Promiscuous;
+
+/// How much of each frame is kept: its headers, and the names in them.
+const SNAP_BYTES: usize = 512;
+/// What the kernel may queue while we are off the CPU.
+const QUEUE_BYTES: usize = 32 << 20;
+/// Where a VLAN tag goes in a frame, and its size.
+const ADDRESSES: usize = 12;
+const TAG: usize = 4;
+
+/// The start of one frame.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Heard<'a> {
+    /// The time of day at which the kernel got it.
+    pub time: Duration,
+    pub bytes: &'a [u8],
+    /// Of the whole frame, from its destination address to the end of its payload.
+    pub length: usize,
+    /// Whether it is addressed to this interface alone.
+    pub is_for_us: bool,
+}
+
+/// A promiscuous packet socket. It sends nothing, and misses what an XDP program takes.
+#[derive(Debug)]
+pub struct Listener {
+    socket: OwnedFd,
+    _promiscuous: Promiscuous,
+    buffer: [u8; TAG + SNAP_BYTES],
+    control: Vec<u8>,
+}
+
+fn switch_on(socket: &OwnedFd, option: libc::c_int) -> nix::Result<()> {
+    let on: libc::c_int = 1;
+    // SAFETY: the value is one integer of the stated size, which outlives the call.
+    Errno::result(unsafe {
+        let (value, length) = ((&raw const on).cast(), size_of_val(&on) as u32);
+        libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, option, value, length)
+    })
+    .map(drop)
+}
+
+fn bind(socket: &OwnedFd, ifindex: u32) -> nix::Result<()> {
+    let address = libc::sockaddr_ll {
+        sll_family: libc::AF_PACKET as u16,
+        sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
+        sll_ifindex: ifindex as i32,
+        sll_hatype: 0,
+        sll_pkttype: 0,
+        sll_halen: 0,
+        sll_addr: [0; 8],
+    };
+    // SAFETY: a packet socket takes this structure, which outlives the call.
+    Errno::result(unsafe {
+        libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as u32)
+    })
+    .map(drop)
+}
+
+/// The outer VLAN tag, which the kernel has moved from the frame into a `tpacket_auxdata`.
+fn tag(aside: &[u8]) -> Option<[u8; TAG]> {
+    let half = |at: usize| Some(u16::from_ne_bytes(*aside.get(at..)?.first_chunk()?));
+    let status = u32::from_ne_bytes(*aside.first_chunk()?);
+    let tag = u32::from(half(18)?) << 16 | u32::from(half(16)?);
+    (status & libc::TP_STATUS_VLAN_VALID != 0).then_some(tag.to_be_bytes())
+}
+
+impl Listener {
+    /// Needs CAP_NET_RAW. An interface that is not Ethernet is `Unsupported`.
+    pub fn new(ifindex: u32) -> io::Result<Self> {
+        // With no protocol until it is bound, it never hears another interface.
+        let socket = socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, None)?;
+        setsockopt(&socket, sockopt::RcvBufForce, &QUEUE_BYTES)
+            .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &QUEUE_BYTES))?;
+        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+        switch_on(&socket, libc::PACKET_AUXDATA)?;
+        switch_on(&socket, libc::PACKET_IGNORE_OUTGOING)?;
+        bind(&socket, ifindex)?;
+        let mut links = getifaddrs()?.filter_map(|it| it.address?.as_link_addr().copied());
+        if !links.any(|it| it.ifindex() == ifindex as usize && it.hatype() == libc::ARPHRD_ETHER) {
+            return Err(io::ErrorKind::Unsupported.into());
+        }
+        Ok(Self {
+            socket,
+            _promiscuous: Promiscuous::new(ifindex)?,
+            buffer: [0; TAG + SNAP_BYTES],
+            control: nix::cmsg_space!(libc::timespec, libc::tpacket_auxdata),
+        })
+    }
+
+    /// Returns when a frame is there, or after `patience`.
+    pub fn wait(&self, patience: Duration) -> io::Result<()> {
+        let timeout = PollTimeout::try_from(patience).unwrap_or(PollTimeout::MAX);
+        match poll(&mut [PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)], timeout) {
+            Ok(_) | Err(Errno::EINTR) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// The next frame, if one is there.
+    pub fn receive(&mut self) -> io::Result<Option<Heard<'_>>> {
+        let mut parts = [IoSliceMut::new(&mut self.buffer[TAG..])];
+        let (socket, flags) =
+            (self.socket.as_raw_fd(), MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_TRUNC);
+        let message = match recvmsg::<LinkAddr>(socket, &mut parts, Some(&mut self.control), flags)
+        {
+            Err(Errno::EAGAIN) => return Ok(None),
+            outcome => outcome?,
+        };
+        let (mut time, mut outer) = (Duration::ZERO, None);
+        for aside in message.cmsgs()? {
+            match aside {
+                ControlMessageOwned::ScmTimestampns(stamp) => time = stamp.into(),
+                ControlMessageOwned::Unknown(aside) => outer = tag(&aside.data_bytes),
+                _ => {}
+            }
+        }
+        let is_for_us = message.address.is_some_and(|it| it.pkttype() == libc::PACKET_HOST);
+        let (mut start, mut length) = (TAG, message.bytes);
+        let end = TAG + length.min(SNAP_BYTES);
+        if let Some(outer) = outer {
+            self.buffer.copy_within(TAG..TAG + ADDRESSES, 0);
+            self.buffer[ADDRESSES..ADDRESSES + TAG].copy_from_slice(&outer);
+            (start, length) = (0, length + TAG);
+        }
+        Ok(Some(Heard { time, bytes: &self.buffer[start..end], length, is_for_us }))
+    }
+
+    /// The frames that found the queue full, since this was last asked.
+    pub fn dropped(&self) -> io::Result<u64> {
+        let mut counts = libc::tpacket_stats { tp_packets: 0, tp_drops: 0 };
+        let mut length = size_of_val(&counts) as u32;
+        // SAFETY: the kernel writes at most `length` bytes, and both places outlive the call.
+        Errno::result(unsafe {
+            let (socket, value) = (self.socket.as_raw_fd(), (&raw mut counts).cast());
+            libc::getsockopt(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS, value, &mut length)
+        })?;
+        Ok(counts.tp_drops.into())
+    }
+}
