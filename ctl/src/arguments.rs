@@ -10,6 +10,7 @@ use ldn_api::units::{Bytes, Nanos, Rate};
 
 use crate::fleet::{ApplyArguments, DiscoverArguments, TraceArguments};
 use crate::init::InitArguments;
+use crate::learn::LearnArguments;
 use crate::planning::{AmendArguments, PlanArguments, RebalanceArguments};
 use crate::watch::{CaptureArguments, MetricsArguments, TopArguments};
 
@@ -49,6 +50,8 @@ pub enum Command {
     Capture(CaptureArguments),
     /// Follow one packet of a flow, and show each hop's cycle and delay against the plan
     Trace(TraceArguments),
+    /// Find the streams in a capture, or on a port, and write a flows file that covers them
+    Learn(Box<LearnArguments>),
     /// Show what a network file holds, and what it lacks
     Inspect { network: PathBuf },
     /// Decide which flows fit a network, and on which paths

@@ -6,6 +6,7 @@ mod arguments;
 mod doctor;
 mod fleet;
 mod init;
+mod learn;
 mod output;
 mod planning;
 mod tables;
@@ -49,6 +50,7 @@ fn run(Arguments { socket, json, command }: Arguments) -> Result<(String, bool)>
                 diagnosis.is_healthy(),
             ));
         }
+        Command::Learn(given) => return learn::learn(*given, json),
         Command::Status => ask(router, Request::Status, tables::status),
         Command::Stats => ask(router, Request::Stats, tables::stats),
         Command::Map(MapCommand::Show) => ask(router, Request::MapShow, tables::mappings),
