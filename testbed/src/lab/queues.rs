@@ -11,13 +11,14 @@ const LIMITER_SLACK: Nanos = Nanos(200_000);
 /// The packets that a plain queue holds: Linux's default.
 const QUEUE: u64 = 1_000;
 
-/// What may leave at once, at a rate that must be kept up.
-fn slack(link: &Link, rate: Rate) -> Bytes {
-    rate.bytes_in(LIMITER_SLACK).max(Bytes(2 * (u64::from(link.mtu) + 14 + OVERHEAD)))
+/// A link's rate, and what may leave at once so that it is kept up.
+fn whole(link: &Link) -> (Rate, Bytes) {
+    let frames = Bytes(2 * (u64::from(link.mtu) + 14 + OVERHEAD));
+    (link.rate, link.rate.bytes_in(LIMITER_SLACK).max(frames))
 }
 
 pub fn limiter(link: &Link, interface: &str) -> String {
-    let (rate, burst, limit) = (link.rate.0, slack(link, link.rate).0, QUEUE * u64::from(link.mtu));
+    let ((Rate(rate), Bytes(burst)), limit) = (whole(link), QUEUE * u64::from(link.mtu));
     format!(
         "qdisc add dev {interface} root tbf rate {rate}bit burst {burst} overhead {OVERHEAD} limit {limit}\n"
     )
@@ -33,16 +34,18 @@ struct Htb<'a> {
 impl<'a> Htb<'a> {
     fn new(scenario: &'a Scenario, node: NodeId, id: LinkId) -> Self {
         let (link, device) = (&scenario.links[id], format!("dev {}", scenario.interface(node, id)));
-        let root = Self::limits(link.rate, slack(link, link.rate));
+        let root = Self::limits(whole(link), whole(link));
         let script = format!(
             "qdisc add {device} root handle 1: htb default 2\nclass add {device} parent 1: classid 1:1 htb {root}\n"
         );
         Self { scenario, device, script }
     }
 
-    fn limits(Rate(rate): Rate, Bytes(burst): Bytes) -> String {
+    /// Each is a rate and a burst.
+    fn limits(own: (Rate, Bytes), ceiling: (Rate, Bytes)) -> String {
+        let [(Rate(rate), Bytes(burst)), (Rate(ceiling), Bytes(cburst))] = [own, ceiling];
         format!(
-            "rate {rate}bit burst {burst} ceil {rate}bit cburst {burst} overhead {OVERHEAD} quantum 1514"
+            "rate {rate}bit burst {burst} ceil {ceiling}bit cburst {cburst} overhead {OVERHEAD} quantum 1514"
         )
     }
 
@@ -66,7 +69,7 @@ impl<'a> Htb<'a> {
     /// One class for all the flows that LDN would admit.
     fn strict_priority(mut self, link: &Link) -> String {
         // Both classes only borrow, and the lender serves the lower `prio` first.
-        let (ceiling, burst) = (link.rate.0, slack(link, link.rate).0);
+        let (Rate(ceiling), Bytes(burst)) = whole(link);
         let limits =
             format!("rate 8kbit ceil {ceiling}bit cburst {burst} overhead {OVERHEAD} quantum 1514");
         self.class(2, &limits, 1, QUEUE);
@@ -80,20 +83,16 @@ impl<'a> Htb<'a> {
     fn class_for_each_flow(mut self, node: NodeId, id: LinkId) -> String {
         let (link, classes) = (&self.scenario.links[id], self.scenario.htb_classes(node, id));
         // HTB sends while it has any credit, so a burst of one frame still makes up for a late timer.
-        let limits =
-            |rate: Rate, frame: Bytes| Self::limits(rate, rate.bytes_in(LIMITER_SLACK).max(frame));
+        let bucket = |rate: Rate, frame: Bytes| (rate, rate.bytes_in(LIMITER_SLACK).max(frame));
         let taken: u64 = classes.iter().map(|class| class.rate.0).sum();
         let rest = Rate(link.rate.0.saturating_sub(taken).max(link.rate.0 / 100));
-        self.class(2, &limits(rest, Bytes(link.mtu.into())), 7, QUEUE);
+        let rest = bucket(rest, Bytes(link.mtu.into()));
+        self.class(2, &Self::limits(rest, rest), 7, QUEUE);
         for (id, class) in (3..).zip(classes) {
-            let flow = &self.scenario.flows[class.flow];
+            let (flow, own) = (&self.scenario.flows[class.flow], bucket(class.rate, class.frame));
+            let limits = Self::limits(own, if class.borrows { whole(link) } else { own });
             // The smoothest flows go first.
-            self.class(
-                id,
-                &limits(class.rate, class.frame),
-                flow.burst.ilog2().min(6),
-                QUEUE + flow.burst,
-            );
+            self.class(id, &limits, flow.burst.ilog2().min(6), QUEUE + flow.burst);
             self.filter(flow, id);
         }
         self.script

@@ -1,7 +1,7 @@
 //! The best that plain Linux offers at a bottleneck: an HTB class for each admitted flow.
 //!
-//! No class borrows, and together they stay within the link. So a burst waits in its own class,
-//! and the link's queue holds at most a few frames of each.
+//! The classes' rates together stay within the link, and a bursty flow's class does not borrow. So
+//! a burst waits in its own class, and the link's queue holds at most a few frames of each.
 
 use ldn_api::bounds::packet_wire_bytes;
 use ldn_api::units::{Bytes, Rate};
@@ -12,6 +12,8 @@ use super::{Class, Flow, LinkId, NodeId, Scenario};
 const HEADROOM: u64 = 25;
 /// The tenths of a link that headroom may fill. Other traffic gets the rest.
 const FILL: u64 = 9;
+/// The largest burst, in packets, of a flow whose class may borrow.
+const SMOOTH: u64 = 4;
 
 #[derive(Clone, Copy, Debug)]
 pub struct HtbClass {
@@ -20,6 +22,8 @@ pub struct HtbClass {
     /// Both as on the wire.
     pub rate: Rate,
     pub frame: Bytes,
+    /// Whether it may take what the link has spare, so that a sender can catch up at once.
+    pub borrows: bool,
 }
 
 impl Scenario {
@@ -32,7 +36,12 @@ impl Scenario {
         };
         let class = |(index, flow): (usize, &Flow)| {
             let frame = packet_wire_bytes(flow.packet(flow.payload), 0);
-            HtbClass { flow: index, rate: flow.pace.rate(frame), frame }
+            HtbClass {
+                flow: index,
+                rate: flow.pace.rate(frame),
+                frame,
+                borrows: flow.burst <= SMOOTH,
+            }
         };
         let mut classes: Vec<_> =
             self.flows.iter().enumerate().filter(|(_, flow)| passes(flow)).map(class).collect();

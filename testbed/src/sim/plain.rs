@@ -18,7 +18,7 @@ pub struct PlainQueue {
     /// High priority, then low.
     bands: [VecDeque<Packet>; 2],
     is_sending: bool,
-    /// By flow, its HTB class: the rate, and when it may next send. Each holds any backlog.
+    /// By flow, an HTB class that does not borrow: its rate, and when it may next send.
     classes: HashMap<usize, (Rate, Nanos)>,
 }
 
@@ -26,6 +26,7 @@ impl PlainQueue {
     pub fn new(scenario: &Scenario, node: NodeId, link: LinkId, contestant: Contestant) -> Self {
         let has_classes = contestant == Contestant::Htb && scenario.links[link].bottleneck;
         let classes = has_classes.then(|| scenario.htb_classes(node, link)).into_iter().flatten();
+        let classes = classes.filter(|class| !class.borrows);
         Self {
             classes: classes.map(|it| (it.flow, (it.rate, Nanos(0)))).collect(),
             ..Self::default()
