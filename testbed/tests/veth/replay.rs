@@ -135,6 +135,20 @@ fn public_captures_that_are_declared_from_their_data_sheets_arrive_whole() {
 }
 
 #[test]
+#[ignore = "needs LDN_DATA"]
+fn public_captures_have_no_excess_under_the_flows_that_were_learned_from_them() {
+    for (name, count) in [("pcap/SV_Normal_Traffic.cap", 10_161), ("pcap/g711a.pcap", 236)] {
+        let (capture, folder) = (data(name), TempDir::new().unwrap());
+        let mut learn = Command::new(Path::new(LDN_LAB).with_file_name("ldnctl"));
+        learn.arg("learn").arg(&capture).args(["--from", "a", "--to", "z", "--output"]);
+        stdout(learn.arg(folder.path().join("flows.toml")).output().unwrap());
+        let output = replay("sim", &folder, &[(capture.to_str().unwrap(), "flows = 'flows.toml'")]);
+        let flow = &assert_carried(output, &[count])[0];
+        assert!(flow["ingress"]["excess"] == 0 && flow["within_bound"] == count, "{flow}");
+    }
+}
+
+#[test]
 fn a_replay_that_cannot_work_is_refused_with_its_place_and_cause() {
     let folder = own_files();
     let path = |name: &str| folder.path().join(name);
