@@ -19,6 +19,7 @@ use crate::routes::Routes;
 use crate::service::Sinks;
 use crate::shaper::{FlowId, FlowTable, Retired, Shaper};
 use crate::timing::{ClockReport, LinkReport, Peer, Timing};
+use crate::unresolved::Unresolved;
 use crate::wire::label;
 
 /// What the operating system knows about a port that is up.
@@ -71,6 +72,7 @@ pub struct Engine<F> {
     pub(crate) store: Store<F>,
     pub(crate) flows: FlowTable,
     pub(crate) sinks: Sinks,
+    pub(crate) unresolved: Unresolved,
     pub(crate) deadline: Option<Box<DeadlineTable>>,
     pub(crate) routes: Arc<Routes>,
     pub(crate) timing: Timing,
@@ -106,7 +108,7 @@ impl<F: Frame> Engine<F> {
         let port = |id: PortId| Port {
             role: config.port(id).role,
             worker: config.port(id).worker,
-            is_direct: config.port(id).worker == worker && config.port(id).tcqf.is_none(),
+            is_direct: config.port(id).worker == worker && config.port(id).has_peer(),
             tcqf: config.port(id).tcqf.clone().map(Box::new),
             probe: None,
             interface: None,
@@ -134,6 +136,7 @@ impl<F: Frame> Engine<F> {
             store: Store::new(config.poll.queue_frames),
             flows: FlowTable::new(),
             sinks: Sinks::new(),
+            unresolved: Unresolved::new(),
             deadline: None,
             routes: Arc::new(Routes::configured(config)),
             timing,
@@ -160,6 +163,9 @@ impl<F: Frame> Engine<F> {
         if self.sinks.timer.is_some_and(|due| due <= self.now.cycle) {
             self.end_waits(io);
         }
+        if self.unresolved.timer.is_some_and(|due| due <= self.now.time) {
+            self.review_unresolved(io, None);
+        }
         for index in each_port(self.busy) {
             let egress = &mut self.ports[index].egress;
             egress.serve(&self.now, &mut self.store, io);
@@ -176,6 +182,7 @@ impl<F: Frame> Engine<F> {
         let cycles = self.next_probe.into_iter().chain(self.sinks.timer);
         ports
             .chain(cycles.map(|cycle| self.now.start_of(cycle)))
+            .chain(self.unresolved.timer)
             .min()
             .map(|it| self.clock.host_at(it))
     }
@@ -222,7 +229,9 @@ impl<F: Frame> Engine<F> {
     }
 
     /// Swaps in new tables, and returns the old ones so that another thread can free them.
+    /// Packets that waited for a neighbour in them go on at the next [`Self::transmit`].
     pub fn set_routes(&mut self, routes: Arc<Routes>) -> Arc<Routes> {
+        self.unresolved.timer = self.unresolved.timer.map(|_| self.now.time);
         std::mem::replace(&mut self.routes, routes)
     }
 
@@ -253,6 +262,7 @@ impl<F: Frame> Engine<F> {
     /// Waiting packets are dropped, because their cycles mean nothing afterwards.
     pub fn step_clock(&mut self, io: &mut impl Io<Frame = F>, origin: i64) {
         self.restart_sinks(io);
+        self.review_unresolved(io, Some(DropReason::ClockStep));
         self.clock = CycleClock::new(self.host, origin, self.timing.skew());
         self.now = Now::new(self.clock.read(self.host), self.now.length);
         self.timing.restart(&self.now);

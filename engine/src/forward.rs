@@ -14,6 +14,7 @@ use crate::engine::Engine;
 use crate::io::{Class, Frame, Io};
 use crate::shaper::{FlowId, Special};
 use crate::tcqf;
+use crate::unresolved::Onward;
 use crate::way::{Outcome, Tables, next_ttl, push, swap};
 use crate::wire::label::{self, CycleLabel, Kind};
 use crate::wire::{ethernet, ip};
@@ -185,7 +186,11 @@ impl<F: Frame> Engine<F> {
     ) {
         match &self.ports[out.index()] {
             port if port.is_direct => self.join_gate(io, out, booking, frame),
+            port if port.role == Role::Edge && ethernet::is_unaddressed(frame.bytes()) => {
+                self.await_address(io, out, Onward::Cycle(booking), frame);
+            }
             port if port.worker != self.worker => self.pass_booked(io, out, booking, frame),
+            port if port.role == Role::Edge => self.join_gate(io, out, booking, frame),
             _ => self.join_tagged(io, out, booking, frame),
         }
     }

@@ -38,7 +38,7 @@ pub enum Class {
     BestEffort,
 }
 
-/// Why a dropped packet needs more than counting.
+/// Why a packet needs more than counting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Trouble {
@@ -89,7 +89,7 @@ pub trait Io {
     }
     /// Something happened that an operator would want in the log.
     fn report(&mut self, _event: Event) {}
-    /// An IP packet is being dropped, and its sender or next hop needs attention.
+    /// An IP packet cannot go on, and its sender or next hop needs attention.
     fn escalate(&mut self, _trouble: Trouble, _packet: &[u8]) {}
     /// A gate was served this long after its cycle began.
     fn gate_opened(&mut self, _lateness: Nanos) {}

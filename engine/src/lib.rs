@@ -24,6 +24,7 @@ mod service;
 mod shaper;
 mod tcqf;
 mod timing;
+mod unresolved;
 mod way;
 mod wire;
 

@@ -15,6 +15,7 @@ use crate::handover::Message;
 use crate::io::{Frame, Io};
 use crate::policer::Bucket;
 use crate::shaper::FlowId;
+use crate::unresolved::Onward;
 use crate::way::{Outcome, Tables, next_ttl, push, swap};
 use crate::wire::ethernet;
 use crate::wire::label::{self, CycleLabel, Kind};
@@ -143,6 +144,9 @@ impl<F: Frame> Engine<F> {
         frame: F,
     ) {
         let port = &mut self.ports[out.index()];
+        if port.role == Role::Edge && ethernet::is_unaddressed(frame.bytes()) {
+            return self.await_address(io, out, Onward::Rate(top), frame);
+        }
         if let other = port.worker
             && other != self.worker
         {

@@ -8,6 +8,8 @@ use ldn_api::net::{Mac, PortId, Prefix};
 use prefix_trie::PrefixMap;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
+use crate::wire::ethernet;
+
 /// Names a set of next hops, which any number of routes can share.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct GroupId(pub u32);
@@ -100,7 +102,13 @@ impl Routes {
         }
     }
 
-    /// The Ethernet address for `destination` on `port`, or else the IP address to ask for.
+    /// The address that ARP or ND must find before a packet for `destination` can leave by `port`.
+    pub fn unresolved(&self, port: PortId, destination: IpAddr) -> Option<IpAddr> {
+        self.resolve(port, None, destination).err()
+    }
+
+    /// The Ethernet address for `destination` on `port`, or else the IP address to ask for. Without
+    /// a `hop`, it goes by the port's first route.
     #[inline]
     pub(crate) fn resolve(
         &self,
@@ -108,9 +116,15 @@ impl Routes {
         hop: Option<&NextHop>,
         destination: IpAddr,
     ) -> Result<Mac, IpAddr> {
+        let hop = hop.or_else(|| self.next_hops(destination).iter().find(|hop| hop.port == port));
         let address = hop.and_then(|hop| hop.via).unwrap_or(destination);
-        let mac = hop.and_then(|hop| hop.mac);
-        mac.or_else(|| self.neighbours.get(&(port, address)).copied()).ok_or(address)
+        let mac = hop.and_then(|hop| hop.mac).filter(|&mac| mac != ethernet::UNKNOWN);
+        mac.or_else(|| self.neighbour(port, address)).ok_or(address)
+    }
+
+    #[inline]
+    pub(crate) fn neighbour(&self, port: PortId, address: IpAddr) -> Option<Mac> {
+        self.neighbours.get(&(port, address)).copied().filter(|&mac| mac != ethernet::UNKNOWN)
     }
 }
 

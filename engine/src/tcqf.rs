@@ -9,6 +9,7 @@ use crate::clock::{Cycle, Now, Time};
 use crate::egress::Booking;
 use crate::engine::Engine;
 use crate::io::{Frame, Io};
+use crate::unresolved::Onward;
 use crate::way::Outcome;
 use crate::wire::ethernet::{self, HEADER};
 use crate::wire::ip;
@@ -113,13 +114,16 @@ impl<F: Frame> Engine<F> {
         booking: Booking,
         mut frame: F,
     ) {
-        match self.tag(io, out, booking.cycle, &mut frame) {
+        match self.tag(out, booking.cycle, &mut frame) {
             Ok(()) => self.join_gate(io, out, booking, frame),
+            Err(DropReason::NoNeighbour) => {
+                self.await_address(io, out, Onward::Cycle(booking), frame)
+            }
             Err(reason) => self.discard(io, out, frame, reason),
         }
     }
 
-    fn tag(&self, io: &mut impl Io, out: PortId, cycle: Cycle, frame: &mut F) -> Outcome<()> {
+    fn tag(&self, out: PortId, cycle: Cycle, frame: &mut F) -> Outcome<()> {
         let port = self.ports[out.index()].tcqf.as_deref().ok_or(DropReason::WrongPort)?;
         let tag = port.tags[cycle.0.rem_euclid(port.tags.len() as i64) as usize];
         let stack = &frame.bytes()[HEADER..];
@@ -130,10 +134,9 @@ impl<F: Frame> Engine<F> {
         };
         let packet = label::payload(stack).ok_or(DropReason::Malformed)?;
         let header = ip::Header::parse(packet).ok_or(DropReason::Malformed)?;
-        let tables = self.tables();
-        let way = tables.planned(out)?;
-        let to =
-            port.mac.map_or_else(|| tables.next_mac(io, &way, header.destination(), packet), Ok)?;
+        let way = self.tables().planned(out)?;
+        let to = port.mac.or_else(|| self.routes.resolve(out, None, header.destination()).ok());
+        let to = to.ok_or(DropReason::NoNeighbour)?;
         let (inner_type, padding) = (header.ether_type(), packet.len() - header.length());
         let null = NULL_LABELS[usize::from(inner_type == ethernet::IPV6)];
         let link = Entry::parse(&stack[label::SIZE..]).filter(|_| !top.bottom);

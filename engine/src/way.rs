@@ -1,7 +1,5 @@
 //! Finding a packet's out-port, and dressing its frame for what is behind that.
 
-use std::net::IpAddr;
-
 use ldn_api::config::Role;
 use ldn_api::counters::DropReason;
 use ldn_api::net::{LinkLabel, Mac, PortId};
@@ -64,26 +62,8 @@ impl<'a, F> Tables<'a, F> {
         Ok(Way { hop, ..self.planned(hop.ok_or(DropReason::NoRoute)?.port)? })
     }
 
-    /// The Ethernet address that leads to `destination`, where no probes tell it.
-    #[inline(always)]
-    pub fn next_mac(
-        &self,
-        io: &mut impl Io,
-        way: &Way,
-        destination: IpAddr,
-        packet: &[u8],
-    ) -> Outcome<Mac> {
-        let on_this_port =
-            || self.routes.next_hops(destination).iter().find(|hop| hop.port == way.port);
-        let mac = self.routes.resolve(way.port, way.hop.or_else(on_this_port), destination);
-        mac.map_err(|address| {
-            io.escalate(Trouble::Unresolved { port: way.port, address }, packet);
-            DropReason::NoNeighbour
-        })
-    }
-
     /// Readies a frame that holds a bare IP packet for a host. `top` is the label that it would
-    /// have had.
+    /// have had. If the host's address is unknown, the frame is left unaddressed.
     #[inline(always)]
     pub fn deliver(
         &self,
@@ -99,7 +79,7 @@ impl<'a, F> Tables<'a, F> {
         let (length, ether_type, destination) =
             (header.length(), header.ether_type(), header.destination());
         check_mtu(io, way, length, || Some((0, packet)))?;
-        let mac = self.next_mac(io, way, destination, packet)?;
+        let mac = self.routes.resolve(way.port, way.hop, destination).unwrap_or(ethernet::UNKNOWN);
         frame.truncate(ethernet::HEADER + length);
         let packet = ethernet::emit(frame.bytes_mut(), &mac, &way.interface.mac, ether_type);
         ip::lower_ttl(packet.ok_or(DropReason::Malformed)?, top.ttl);

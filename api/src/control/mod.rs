@@ -12,6 +12,7 @@ pub use reply::*;
 use serde::{Deserialize, Serialize};
 
 use crate::flow::Flow;
+use crate::net::{LinkLabel, Prefix};
 use crate::part::Part;
 
 /// The version of the protocol. Requests and answers only ever gain fields within a version.
@@ -52,6 +53,9 @@ pub enum Request {
     Commit { dry_run: bool },
     /// Answered with the name of the port that a destination is routed to, or null.
     Route { destination: IpAddr },
+    /// Has the router ask, by ARP or ND, for the next hop of each destination on the port with that
+    /// label. Answered with the neighbours that it does not know yet. From revision 1 on.
+    Resolve { destinations: Vec<(LinkLabel, Prefix)> },
     /// Copies packets until this connection closes. Answered with true.
     CaptureStart { filter: Box<CaptureFilter> },
     /// Answered with [`Captured`].

@@ -14,6 +14,7 @@ use ldn_planner::rollout::{Change, Difference, Holdings, Live, Rollout, Routers,
 use nix::sys::signal::{SigSet, Signal};
 use serde::Serialize;
 
+use super::neighbours;
 use super::remote::{Remote, Ssh};
 use crate::output::{self, note};
 use crate::{planning, tables};
@@ -56,7 +57,11 @@ pub fn apply(given: ApplyArguments, json: bool) -> Result<String> {
         let revision = |name: &str| revisions.get(name).copied().unwrap_or(REVISION);
         let rollout =
             Rollout::to_plan_for(&planner, &before, revision).map_err(anyhow::Error::msg)?;
-        rehearse(remotes, &rollout.steps).map(|()| (before, rollout))
+        rehearse(remotes, &rollout.steps)?;
+        if !given.dry_run {
+            neighbours::resolve(&planner, remotes, &revisions)?;
+        }
+        Ok((before, rollout))
     };
     let (before, rollout) = prepare(&mut remotes).context("nothing was changed")?;
     if !given.dry_run {

@@ -2,6 +2,7 @@
 
 mod apply;
 mod discover;
+mod neighbours;
 mod remote;
 mod trace;
 

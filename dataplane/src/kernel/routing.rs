@@ -6,11 +6,11 @@
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 
-use ldn_api::net::PortId;
+use ldn_api::net::{PortId, Prefix};
 use ldn_engine::{RouteChange, Routes};
 
 use crate::lock;
-use crate::poll::Workers;
+use crate::poll::{Worker, Workers};
 
 pub struct Routing {
     workers: Arc<Workers>,
@@ -26,6 +26,14 @@ impl Routing {
 
     pub fn port_for(&self, destination: IpAddr) -> Option<PortId> {
         lock(&self.spare).next_hops(destination).first().map(|hop| hop.port)
+    }
+
+    /// The neighbour to ask for before packets for `destination` can leave by `port`. Of a prefix
+    /// that is on the link itself, nobody knows which hosts will be needed.
+    pub fn unresolved(&self, port: PortId, destination: Prefix) -> Option<IpAddr> {
+        let first = destination.address();
+        let address = lock(&self.spare).unresolved(port, first)?;
+        (address != first || destination == first.into()).then_some(address)
     }
 
     pub fn count(&self) -> usize {
@@ -52,6 +60,12 @@ impl Routing {
 
     /// Returns the only remaining handle to the workers' old copy.
     fn swap_in(&self, routes: Arc<Routes>) -> Arc<Routes> {
-        self.workers.call_all(move |worker| worker.engine.set_routes(routes)).swap_remove(0)
+        let swap = move |worker: &mut Worker| {
+            let old = worker.engine.set_routes(routes);
+            // Packets that waited for a neighbour go on before any later one is read.
+            worker.engine.transmit(&mut worker.io);
+            old
+        };
+        self.workers.call_all(swap).swap_remove(0)
     }
 }

@@ -1,17 +1,20 @@
 //! What a router does for each request on its control socket.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
+use std::net::IpAddr;
 use std::sync::{Arc, Weak};
 
 use anyhow::{Result, bail, ensure};
 use ldn_api::control::{Answer, Committed, Edit, FlowStatus, Flows, Parts, Request};
 use ldn_api::flow::Flow;
 use ldn_api::limits;
+use ldn_api::net::{LinkLabel, Prefix};
 use ldn_api::units::Nanos;
 use ldn_host::clock;
 use serde::Serialize;
 
 use super::{Router, capture};
+use crate::kernel::assist;
 
 /// Enough to remove and to add every flow and every part.
 const MOST_EDITS: usize = 4 * limits::FLOWS;
@@ -96,6 +99,7 @@ impl Router {
             Request::Route { destination } => {
                 ok(self.routing.port_for(destination).map(|port| &self.config.port(port).name))
             }
+            Request::Resolve { destinations } => ok(self.resolve(&destinations)),
             Request::CaptureStart { filter } => {
                 session.capture = None;
                 session.capture = Some(self.start_capture(*filter)?);
@@ -130,6 +134,22 @@ impl Router {
             self.enact(wanted, &pauses)?;
         }
         Ok(Committed { draining_ns: Nanos(self.flows.drained.0.saturating_sub(clock::now().0)) })
+    }
+
+    fn resolve(&mut self, destinations: &[(LinkLabel, Prefix)]) -> Vec<IpAddr> {
+        let unknown = destinations.iter().filter_map(|&(label, destination)| {
+            let port = self
+                .config
+                .port_with_label(label)
+                .filter(|&it| !self.config.port(it).has_peer())?;
+            Some((self.ifindex(port)?, self.routing.unresolved(port, destination)?))
+        });
+        let unknown = BTreeSet::from_iter(unknown);
+        let ask = |(ifindex, address)| {
+            assist::solicit(&mut self.devices.netlink, ifindex, address);
+            address
+        };
+        unknown.into_iter().map(ask).collect()
     }
 
     fn map(&mut self, name: Option<&str>, offset: Option<u16>) -> Result<()> {

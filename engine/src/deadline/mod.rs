@@ -17,6 +17,7 @@ use crate::clock::Time;
 use crate::engine::Engine;
 use crate::io::{Frame, Io};
 use crate::shaper::FlowId;
+use crate::unresolved::Onward;
 use crate::way::{Outcome, next_ttl, swap};
 use crate::wire::budget::Budget;
 use crate::wire::label::{self, CycleLabel, Kind};
@@ -133,6 +134,9 @@ impl<F: Frame> Engine<F> {
         (out, due): Departure,
         frame: F,
     ) {
+        if self.ports[out.index()].role == Role::Edge && ethernet::is_unaddressed(frame.bytes()) {
+            return self.await_address(io, out, Onward::Deadline(due), frame);
+        }
         self.busy |= 1 << out.0;
         self.ports[out.index()].egress.join_urgent(frame, due, &mut self.store, io);
     }

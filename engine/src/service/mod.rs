@@ -20,6 +20,7 @@ use crate::engine::Engine;
 use crate::handover::Message;
 use crate::io::{Frame, Io};
 use crate::shaper::FlowId;
+use crate::unresolved::Onward;
 use crate::way::{Outcome, check_mtu, next_ttl, swap};
 use crate::wire::ethernet;
 use crate::wire::label::{self, CycleLabel, Kind};
@@ -215,11 +216,28 @@ impl<F: Frame> Engine<F> {
         match self.unwrap(io, out, &mut frame) {
             Ok((trailer, elapsed)) => {
                 let origin = self.now.start_of(booking.cycle) - i64::from(elapsed);
-                self.with_sink(io, trailer.label, |sink, drain| {
-                    sink.take(drain, trailer, booking, origin, frame)
-                });
+                self.join_sink(io, out, (trailer, booking, origin), frame);
             }
             Err(reason) => self.discard(io, out, frame, reason),
+        }
+    }
+
+    pub(crate) fn join_sink(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        out: PortId,
+        (trailer, booking, origin): (Trailer, Booking, Time),
+        frame: F,
+    ) {
+        // While the frame waited for its address, the sink may have gone.
+        match self.sinks.get(trailer.label).filter(|sink| sink.port == out) {
+            None => self.discard(io, out, frame, DropReason::UnknownService),
+            Some(sink) if !sink.is_ethernet && ethernet::is_unaddressed(frame.bytes()) => {
+                self.await_address(io, out, Onward::Sink(trailer, booking, origin), frame);
+            }
+            Some(_) => self.with_sink(io, trailer.label, |sink, drain| {
+                sink.take(drain, trailer, booking, origin, frame)
+            }),
         }
     }
 

@@ -10,6 +10,14 @@ pub const MPLS: u16 = 0x8847;
 /// IEEE 802's first local experimental EtherType.
 pub const PROBE: u16 = 0x88b5;
 
+/// The destination of a frame whose next hop's address is not known yet. No station has it.
+pub const UNKNOWN: Mac = Mac([0; 6]);
+
+#[inline]
+pub fn is_unaddressed(frame: &[u8]) -> bool {
+    frame.starts_with(&UNKNOWN.0)
+}
+
 /// The EtherType and what follows it.
 #[inline]
 pub fn split(frame: &[u8]) -> Option<(u16, &[u8])> {

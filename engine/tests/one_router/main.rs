@@ -1,6 +1,7 @@
 //! One engine, fed frames by hand. Networks of them are tested in the simulator.
 
 mod tcqf;
+mod unresolved;
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 
 use ldn_api::flow::{Class, Flow, Service};
+use ldn_api::net::{LinkLabel, Prefix};
 use ldn_api::part::{Link, Part, Reservation, Sink, Topology};
 use ldn_api::units::Nanos;
 
@@ -125,6 +126,20 @@ impl Planner {
             holdings.parts.insert(part.key(), part);
         }
         Ok(wanted)
+    }
+
+    /// By egress gateway, the edge port and the destination of each accepted IP flow.
+    pub fn destinations(&self) -> Routers<Vec<(LinkLabel, Prefix)>> {
+        let cyclic = self.entries.iter().flatten().filter(|it| it.route.is_ok());
+        let lower = self.lower.values().filter(|it| it.outcome.is_ok());
+        let flows = cyclic.map(|it| (&it.demand, &it.request));
+        let mut all = Routers::<Vec<_>>::new();
+        for (demand, request) in flows.chain(lower.map(|it| (&it.demand, &it.request))) {
+            let label = request.exit.map(|exit| self.model.channels[exit].label);
+            let destination = demand.matches.as_ref().and_then(|it| it.destination);
+            all.entry(demand.to.clone()).or_default().extend(label.zip(destination));
+        }
+        all
     }
 
     fn add_lower(
