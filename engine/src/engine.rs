@@ -157,6 +157,36 @@ impl<F: Frame> Engine<F> {
     /// Sends all that is due.
     #[inline]
     pub fn transmit(&mut self, io: &mut impl Io<Frame = F>) {
+        self.run_timers(io);
+        for index in each_port(self.busy) {
+            let egress = &mut self.ports[index].egress;
+            egress.serve(&self.now, &mut self.store, io);
+            if egress.len() == 0 {
+                self.busy &= !(1 << index);
+            }
+        }
+    }
+
+    /// The ports that have cyclic packets to send now, if more than one port has packets waiting.
+    ///
+    /// A driver for which sending takes time gives each to [`Self::open_gate`] before it calls
+    /// [`Self::transmit`], and advances the present in between. Then no lower class delays a gate,
+    /// and a gate that another one delays is counted as late.
+    #[inline]
+    pub fn contending_gates(&self) -> impl Iterator<Item = PortId> + use<F> {
+        let several = if self.busy.count_ones() > 1 { self.busy } else { 0 };
+        let due = each_port(several).filter(|&at| self.ports[at].egress.has_cyclic_due(&self.now));
+        each_port(due.fold(0, |bits, at| bits | 1 << at)).map(|index| PortId(index as u8))
+    }
+
+    /// Sends a port's cyclic packets that are due, and nothing of the classes below.
+    pub fn open_gate(&mut self, io: &mut impl Io<Frame = F>, port: PortId) {
+        self.run_timers(io);
+        self.ports[port.index()].egress.serve_cyclic(&self.now, &mut self.store, io);
+    }
+
+    #[inline(always)]
+    fn run_timers(&mut self, io: &mut impl Io<Frame = F>) {
         if self.next_probe.is_some_and(|due| due <= self.now.cycle) {
             self.send_probes(io);
         }
@@ -165,13 +195,6 @@ impl<F: Frame> Engine<F> {
         }
         if self.unresolved.timer.is_some_and(|due| due <= self.now.time) {
             self.review_unresolved(io, None);
-        }
-        for index in each_port(self.busy) {
-            let egress = &mut self.ports[index].egress;
-            egress.serve(&self.now, &mut self.store, io);
-            if egress.len() == 0 {
-                self.busy &= !(1 << index);
-            }
         }
     }
 

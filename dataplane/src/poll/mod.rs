@@ -106,7 +106,12 @@ impl Worker {
     fn run(&mut self) -> ! {
         loop {
             let more = self.receive() | self.accept() | self.receive_from_kernel();
-            let now = self.advance();
+            let mut now = self.advance();
+            for port in self.engine.contending_gates() {
+                self.engine.open_gate(&mut self.io, port);
+                self.io.flush();
+                now = self.advance();
+            }
             self.engine.transmit(&mut self.io);
             let unfinished = self.io.flush();
             self.run_job(now);

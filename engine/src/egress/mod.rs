@@ -331,8 +331,19 @@ impl Egress {
         }
     }
 
+    #[inline]
+    pub fn has_cyclic_due(&self, now: &Now) -> bool {
+        self.queues.gates.is_behind(now) || self.next_timed().is_some_and(|due| due <= now.time)
+    }
+
+    /// When the next packet of constant latency is due.
+    #[inline]
+    pub fn next_timed(&self) -> Option<Time> {
+        self.queues.timed.next_due()
+    }
+
     #[inline(always)]
-    pub fn serve<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, io: &mut I) {
+    pub fn serve_cyclic<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, io: &mut I) {
         if !self.queues.gates.is_current(now) {
             self.begin_cycle(now, store, io);
         }
@@ -342,6 +353,12 @@ impl Egress {
             queues.timed.serve(now, store, &mut out);
         }
         queues.gates.serve(now, store, &mut out);
+    }
+
+    #[inline(always)]
+    pub fn serve<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, io: &mut I) {
+        self.serve_cyclic(now, store, io);
+        let (queues, mut out) = self.split(io);
         if let Some(due) = queues.timed.next_due() {
             out.line.clear_by(now, due);
         }

@@ -295,6 +295,20 @@ fn network_control_goes_ahead_of_a_flood_but_only_within_its_allowance() {
 }
 
 #[test]
+fn a_gate_goes_before_another_ports_best_effort_and_is_counted_if_it_is_delayed() {
+    let mut router = Router::new();
+    (0..20).for_each(|_| router.give(EDGE, Class::BestEffort, &plain(1_400)));
+    router.give(EDGE, FLOW, &plain(100));
+    assert_eq!(router.engine.contending_gates().count(), 0);
+    router.engine.advance(Nanos(11 * T));
+    assert_eq!(Vec::from_iter(router.engine.contending_gates()), [OUT]);
+    router.engine.advance(Nanos(12 * T - 100));
+    router.engine.open_gate(&mut router.io, OUT);
+    assert_eq!(Vec::from_iter(router.io.sent.iter().map(|it| it.0)), [OUT]);
+    assert_eq!(router.engine.port_traffic(OUT).0.missed, 1);
+}
+
+#[test]
 fn forwarding_resumes_after_a_step_of_the_clock_in_either_direction() {
     let mut router = Router::new();
     for origin in [1 << 50, 0] {
