@@ -136,6 +136,8 @@ pub fn collisions(reserved: Bytes, rate: Rate) -> Nanos {
 
 /// Network control goes ahead of the lower classes with one part in this many of a port's rate.
 pub const CONTROL_PARTS: u64 = 50;
+/// Of that, one part in this many of the rate is for time-stamped packets, which pass the gates by.
+pub const BYPASS_PARTS: u64 = 1_000;
 /// The line time of the largest probe. A port sends at most one a millisecond.
 const PROBE_BYTES: Bytes =
     Bytes(wire_bytes(14 + 61 + limits::NAME_BYTES as u64 + 6 + 5 * limits::PORTS as u64));

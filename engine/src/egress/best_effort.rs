@@ -1,6 +1,6 @@
 //! The kernel's traffic on one port, sent in the time that cyclic traffic leaves.
 
-use ldn_api::bounds::CONTROL_PARTS;
+use ldn_api::bounds::{BYPASS_PARTS, CONTROL_PARTS};
 use ldn_api::config::{self, Config};
 use ldn_api::counters::DropReason;
 use ldn_api::units::Nanos;
@@ -38,7 +38,8 @@ impl BestEffort {
             cycle_limit: (limit / config.cycle.0) as u32,
             control_drained: 0,
             foremost_at: 0,
-            control_picos_per_byte: 8_000_000_000_000 * CONTROL_PARTS / port.rate.0,
+            control_picos_per_byte: 8_000_000_000_000
+                / (port.rate.0 / CONTROL_PARTS - port.rate.0 / BYPASS_PARTS),
         }
     }
 

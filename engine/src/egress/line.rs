@@ -1,5 +1,6 @@
 //! A model of a port's wire: until when the frames that it was given keep it busy.
 
+use ldn_api::bounds;
 use ldn_api::units::Rate;
 
 use crate::clock::{Cycle, Now, Time};
@@ -31,18 +32,21 @@ impl Line {
         }
     }
 
-    /// Moves to the present. An idle wire earns no credit.
+    /// Moves to the present. An idle wire earns no credit, and the end of each cycle is left for the
+    /// time-stamped packets that the kernel has sent behind our back.
     #[inline]
     pub fn advance(&mut self, now: &Now) {
         let passed = (now.cycle - self.cycle).unsigned_abs().saturating_mul(self.cycle_length);
         let elapsed = ((now.time - now.start) as u64) << FRACTION_BITS;
         self.busy_until = self.busy_until.saturating_sub(passed).max(elapsed);
-        (self.cycle, self.limit) = (now.cycle, self.cycle_length);
+        (self.cycle, self.limit) =
+            (now.cycle, self.cycle_length - self.cycle_length / bounds::BYPASS_PARTS);
     }
 
     /// Keeps the wire free from `time` on, until the next [`Self::advance`].
     pub fn clear_by(&mut self, now: &Now, time: Time) {
-        self.limit = ((time - now.start).clamp(0, now.length) as u64) << FRACTION_BITS;
+        self.limit =
+            self.limit.min(((time - now.start).clamp(0, now.length) as u64) << FRACTION_BITS);
     }
 
     /// Ends the usable time `wire` bytes sooner. Returns what [`Self::restore`] needs to undo that.

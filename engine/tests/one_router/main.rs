@@ -309,6 +309,16 @@ fn a_gate_goes_before_another_ports_best_effort_and_is_counted_if_it_is_delayed(
 }
 
 #[test]
+fn a_flood_leaves_the_wire_the_time_that_stamped_packets_may_take() {
+    for (size, fitting) in [(1_210, 10), (1_212, 9)] {
+        let mut router = Router::new();
+        (0..20).for_each(|_| router.give(OUT, Class::BestEffort, &plain(size)));
+        router.run_to(11 * T);
+        assert_eq!(router.take_sent().len(), fitting, "ten of {size} bytes and their framing");
+    }
+}
+
+#[test]
 fn forwarding_resumes_after_a_step_of_the_clock_in_either_direction() {
     let mut router = Router::new();
     for origin in [1 << 50, 0] {
