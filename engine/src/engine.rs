@@ -210,6 +210,14 @@ impl<F: Frame> Engine<F> {
             .map(|it| self.clock.host_at(it))
     }
 
+    /// Where and when the next packet of constant latency is due. Any delay in sending it is jitter.
+    #[inline]
+    pub fn next_timed(&self) -> Option<(PortId, Nanos)> {
+        let timed = |at: usize| Some((self.ports[at].egress.next_timed()?, PortId(at as u8)));
+        let (due, port) = each_port(self.busy).filter_map(timed).min()?;
+        Some((port, self.clock.host_at(due)))
+    }
+
     /// When the next cycle opens.
     pub fn next_boundary(&self) -> Nanos {
         self.host_at(self.now.cycle + 1)

@@ -1,6 +1,7 @@
 //! The poll loop. It allocates nothing, takes no lock and writes no log.
 
 mod capture;
+mod lead;
 mod mailbox;
 mod merge;
 mod notices;
@@ -18,6 +19,7 @@ use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
 use ldn_ebpf::Stamp;
 use ldn_engine::{Class, Engine, FlowId, Frame};
+use lead::Lead;
 use mailbox::Mailbox;
 use merge::Merge;
 pub use notices::Notices;
@@ -34,6 +36,8 @@ const TAP_INTERVAL: Nanos = Nanos(10_000);
 const LONGEST_TAP_INTERVAL: Nanos = Nanos(500_000);
 /// A spinning worker makes no needless system call this close to a gate.
 const QUIET_TIME: Nanos = Nanos(3_000);
+/// About the longest that a turn takes, unless it sends many frames.
+const HUSH: Nanos = Nanos(25_000);
 /// The frames read from a TAP device in one turn. Each takes a system call.
 const TAP_BATCH: usize = 16;
 /// How soon a sleeping worker tries again to empty a transmit ring.
@@ -66,6 +70,9 @@ pub struct Worker {
     waiter: Waiter,
     mode: PollMode,
     wake_early: Nanos,
+    lead: Lead,
+    /// A packet of constant latency that is due this soon goes before any other work.
+    hush: Nanos,
     /// What turns the classifier's time stamps into ours.
     stamp_offset: i64,
     batch: Vec<UmemFrame>,
@@ -93,6 +100,8 @@ impl Worker {
             waiter,
             mode: config.poll.mode,
             wake_early: config.poll.wake_early,
+            lead: Lead::new(),
+            hush: HUSH.min(Nanos(config.cycle.0 / 8)),
             stamp_offset: clock::namespace_offset(),
             batch: Vec::with_capacity(BATCH),
             merge: Merge::new(config),
@@ -105,7 +114,9 @@ impl Worker {
     /// Each turn takes a bounded batch from each source, so a burst never holds up a gate for long.
     fn run(&mut self) -> ! {
         loop {
+            self.send_timed();
             let more = self.receive() | self.accept() | self.receive_from_kernel();
+            self.send_timed();
             let mut now = self.advance();
             for port in self.engine.contending_gates() {
                 self.engine.open_gate(&mut self.io, port);
@@ -120,6 +131,22 @@ impl Worker {
                 _ => self.check_taps(now, more),
             }
         }
+    }
+
+    /// If a packet of constant latency is about to fall due, waits for that moment and sends it.
+    #[inline]
+    fn send_timed(&mut self) {
+        let Some((port, due)) = self.engine.next_timed() else { return };
+        let now = clock::now();
+        let may_spin = self.mode == PollMode::Spin || self.lead.wake_for(due, now) <= now;
+        if due > now + self.hush || !may_spin {
+            return;
+        }
+        while self.advance() < due {
+            std::hint::spin_loop();
+        }
+        self.engine.open_gate(&mut self.io, port);
+        self.io.flush();
     }
 
     /// Reads the clock, and makes that the present.
@@ -245,14 +272,20 @@ impl Worker {
         let now = clock::now();
         let gate =
             self.engine.next_wake().map(|gate| Nanos(gate.0.saturating_sub(self.wake_early.0)));
-        let wake =
-            [gate, self.job_due, unfinished.then(|| now + RETRY)].into_iter().flatten().min();
+        let timed = self.engine.next_timed().map(|(_, due)| self.lead.wake_for(due, now));
+        let wake = [gate, timed, self.job_due, unfinished.then(|| now + RETRY)]
+            .into_iter()
+            .flatten()
+            .min();
         let timeout = wake.map_or(Nanos::SECOND, |wake| Nanos(wake.0.saturating_sub(now.0)));
         if timeout == Nanos(0) {
             return self.check_taps(now, false);
         }
         if self.mailbox.fall_asleep(self.job_due.is_some()) {
             self.wait(timeout);
+            if let Some(lateness) = clock::now().0.checked_sub((now + timeout).0) {
+                self.lead.learn(Nanos(lateness));
+            }
         }
         self.mailbox.wake_up();
     }
