@@ -205,6 +205,39 @@ impl Match {
         })
     }
 
+    /// Whether it says which packets are meant, and not only where they enter.
+    pub fn names_packets(&self) -> bool {
+        *self != Self { in_port: self.in_port.clone(), priority: self.priority, ..Self::default() }
+    }
+
+    /// Refuses a match that no router would ever find a packet for. It is apart from
+    /// [`Self::check`], because stored flows that fail it must still open.
+    pub fn check_carried(&self) -> Result<(), Invalid> {
+        let lies_in = |prefix: Option<Prefix>, ranges: &[&str]| {
+            let mut ranges = ranges.iter().filter_map(|range| range.parse::<Prefix>().ok());
+            prefix.filter(|it| {
+                ranges.any(|range| range.length() <= it.length() && range.contains(it.address()))
+            })
+        };
+        if let Some(group) = lies_in(self.destination, &["224.0.0.0/4", "ff00::/8"]) {
+            let message = format!(
+                "{group} is multicast, which IP flows do not carry; match its destination_mac in an Ethernet flow, to one listener"
+            );
+            return Err(Invalid { key: "destination", message });
+        }
+        let unroutable =
+            ["0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/3", "::/64", "fe80::/10", "ff00::/8"];
+        for (key, prefix) in [("source", self.source), ("destination", self.destination)] {
+            if let Some(prefix) = lies_in(prefix, &unroutable) {
+                let message = format!(
+                    "routers forward no packet whose {key} is in {prefix}; correct it, or write \"0.0.0.0/0\" or \"::/0\" for any"
+                );
+                return Err(Invalid { key, message });
+            }
+        }
+        Ok(())
+    }
+
     /// Whether it takes whole Ethernet frames, and not IP packets.
     pub fn is_ethernet(&self) -> bool {
         self.source_mac.or(self.destination_mac).is_some()

@@ -85,7 +85,7 @@ pub fn run(path: &Path) -> Result<()> {
             let followed = lock(&router).follow_host(changed);
             // With a file that has gone bad since, the other ports are better off as they are.
             if let Err(Outgrown(cause)) = followed
-                && crate::router::check(path).is_ok()
+                && crate::router::would_start(path).is_ok()
             {
                 tracing::warn!("starting afresh, because {cause}");
                 ldn_host::thread::pin(&allowed_cpus)?;

@@ -85,7 +85,7 @@ impl Demand {
         ldn_api::flow::check_name(&self.name)?;
         let most = ldn_api::limits::REPLICAS as u8;
         within("replicas", self.replicas.unwrap_or(1), 1..=most)?;
-        self.matches.as_deref().map_or(Ok(()), Match::check)?;
+        self.packets().map_or(Ok(()), Match::check)?;
         require(self.class.is_cyclic() || !self.is_served(), "class", || {
             "only a cyclic flow has replicas, constant latency or Ethernet frames".into()
         })?;
@@ -99,6 +99,11 @@ impl Demand {
         self.envelope().check()?;
         within("peak", self.peak.unwrap_or(self.rate), self.rate..=Rate(1_000_000_000_000))
             .map(drop)
+    }
+
+    /// Its match, unless that gives only its port, which is all that a study needs.
+    pub(crate) fn packets(&self) -> Option<&Match> {
+        self.matches.as_deref().filter(|matches| matches.names_packets())
     }
 
     /// Whether it is made of whole frames.

@@ -15,6 +15,7 @@ mod jitter;
 mod klone;
 mod load;
 mod lower;
+mod matches;
 pub mod model;
 pub mod network;
 pub mod plan;

@@ -7,6 +7,7 @@ use ldn_api::units::{Bytes, Rate};
 
 use crate::load::Load;
 use crate::lower::{Lower, Rates};
+use crate::matches::Matches;
 use crate::model::{Assumptions, Model};
 use crate::plan::{self, Plan, PlannedFlow, Promise};
 use crate::request::{Path, Request, Route};
@@ -204,6 +205,13 @@ impl Planner {
         used
     }
 
+    /// The flows of all classes that are accepted.
+    pub(crate) fn accepted(&self) -> impl Iterator<Item = (&Demand, &Request)> {
+        let cyclic = self.entries.iter().flatten().filter(|it| it.route.is_ok());
+        let lower = self.lower.values().filter(|it| it.outcome.is_ok());
+        cyclic.map(|it| (&it.demand, &it.request)).chain(lower.map(|it| (&it.demand, &it.request)))
+    }
+
     fn request(&self, demand: &Demand) -> Result<Request, String> {
         let request = match self.by_name.contains_key(&demand.name) {
             true => {
@@ -252,17 +260,21 @@ impl Planner {
         let assumed: Vec<usize> = (first..).zip(assumed).filter(|it| it.1).map(|it| it.0).collect();
         let requests =
             demands.iter().map(|demand| self.request(demand)).collect::<Result<Vec<_>, _>>()?;
-        let hopeless = demands.iter().zip(&requests).map(|(demand, request)| match demand.class {
-            Class::Cyclic
-                if request.is_constant && request.exit.is_some_and(|it| self.rates.is_used(it)) =>
-            {
-                self.clash(request)
-            }
-            Class::Cyclic => refusal::hopeless(&self.model, request),
-            _ => Some(String::new()),
+        let mut matches = Matches::new(self, &demands);
+        let hopeless = demands.iter().zip(&requests).map(|(demand, request)| {
+            let is_clashing =
+                request.is_constant && request.exit.is_some_and(|it| self.rates.is_used(it));
+            let reason = match demand.class {
+                Class::Cyclic if is_clashing => self.clash(request),
+                Class::Cyclic => refusal::hopeless(&self.model, request),
+                _ => None,
+            };
+            reason.or_else(|| matches.add(demand).err())
         });
         let hopeless: Vec<_> = hopeless.collect();
-        let hopeful = requests.iter().zip(&hopeless).filter(|(_, reason)| reason.is_none());
+        let hopeful = requests.iter().zip(demands.iter().zip(&hopeless));
+        let hopeful = hopeful
+            .filter(|(_, (demand, reason))| demand.class == Class::Cyclic && reason.is_none());
         let hopeful: Vec<&Request> = hopeful.map(|(request, _)| request).collect();
         let lower: Rate =
             demands.iter().filter(|it| it.class != Class::Cyclic).map(|it| it.rate).sum();
@@ -288,7 +300,7 @@ impl Planner {
             if demand.class != Class::Cyclic {
                 let clashes = demand.class == Class::Rate
                     && request.exit.is_some_and(|it| timed.contains(&it));
-                let outcome = match self.clash(&request).filter(|_| clashes) {
+                let outcome = match hopeless.or_else(|| self.clash(&request).filter(|_| clashes)) {
                     Some(reason) => Err(reason),
                     None => self.rates.route(
                         (&self.model, &self.load),

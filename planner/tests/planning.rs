@@ -413,3 +413,35 @@ fn max_jitter_below_a_cycle_limits_the_edge_port_now_and_later() {
     );
     assert!(plan.flows[1].promise.as_ref().unwrap().jitter_bound_ns <= Nanos(15_000));
 }
+
+#[test]
+fn a_flow_that_would_stay_empty_is_refused_when_it_is_planned() {
+    let rows = "name,from,to,rate,max_packet,destination,destination_mac,in_port,class\n\
+        group,a,b,1Mbps,100B,239.1.1.1,,,\nrated,a,b,1Mbps,100B,ff3e::1,,,rate\n\
+        any,a,b,1Mbps,100B,0.0.0.0/0,,,\nnobody,a,b,1Mbps,100B,0.0.0.0,,,\n\
+        first,a,b,1Mbps,100B,,01:0c:cd:04:00:02,,\nsecond,a,c,1Mbps,100B,,01:0c:cd:04:00:02,,\n\
+        elsewhere,b,c,1Mbps,100B,,01:0c:cd:04:00:02,,\nstudy,a,b,1Mbps,100B,,,eth0,\n\
+        again,a,b,1Mbps,100B,,,eth0,\n";
+    let plan = planned(&ring("", &["a-b", "b-c"]), rows, live(), Method::default());
+    let causes = [
+        "is multicast",
+        "is multicast",
+        "",
+        "forward no packet",
+        "",
+        "one listener only",
+        "",
+        "",
+        "",
+    ];
+    for (reason, cause) in reasons(&plan).into_iter().zip(causes) {
+        assert!(reason.contains(cause) && reason.is_empty() == cause.is_empty(), "{reason}");
+    }
+    let mut planner = Planner::resume(plan).unwrap();
+    let later = flows(
+        "name,from,to,rate,max_packet,destination\nlater,a,c,1Mbps,100B,0.0.0.0/0\n",
+        planner.network(),
+    );
+    planner.admit(later, Method::default(), &mut |_| true).unwrap();
+    assert!(reasons(&planner.plan())[9].contains("same packets as \"any\""));
+}

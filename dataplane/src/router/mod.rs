@@ -14,7 +14,7 @@ use std::io::Read;
 use std::path::Path;
 use std::sync::{Arc, Weak, mpsc};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use devices::Devices;
 pub use devices::Outgrown;
 use flows::{Flows, Machinery, Plan};
@@ -61,7 +61,7 @@ pub struct Router {
 }
 
 /// Does all of start-up's checks that need no network.
-pub fn check(path: &Path) -> Result<String> {
+pub fn would_start(path: &Path) -> Result<Config> {
     let mut config = Config::parse(&Source::read(path)?)?;
     let flows: Vec<_> = config.flows.iter().cloned().map(Arc::new).collect();
     config.make_room_for(flows.iter().map(|flow| &**flow));
@@ -70,6 +70,13 @@ pub fn check(path: &Path) -> Result<String> {
         routes.next_hops(flow.matches.destination?.address()).first().map(|hop| hop.port)
     };
     Plan::new(&config, flows, route).with_context(|| path.display().to_string())?;
+    Ok(config)
+}
+
+/// The same, and refuses what start-up only warns of.
+pub fn check(path: &Path) -> Result<String> {
+    let config = would_start(path)?;
+    config.flows.iter().try_for_each(check_carried).with_context(|| path.display().to_string())?;
     let (ports, flows) = (config.ports.len(), config.flows.len());
     Ok(format!(
         "{}: ok; router {:?}, cycle {}, ports: {ports}, flows: {flows}",
@@ -77,6 +84,12 @@ pub fn check(path: &Path) -> Result<String> {
         config.name,
         config.cycle
     ))
+}
+
+/// Refuses a flow that would stay empty. One that a router starts with is only warned of, so that
+/// it cannot keep the others from running.
+fn check_carried(flow: &Flow) -> Result<()> {
+    flow.matches.check_carried().map_err(|fault| anyhow!("flow {:?}: {}", flow.name, fault.message))
 }
 
 impl Router {
@@ -137,6 +150,9 @@ impl Router {
         };
         let plan = router.plan(&router.config, &router.state)?;
         router.enact(plan, &HashMap::new())?;
+        for error in router.flows.iter().filter_map(|flow| check_carried(flow).err()) {
+            tracing::warn!("{error}");
+        }
         router.devices.attach_all(
             &router.config,
             &router.workers,
@@ -209,6 +225,11 @@ impl Router {
                 path.display()
             );
         }
+        config
+            .flows
+            .iter()
+            .try_for_each(check_carried)
+            .with_context(|| path.display().to_string())?;
         self.devices.check_remainders(&config)?;
         let state = self.state.rebased(&config);
         let plan = self.plan(&config, &state).with_context(|| path.display().to_string())?;

@@ -13,7 +13,7 @@ use ldn_api::units::Nanos;
 use ldn_host::clock;
 use serde::Serialize;
 
-use super::{Router, capture};
+use super::{Router, capture, check_carried};
 use crate::kernel::assist;
 
 /// Enough to remove and to add every flow and every part.
@@ -122,11 +122,13 @@ impl Router {
     }
 
     fn commit(&mut self, edits: Vec<Edit>, dry_run: bool) -> Result<Committed> {
-        let pauses = edits.iter().filter_map(|edit| match edit {
-            Edit::PutFlow { flow, pause_cycles } => Some((flow.name.clone(), *pause_cycles)),
-            _ => None,
-        });
-        let pauses: HashMap<String, u64> = pauses.collect();
+        let mut pauses = HashMap::new();
+        for edit in &edits {
+            if let Edit::PutFlow { flow, pause_cycles } = edit {
+                check_carried(flow)?;
+                pauses.insert(flow.name.clone(), *pause_cycles);
+            }
+        }
         let state = self.state.edited(edits)?;
         let wanted = self.plan(&self.config, &state)?;
         if !dry_run {
@@ -173,6 +175,7 @@ impl Router {
     }
 
     fn add_flow(&mut self, flow: Arc<Flow>) -> Result<FlowStatus> {
+        check_carried(&flow)?;
         let route = self.route(&flow);
         let (flows, mut on) = self.machinery();
         let status = flows.add(&mut on, flow.clone(), route)?;

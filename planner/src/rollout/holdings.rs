@@ -130,11 +130,8 @@ impl Planner {
 
     /// By egress gateway, the edge port and the destination of each accepted IP flow.
     pub fn destinations(&self) -> Routers<Vec<(LinkLabel, Prefix)>> {
-        let cyclic = self.entries.iter().flatten().filter(|it| it.route.is_ok());
-        let lower = self.lower.values().filter(|it| it.outcome.is_ok());
-        let flows = cyclic.map(|it| (&it.demand, &it.request));
         let mut all = Routers::<Vec<_>>::new();
-        for (demand, request) in flows.chain(lower.map(|it| (&it.demand, &it.request))) {
+        for (demand, request) in self.accepted() {
             let label = request.exit.map(|exit| self.model.channels[exit].label);
             let destination = demand.matches.as_ref().and_then(|it| it.destination);
             all.entry(demand.to.clone()).or_default().extend(label.zip(destination));
@@ -193,8 +190,7 @@ impl Planner {
 
     /// What flows of all classes have.
     fn flow(&self, demand: &Demand, request: &Request, path: &[usize]) -> Result<Flow, String> {
-        let matches = demand.matches.as_deref();
-        let matches = matches.ok_or(
+        let matches = demand.packets().ok_or(
             "it does not say which packets are its own; give it a destination, and plan again",
         )?;
         let exit = request.exit.filter(|&exit| self.model.channels[exit].name.is_some());
