@@ -34,3 +34,15 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Path {{ $labels.path }} of {{ $labels.flow }} delivers nothing to {{ $labels.instance }}"
+      - alert: LdnLinkSlow
+        expr: ldn_mapping_slow == 1
+        for: 30s
+        labels: { severity: warning }
+        annotations:
+          summary: "The link to {{ $labels.port }} of {{ $labels.instance }} is slower than planned"
+      - alert: LdnFlowBeyondItsDeclaration
+        expr: rate(ldn_flow_policed_packets_total[5m]) + rate(ldn_flow_late_packets_total[5m]) > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.flow }} sends more than it declares; `ldnctl status` on {{ $labels.instance }} says how much"

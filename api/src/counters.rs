@@ -107,6 +107,9 @@ pub struct Traffic {
     /// Packets that the kernel wanted to send by the port.
     pub best_effort_received: u64,
     pub best_effort_sent: u64,
+    /// Time-stamped packets of the kernel's that passed the gates by, and those over that budget.
+    pub stamped_sent: u64,
+    pub stamped_delayed: u64,
     pub probes_received: u64,
     pub probes_sent: u64,
     /// Packets that wait to leave by it.
@@ -130,6 +133,8 @@ impl std::ops::AddAssign for Traffic {
         self.over_budget += other.over_budget;
         self.best_effort_received += other.best_effort_received;
         self.best_effort_sent += other.best_effort_sent;
+        self.stamped_sent += other.stamped_sent;
+        self.stamped_delayed += other.stamped_delayed;
         self.probes_received += other.probes_received;
         self.probes_sent += other.probes_sent;
         self.queued += other.queued;

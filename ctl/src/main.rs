@@ -10,6 +10,7 @@ mod learn;
 mod output;
 mod planning;
 mod tables;
+mod warnings;
 mod watch;
 
 use std::path::Path;
@@ -39,6 +40,11 @@ fn one_flow(flow: FlowStatus) -> String {
     tables::flows(Flows { flows: vec![flow] })
 }
 
+fn all_flows(flows: Flows) -> String {
+    let warnings = warnings::of_flows(&flows.flows);
+    tables::flows(flows) + &warnings::render(&warnings)
+}
+
 /// What to print, and whether all is well.
 fn run(Arguments { socket, json, command }: Arguments) -> Result<(String, bool)> {
     let router = (&*socket, json);
@@ -51,8 +57,8 @@ fn run(Arguments { socket, json, command }: Arguments) -> Result<(String, bool)>
             ));
         }
         Command::Learn(given) => return learn::learn(*given, json),
-        Command::Status => ask(router, Request::Status, tables::status),
-        Command::Stats => ask(router, Request::Stats, tables::stats),
+        Command::Status => watch::status(&socket, json),
+        Command::Stats => watch::stats(&socket, json),
         Command::Map(MapCommand::Show) => ask(router, Request::MapShow, tables::mappings),
         Command::Map(MapCommand::Set { port, offset }) => {
             ask(router, Request::MapSet { port, offset }, tables::mappings)
@@ -66,7 +72,7 @@ fn run(Arguments { socket, json, command }: Arguments) -> Result<(String, bool)>
         Command::Flow(FlowCommand::Remove { name }) => {
             ask(router, Request::FlowRemove { name }, one_flow)
         }
-        Command::Flow(FlowCommand::List) => ask(router, Request::FlowList, tables::flows),
+        Command::Flow(FlowCommand::List) => ask(router, Request::FlowList, all_flows),
         Command::Init(given) => init::init(given),
         Command::Top(given) => watch::top(&socket, given),
         Command::Metrics(given) => watch::metrics(&socket, given),

@@ -2,7 +2,9 @@
 
 use std::fmt::{Debug, Display};
 
-use ldn_api::control::{ClockStatus, Distribution, Flows, Mappings, SinkStats, Stats, Status};
+use ldn_api::control::{
+    ClockStatus, Distribution, FlowStatus, Flows, Mappings, SinkStats, Stats, Status,
+};
 use ldn_api::flow::{Class, Match};
 use ldn_api::units::{Bytes, Nanos, grouped};
 use ldn_host::terminal::table;
@@ -149,6 +151,7 @@ pub fn flows(Flows { flows }: Flows) -> String {
             grouped(status.cycle_bytes.0),
             or_dash(flow.class.is_none().then(|| format!("{:.1}", status.jitter_bound_ns))),
             grouped(status.packets.conforming),
+            grouped(status.packets.excess),
             grouped(status.packets.policed),
         ]
     });
@@ -163,6 +166,7 @@ pub fn flows(Flows { flows }: Flows) -> String {
             "B/CYCLE",
             "JITTER BOUND",
             "CONFORMING",
+            "EXCESS",
             "POLICED",
         ],
         rows,
@@ -192,7 +196,23 @@ pub fn sinks(sinks: &[SinkStats]) -> String {
     if sinks.is_empty() { String::new() } else { format!("\n\n{}", table(header, rows)) }
 }
 
-pub fn stats(stats: Stats) -> String {
+/// The flows that have left their declarations.
+fn strays(flows: &[FlowStatus]) -> String {
+    let rows = flows.iter().filter_map(|FlowStatus { flow, packets: it, .. }| {
+        let counts = [it.conforming, it.excess, it.late, it.policed, it.oversize, it.tagged];
+        let row = std::iter::once(flow.name.clone()).chain(counts.map(grouped));
+        (counts[1..] != [0; 5]).then(|| Vec::from_iter(row))
+    });
+    let header =
+        ["FLOW ENTERING HERE", "CONFORMING", "EXCESS", "LATE", "POLICED", "OVERSIZE", "TAGGED"];
+    if rows.clone().next().is_none() {
+        String::new()
+    } else {
+        format!("\n\n{}", table(header, rows))
+    }
+}
+
+pub fn stats(stats: Stats, flows: &[FlowStatus]) -> String {
     let packets = stats.ports.iter().map(|port| {
         let it = port.packets;
         let counts = [
@@ -237,7 +257,7 @@ pub fn stats(stats: Stats) -> String {
         } else {
             table(["PORT", "DROPPED AS", "PACKETS"], drops)
         },
-        sinks(&stats.sinks),
+        strays(flows) + &sinks(&stats.sinks),
         lateness(&stats.gate_lateness_ns),
         frames.free,
         frames.receiving,

@@ -3,13 +3,13 @@
 use std::collections::HashMap;
 
 use ldn_api::control::{Lock, MappingState, PortStats};
+use ldn_api::counters::FlowTraffic;
 use ldn_api::units::{Nanos, Rate, grouped};
 
 use super::Snapshot;
 use crate::tables::{self, word};
+use crate::warnings;
 
-/// Listing more flows than this every second would keep the router's control side busy.
-pub const MOST_FLOWS: usize = 5_000;
 const BAR: usize = 10;
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -143,35 +143,29 @@ impl Interval<'_> {
 
     /// The busiest first.
     fn flows(&self) -> Vec<Line> {
-        if self.now.status.flows > MOST_FLOWS {
-            return vec![line(
-                "there are too many flows to follow; `ldnctl flow list` shows them".into(),
-                false,
-            )];
-        }
         let earlier: HashMap<_, _> =
             self.before.flows.iter().map(|it| (&it.flow.name, it.packets)).collect();
         let mut flows: Vec<_> = (self.now.flows.iter())
             .map(|it| (it, earlier.get(&it.flow.name).copied().unwrap_or_default()))
             .collect();
+        let carried = |it: &FlowTraffic| it.conforming + it.excess;
+        let all = |it: &FlowTraffic| carried(it) + it.policed;
         flows.sort_by_key(|(now, before)| {
-            std::cmp::Reverse(
-                (now.packets.conforming + now.packets.policed)
-                    .saturating_sub(before.conforming + before.policed),
-            )
+            std::cmp::Reverse(all(&now.packets).saturating_sub(all(before)))
         });
         let each = flows.into_iter().map(|(now, before)| {
             let cells = [
                 now.flow.name.clone(),
                 now.port.clone(),
                 now.flow.rate.to_string(),
-                self.count(now.packets.conforming, before.conforming),
+                self.count(carried(&now.packets), carried(&before)),
+                self.count(now.packets.excess, before.excess),
                 self.count(now.packets.policed, before.policed),
-                grouped(now.packets.conforming),
+                grouped(carried(&now.packets)),
             ];
-            (cells, now.packets.policed > before.policed)
+            (cells, now.packets.policed > before.policed || now.packets.late > before.late)
         });
-        rows(["FLOW", "PORT", "DECLARED", "PACKETS/S", "POLICED/S", "IN ALL"], each)
+        rows(["FLOW", "PORT", "DECLARED", "PACKETS/S", "EXCESS/S", "POLICED/S", "IN ALL"], each)
     }
 }
 
@@ -200,11 +194,16 @@ pub fn lines(now: &Snapshot, before: &Snapshot) -> Vec<Line> {
         .iter()
         .map(|it| !matches!(it.state, MappingState::Learned | MappingState::Manual));
     let dead = sinks.iter().map(|sink| sink.members.iter().any(|member| member.dead));
+    // The table of flows shows the idle ones.
+    let mut warnings = warnings::of_router(status, &now.flows);
+    warnings.retain(|warning| warning.kind != "idle");
+    let warnings = warnings::render(&warnings);
     let sections = [
         interval.ports(),
         section(&tables::mappings(now.map.clone()), &unsettled.collect::<Vec<_>>()),
         interval.drops(),
         section(tables::sinks(sinks).trim_start(), &dead.collect::<Vec<_>>()),
+        warnings.lines().skip(1).map(|text| line(text.into(), true)).collect(),
         interval.flows(),
     ];
     head.into_iter().chain(sections.into_iter().flatten()).collect()
@@ -213,7 +212,7 @@ pub fn lines(now: &Snapshot, before: &Snapshot) -> Vec<Line> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use ldn_api::control::{PortStatus, Stats, Status};
+    use ldn_api::control::{FullStatus, PortStatus, Stats, Status};
     use ldn_api::units::Bytes;
     use std::time::{Duration, Instant};
 
@@ -232,11 +231,14 @@ mod tests {
             };
             Snapshot {
                 taken: start + Duration::from_secs(seconds),
-                status: Status {
-                    pid,
-                    cycle_ns: Nanos(1_000_000),
-                    ports: vec![status],
-                    ..Default::default()
+                status: FullStatus {
+                    more: Default::default(),
+                    released: Status {
+                        pid,
+                        cycle_ns: Nanos(1_000_000),
+                        ports: vec![status],
+                        ..Default::default()
+                    },
                 },
                 map: Default::default(),
                 stats: Stats { ports: vec![port], ..Default::default() },

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use ldn_api::control::{Distribution, Lock, Mapping, MappingState, PortStatus};
-use ldn_api::counters::{SinkTraffic, Traffic};
+use ldn_api::counters::{FlowTraffic, SinkTraffic, Traffic};
 use ldn_api::units::Nanos;
 use prometheus::TextEncoder;
 use prometheus::proto::{
@@ -19,7 +19,7 @@ type Labels = Vec<(&'static str, String)>;
 /// A name, its help, and how to read it.
 type Reading<T, V> = (&'static str, &'static str, fn(&T) -> V);
 
-const PORT_COUNTERS: [Reading<Traffic, u64>; 13] = [
+const PORT_COUNTERS: [Reading<Traffic, u64>; 15] = [
     ("received_packets", "Packets of flows that arrived.", |it| it.received),
     ("copied_packets", "Further copies made for replicas.", |it| it.copies),
     ("sent_packets", "Packets of flows that left.", |it| it.sent),
@@ -31,6 +31,12 @@ const PORT_COUNTERS: [Reading<Traffic, u64>; 13] = [
         it.over_budget
     }),
     ("best_effort_packets", "Sent packets of the kernel's.", |it| it.best_effort_sent),
+    ("stamped_packets", "Time-stamped packets of the kernel's that passed the gates by.", |it| {
+        it.stamped_sent
+    }),
+    ("stamped_delayed_packets", "Those that were over the budget for that.", |it| {
+        it.stamped_delayed
+    }),
     ("received_probes", "Probes from the neighbour.", |it| it.probes_received),
     ("sent_probes", "Probes to the neighbour.", |it| it.probes_sent),
     ("wire_bytes", "Bytes that all sent frames took on the wire.", |it| it.wire_bytes),
@@ -57,6 +63,21 @@ const MAPPING_GAUGES: [Reading<Mapping, Option<f64>>; 4] = [
     ("slack_seconds", "How much later its cycles could arrive before the mapping moves.", |it| {
         it.slack_ns.map(|slack| slack as f64 / 1e9)
     }),
+];
+const FLOW_COUNTERS: [Reading<FlowTraffic, u64>; 6] = [
+    ("conforming", "Packets within a flow's envelope.", |it| it.conforming),
+    ("excess", "Packets outside it, which were carried within its patience.", |it| it.excess),
+    ("policed", "Packets outside it, which were dropped.", |it| it.policed),
+    ("late", "Packets that excess delayed beyond their bound.", |it| it.late),
+    ("oversize", "Packets larger than its max_packet.", |it| it.oversize),
+    ("tagged", "Packets that would have matched but for a VLAN tag.", |it| it.tagged),
+];
+const FLOW_NEEDS: [Reading<FlowTraffic, u64>; 3] = [
+    ("burst_bytes", "The burst that would cover a flow at its declared rate.", |it| {
+        it.needed_burst_bytes
+    }),
+    ("bytes_per_second", "A flow's rate while it was policed.", |it| it.needed_rate_bps / 8),
+    ("packet_bytes", "A flow's largest oversize packet.", |it| it.largest_bytes),
 ];
 const SINK_COUNTERS: [Reading<SinkTraffic, u64>; 4] = [
     ("passed_packets", "First copies of a flow that ends here.", |it| it.passed),
@@ -172,16 +193,24 @@ impl Page {
             let samples = map.mappings.iter().filter_map(|it| Some((port(&it.port), read(it)?)));
             self.gauge(&format!("mapping_{name}"), help, samples);
         }
+        let is_slow = |name: &String| status.more.slow_links.iter().any(|it| it.port == *name);
+        let slow = map.mappings.iter().map(|it| (port(&it.port), is_slow(&it.port).into()));
+        self.gauge("mapping_slow", "Whether the link is slower than the plan assumes.", slow);
         let remaps = map.mappings.iter().map(|it| (port(&it.port), it.remaps));
         self.counter("mapping_moves", "Times that a settled mapping has moved.", remaps);
     }
 
     fn add_flows(&mut self, Snapshot { stats, flows, .. }: &Snapshot) {
         let flow = |name: &String| vec![("flow", name.clone())];
-        let conforming = flows.iter().map(|it| (flow(&it.flow.name), it.packets.conforming));
-        self.counter("flow_conforming_packets", "Packets within a flow's envelope.", conforming);
-        let policed = flows.iter().map(|it| (flow(&it.flow.name), it.packets.policed));
-        self.counter("flow_policed_packets", "Packets outside a flow's envelope.", policed);
+        for (name, help, read) in FLOW_COUNTERS {
+            let samples = flows.iter().map(|it| (flow(&it.flow.name), read(&it.packets)));
+            self.counter(&format!("flow_{name}_packets"), help, samples);
+        }
+        for (name, help, read) in FLOW_NEEDS {
+            let needy = flows.iter().filter(|it| read(&it.packets) > 0);
+            let samples = needy.map(|it| (flow(&it.flow.name), read(&it.packets) as f64));
+            self.gauge(&format!("flow_needed_{name}"), help, samples);
+        }
         for (name, help, read) in SINK_COUNTERS {
             let samples = stats.sinks.iter().map(|it| (flow(&it.name), read(&it.packets)));
             self.counter(&format!("sink_{name}"), help, samples);

@@ -3,6 +3,7 @@
 mod capture;
 mod dashboard;
 mod exporter;
+mod glance;
 mod metrics;
 mod top;
 
@@ -12,7 +13,8 @@ use std::time::Instant;
 use anyhow::Result;
 pub use capture::{CaptureArguments, capture};
 pub use exporter::{MetricsArguments, metrics};
-use ldn_api::control::{Client, FlowStatus, Flows, Mappings, Request, Stats, Status};
+pub use glance::{stats, status};
+use ldn_api::control::{Client, FlowStatus, Flows, FullStatus, Mappings, Request, Stats};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 pub use top::{TopArguments, top};
@@ -20,7 +22,7 @@ pub use top::{TopArguments, top};
 /// All that a router says of itself at one time.
 pub struct Snapshot {
     pub taken: Instant,
-    pub status: Status,
+    pub status: FullStatus,
     pub map: Mappings,
     pub stats: Stats,
     /// Empty if there are more than were asked for.
@@ -30,14 +32,19 @@ pub struct Snapshot {
 impl Snapshot {
     fn take(socket: &Path, most_flows: usize) -> Result<Self> {
         let mut client = Client::connect(socket)?;
-        let status: Status = client.ask(&Request::Status)?;
+        let status: FullStatus = client.ask(&Request::Status)?;
         let (map, stats) = (client.ask(&Request::MapShow)?, client.ask(&Request::Stats)?);
         let taken = Instant::now();
-        let listed = (1..=most_flows)
-            .contains(&status.flows)
-            .then(|| client.ask::<Flows>(&Request::FlowList));
-        Ok(Self { taken, status, map, stats, flows: listed.transpose()?.unwrap_or_default().flows })
+        let flows = flows(&mut client, &status, most_flows)?;
+        Ok(Self { taken, status, map, stats, flows })
     }
+}
+
+/// None, if there are more than `most`.
+fn flows(client: &mut Client, status: &FullStatus, most: usize) -> Result<Vec<FlowStatus>> {
+    let listed =
+        (1..=most).contains(&status.flows).then(|| client.ask::<Flows>(&Request::FlowList));
+    Ok(listed.transpose()?.unwrap_or_default().flows)
 }
 
 /// The signals that would end us, held back so that we can finish tidily.

@@ -11,8 +11,9 @@ use crossterm::terminal::{self, Clear, ClearType};
 use crossterm::{cursor, execute, queue};
 use ldn_api::units::Nanos;
 
-use super::dashboard::{self, Line, MOST_FLOWS, Tone};
+use super::dashboard::{self, Line, Tone};
 use super::{Interrupts, Snapshot};
+use crate::warnings::MOST_FLOWS;
 
 /// How soon a signal is noticed.
 const GLANCE: Duration = Duration::from_millis(100);

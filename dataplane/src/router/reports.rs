@@ -160,10 +160,12 @@ impl Router {
         }
         let links = links::links(&mut self.devices.netlink)?;
         let mut ports = Vec::new();
-        for (id, (packets, drops, mut socket)) in self.config.port_ids().zip(census.ports) {
+        for (id, (mut packets, drops, mut socket)) in self.config.port_ids().zip(census.ports) {
             let (slot, classifier) =
                 (&self.devices.slots[id.index()], self.classifier.counters(id)?);
             socket += slot.past_drops;
+            let stamped = self.devices.bypass_counters(id)?;
+            (packets.stamped_sent, packets.stamped_delayed) = (stamped.passed, stamped.diverted);
             let taps = slot
                 .device
                 .as_ref()

@@ -4,7 +4,7 @@ use anyhow::Result;
 use ldn_api::config::Config;
 use ldn_api::net::PortId;
 use ldn_api::units::Bytes;
-use ldn_ebpf::{BypassBudget, Diversion, Diverter};
+use ldn_ebpf::{BypassBudget, BypassCounters, Diversion, Diverter};
 use ldn_host::tap::Tap;
 use tracing::{info, warn};
 
@@ -35,6 +35,13 @@ impl Devices {
             ),
         }
         self.budget_bypass(config, id)
+    }
+
+    pub fn bypass_counters(&self, id: PortId) -> Result<BypassCounters> {
+        let diversion = self.slots[id.index()].device.as_ref().and_then(|it| it.diversion.as_ref());
+        let diverted = self.diverter.as_ref().zip(diversion);
+        diverted
+            .map_or(Ok(BypassCounters::default()), |(diverter, it)| diverter.bypass_counters(it))
     }
 
     /// Says how many time-stamped packets may pass a port's gates by, which depends on its MTU.

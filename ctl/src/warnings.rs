@@ -1,0 +1,164 @@
+//! What a router's counters say is amiss, and what would mend it.
+
+use ldn_api::control::{FlowStatus, FullStatus, SlowLink};
+use ldn_api::flow::Class;
+use ldn_api::units::{Rate, grouped};
+use serde::Serialize;
+
+/// Listing more flows than this would keep the router's control side busy.
+pub const MOST_FLOWS: usize = 5_000;
+/// More than this many are only counted, except in JSON.
+const MOST_SHOWN: usize = 20;
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Warning {
+    /// `idle`, `excess`, `policed`, `oversize`, `tagged`, `slow_link` or `unchecked`.
+    pub kind: &'static str,
+    /// The flow or the port.
+    pub name: String,
+    pub message: String,
+}
+
+/// `flows` is empty if the router has more than [`MOST_FLOWS`].
+pub fn of_router(status: &FullStatus, flows: &[FlowStatus]) -> Vec<Warning> {
+    let unchecked = (flows.len() < status.flows && status.flows > MOST_FLOWS).then(|| Warning {
+        kind: "unchecked",
+        name: status.name.clone(),
+        message: "there are too many flows to check here; `ldnctl flow list` does".into(),
+    });
+    status.more.slow_links.iter().map(slow_link).chain(unchecked).chain(of_flows(flows)).collect()
+}
+
+/// The idle ones come last.
+pub fn of_flows(flows: &[FlowStatus]) -> Vec<Warning> {
+    let mut all: Vec<Warning> = flows.iter().flat_map(of_flow).collect();
+    all.sort_by_key(|warning| warning.kind == "idle");
+    all
+}
+
+fn slow_link(SlowLink { port, neighbour, latency_ns, planned_ns, .. }: &SlowLink) -> Warning {
+    let figures = match latency_ns > planned_ns {
+        true => format!("takes up to {latency_ns:.1} where the plan allows {planned_ns:.1}"),
+        false => "has a longer delay than the plan allows".into(),
+    };
+    let message = format!(
+        "the link from {neighbour} on {port} {figures}, so its packets are marked late; run `ldnctl discover` and plan again"
+    );
+    Warning { kind: "slow_link", name: port.clone(), message }
+}
+
+/// Rounded up to three digits, with a hundredth to spare.
+fn with_room(rate: u64) -> Rate {
+    let step = 10u64.pow(rate.max(100).ilog10() - 2);
+    Rate(rate.saturating_add(rate / 100).div_ceil(step).saturating_mul(step))
+}
+
+fn of_flow(FlowStatus { flow, packets, .. }: &FlowStatus) -> Vec<Warning> {
+    let mut found = Vec::new();
+    if packets.conforming + packets.excess + packets.policed + packets.oversize + packets.tagged
+        == 0
+    {
+        let cure = match flow.matches.check_carried() {
+            Ok(()) => "check its sender, and that its match fits".into(),
+            Err(fault) => fault.message,
+        };
+        found.push(("idle", format!("has seen no packet; {cure}")));
+    }
+    let has_peak = matches!(flow.class.as_deref(), Some(Class::Rate { peak: Some(_), .. }));
+    if packets.needed_burst_bytes > 0 || (has_peak && packets.excess > 0) {
+        let burst = packets.needed_burst_bytes.next_multiple_of(flow.max_packet.0.max(1));
+        let cure = match (packets.needed_rate_bps, burst) {
+            (0, 0) => "a higher peak".into(),
+            (0, _) => format!("burst = \"{burst}B\""),
+            (rate, _) => format!("rate = \"{}\"", with_room(rate)),
+        };
+        let dropped = packets.policed.saturating_sub(if flow.matches.is_ethernet() {
+            packets.oversize
+        } else {
+            0
+        });
+        let [excess, late, lost] = [packets.excess, packets.late, dropped].map(grouped);
+        found.push((
+            if dropped > 0 { "policed" } else { "excess" },
+            format!(
+                "sends more than it declares ({excess} carried as excess, {late} marked late, {lost} dropped); {cure} would cover that"
+            ),
+        ));
+    }
+    if packets.largest_bytes > flow.max_packet.0 {
+        let fate = if flow.matches.is_ethernet() { "dropped" } else { "routed as best effort" };
+        let (count, largest) = (grouped(packets.oversize), packets.largest_bytes);
+        found.push((
+            "oversize",
+            format!("sends packets above its max_packet ({count} {fate}); max_packet = \"{largest}B\" would cover them"),
+        ));
+    }
+    if packets.tagged > 0 {
+        found.push((
+            "tagged",
+            format!(
+                "would match packets but for their VLAN tag ({} left to the kernel); send them untagged, or declare an Ethernet flow",
+                grouped(packets.tagged)
+            ),
+        ));
+    }
+    let warning = |(kind, text)| Warning {
+        kind,
+        name: flow.name.clone(),
+        message: format!("flow {:?} {text}", flow.name),
+    };
+    found.into_iter().map(warning).collect()
+}
+
+/// What follows a table: a blank line and a line for each, or nothing.
+pub fn render(warnings: &[Warning]) -> String {
+    // A neighbour chooses its own name.
+    let shown =
+        warnings.iter().take(MOST_SHOWN).map(|it| it.message.replace(char::is_control, " "));
+    let rest = warnings
+        .len()
+        .checked_sub(MOST_SHOWN + 1)
+        .map(|it| format!("and {} more; --json lists all", it + 1));
+    let lines: String = shown.chain(rest).map(|line| format!("\nwarning: {line}")).collect();
+    if lines.is_empty() { lines } else { format!("\n{lines}") }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use ldn_api::counters::FlowTraffic;
+    use ldn_api::units::Bytes;
+
+    fn warned(count: impl Fn(&mut FlowTraffic)) -> Vec<(&'static str, String)> {
+        let mut status = FlowStatus::default();
+        (status.flow.name, status.flow.max_packet) = ("sv".into(), Bytes(120));
+        count(&mut status.packets);
+        of_flow(&status).into_iter().map(|it| (it.kind, it.message)).collect()
+    }
+
+    #[test]
+    fn each_kind_of_trouble_comes_with_the_declaration_that_would_cover_it() {
+        assert_eq!(warned(|it| it.conforming = 1), []);
+        let cases: [(fn(&mut FlowTraffic), _, _); 5] = [
+            (|_| {}, "idle", "flow \"sv\" has seen no packet"),
+            (|it| (it.excess, it.needed_burst_bytes) = (9, 121), "excess", "burst = \"240B\""),
+            (
+                |it| {
+                    (it.policed, it.needed_burst_bytes, it.needed_rate_bps) =
+                        (9, 1 << 30, 46_080_000)
+                },
+                "policed",
+                "rate = \"46.6Mbps\"",
+            ),
+            (|it| (it.oversize, it.largest_bytes) = (1, 400), "oversize", "max_packet = \"400B\""),
+            (|it| it.tagged = 1_200, "tagged", "1,200 left to the kernel"),
+        ];
+        for (count, kind, text) in cases {
+            let found = warned(count);
+            assert!(
+                matches!(&found[..], [only] if only.0 == kind && only.1.contains(text)),
+                "{found:?}"
+            );
+        }
+    }
+}
