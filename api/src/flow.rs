@@ -147,6 +147,8 @@ pub struct Shaping {
     pub cycle_bytes: Bytes,
     /// The longest wait for a cycle.
     pub delay: Nanos,
+    /// Whether no more can pass within that wait than the envelope allows in a cycle's length of time.
+    pub is_tight: bool,
 }
 
 /// Refuses a name that is empty, too long, or could take over a terminal.
@@ -353,6 +355,7 @@ impl Flow {
                 per_cycle: 0,
                 cycle_bytes: Bytes(0),
                 delay: Nanos(0),
+                is_tight: false,
             });
         }
         let (burst, least) = (envelope.burst_packets(), envelope.least_per_cycle(cycle));
@@ -380,13 +383,16 @@ impl Flow {
                 if self.per_cycle.is_some() { "remove per_cycle, " } else { "" },
             )
         })?;
+        let delay = envelope.shaping_delay(per_cycle, cycle);
         Ok(Shaping {
             envelope,
             peak: None,
             per_cycle,
             cycle_bytes: envelope
                 .reservation(per_cycle, stack_words(self.path.len(), self.service.is_some())),
-            delay: envelope.shaping_delay(per_cycle, cycle),
+            delay,
+            is_tight: per_cycle.saturating_mul(delay.0.div_ceil(cycle.0) + 1)
+                <= envelope.unshaped_per_cycle(cycle),
         })
     }
 

@@ -12,6 +12,7 @@ use ldn_api::config::Role;
 use ldn_api::counters::DropReason;
 use ldn_api::flow::Flow;
 use ldn_api::net::{LinkLabel, PortId};
+use ldn_api::units::Nanos;
 pub use sink::{Sink, SinkReport, Sinks};
 
 use crate::clock::Time;
@@ -37,6 +38,9 @@ pub struct Source {
     pub sequence: u32,
     is_ethernet: bool,
     is_constant: bool,
+    /// Constant latency gives bursts back, and the edge port has room only for the envelope's. If
+    /// more than that could pass within the shaping bound, excess is marked, and the sink paces it.
+    marks_excess: bool,
     /// Each path's first port, and the labels that follow it.
     members: Vec<(PortId, Vec<LinkLabel>)>,
 }
@@ -50,6 +54,7 @@ impl Source {
             sequence: 0,
             is_ethernet: flow.matches.is_ethernet(),
             is_constant: service.constant_latency,
+            marks_excess: service.constant_latency && !grant.shaping.is_tight,
             members: members
                 .map(|(&(port, _), path)| (port, path.iter().skip(1).copied().collect()))
                 .collect(),
@@ -101,6 +106,7 @@ impl<F: Frame> Engine<F> {
         frame: &mut F,
     ) -> Outcome<Launch> {
         let flow = self.flows.get_mut(flow).ok_or(DropReason::UnknownFlow)?;
+        let before = flow.conforming();
         let (charge, ttl) = if source.is_ethernet {
             let charge = flow.police(frame.bytes().len(), arrived, || self.store.unclaimed())?;
             frame
@@ -111,6 +117,8 @@ impl<F: Frame> Engine<F> {
             flow.police_ip(io, frame, arrived, || self.store.unclaimed())?
         };
         let (cycle, late) = flow.shape(charge, arrived, &self.now);
+        let is_marked = source.marks_excess && flow.conforming() == before;
+        let late = late || (is_marked && flow.is_late(arrived, self.now.start_of(cycle), Nanos(0)));
         let elapsed = if source.is_constant { self.now.start_of(cycle) - arrived } else { 0 };
         Ok(Launch { booking: Booking { cycle, arrived, late, routed: false }, elapsed, ttl })
     }

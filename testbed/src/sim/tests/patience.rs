@@ -159,3 +159,18 @@ fn an_admitted_burst_has_its_frames_and_takes_none_from_another_flow() {
         assert!(simulated(&scenario).report().flows.iter().all(is_perfect), "{top}");
     }
 }
+
+#[test]
+fn excess_of_constant_latency_is_on_time_only_as_far_as_the_edge_port_has_room() {
+    for (burst, reserved) in [(1, 2), (10, 11)] {
+        let keys = format!(
+            "period = '2ms'\nburst = {burst}\npattern = 'bursts'\nexcess = 10\nconstant_latency = true\ndeadline = '1100us'\nactual_jitter = '30ms'"
+        );
+        let scenario = gateway("planner = 'spf'", &[&keys]);
+        let simulation = simulated(&scenario);
+        let times: Vec<u64> = simulation.deliveries.iter().map(|(_, left)| left.0).collect();
+        // The last bit of one that leaves alone is out sooner than that of the last of a bunch.
+        assert!(times.windows(reserved + 1).all(|it| it[reserved] - it[0] > 198_000), "{burst}");
+        assert!(counters(&simulation, 0).excess > 20 && simulation.violations.unmarked == 0);
+    }
+}
