@@ -43,3 +43,21 @@ fn flows_that_the_classifier_could_not_hold_fail() {
         "{message}"
     );
 }
+
+#[test]
+fn a_flow_that_would_stay_empty_fails_and_one_with_a_deep_burst_gets_its_frames() {
+    let flow = |keys| {
+        format!(
+            "{EXAMPLE}[[flow]]\nname = 'f'\nperiod = '1ms'\nmax_packet = '40B'\npath = [2]\n{keys}"
+        )
+    };
+    let (status, message) = check(&flow("destination = '239.1.1.1'"));
+    assert!(
+        status == Some(1) && message.starts_with("r1.toml: flow \"f\": 239.1.1.1/32 is multicast"),
+        "{message}"
+    );
+    assert_eq!(
+        check(&flow("destination = '198.18.7.7'\nburst = '400kB'\nper_cycle = 10")).0,
+        Some(0)
+    );
+}

@@ -66,6 +66,15 @@ fn a_refused_flow_is_told_why_and_changes_nothing() {
             "big --dst 198.18.1.9 --rate 5Gbps --max-packet 1500B --path 2,2,2,2",
             "needs 324,786 bytes a cycle on to-r2, and 244,872 are free",
         ),
+        ("group --dst 239.1.1.1 --period 1ms --max-packet 100B", "is multicast"),
+        (
+            "deep --dst 198.18.1.9 --rate 1Mbps --max-packet 100B --burst 500kB --per-cycle 10",
+            "need poll.queue_frames = 10008 (at least 20 MiB)",
+        ),
+        (
+            "calm --dst 198.18.1.9 --period 1ms --max-packet 100B --max-jitter 900us",
+            "jitter bound is 1ms",
+        ),
         ("hp --dst 198.18.1.9 --rate 1Mbps --max-packet 100B", "there is a flow \"hp\" already"),
         (
             "twin --src 198.18.0.2 --dst 198.18.1.2 --protocol udp --dport 5000 --rate 1Mbps --max-packet 100B",

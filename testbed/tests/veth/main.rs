@@ -19,6 +19,7 @@ mod install;
 mod packets;
 mod replay;
 mod routing;
+mod senders;
 mod services;
 mod tcqf;
 mod untidy;

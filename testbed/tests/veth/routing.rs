@@ -100,16 +100,19 @@ fn nexthop_objects_are_followed() {
 }
 
 #[test]
-fn a_missing_neighbour_is_asked_for() {
-    let lab = Lab::up("line");
+fn packets_wait_for_a_missing_neighbour_and_are_counted_if_it_never_answers() {
+    let lab = Lab::up_alone("line");
     add_routed_flows(&lab);
-    lab.sh("r4", "ip neighbour flush all");
-    // Without a socket, h2 would answer with ICMP and so announce itself.
-    for to in [H2, H2_V6] {
-        eventually("a packet arrives", || !lab.stream(to, 9, 1).is_empty());
-        lab.assert_cyclic("r4", to, 9);
+    for (to, port) in [(H2, 9), (H2_V6, 9), (H2, 5000), (H2, 5000)] {
+        lab.sh("r4", "ip neighbour flush all");
+        lab.assert_cyclic("r4", to, port);
     }
-    assert!(lab.drops("r4", "no_neighbour") >= 2);
+    assert_eq!(lab.drops("r4", "no_neighbour"), 0);
+    lab.sh("h2", "ip link set to-r4 arp off");
+    lab.sh("r4", "ip neighbour flush all; sleep 0.2");
+    assert_eq!(lab.stream(H2, 5000, 20), [0; 0]);
+    eventually("they are dropped", || lab.drops("r4", "no_neighbour") == 20);
+    lab.assert_balanced();
 }
 
 #[test]

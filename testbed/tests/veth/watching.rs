@@ -31,6 +31,11 @@ fn during_traffic<T>(lab: &Lab, work: impl FnOnce() -> T) -> T {
 }
 
 /// The fields of each packet that passes a display filter, as tshark and our dissector read them.
+fn send_with_no_ttl_left(lab: &Lab) {
+    let socket = lab.udp("h1", H1, 0);
+    socket.set_ttl(1).and_then(|()| socket.send_to(&[0; 1_000], (H2, 5000))).unwrap();
+}
+
 fn dissect(file: &Path, filter: &str, fields: &str) -> Vec<Vec<String>> {
     let mut tshark = Command::new("tshark");
     tshark.arg("-r").arg(file).args([
@@ -99,12 +104,12 @@ fn a_capture_has_each_packet_with_its_cycle_and_each_drop_with_its_reason() {
     assert!(probes.contains(&["r1", "500000", "2"].map(String::from).into()), "{probes:?}");
 
     let file = capture(&lab, "r1", "--flow hp --drops --snap-length 42", || {
-        lab.udp("h1", H1, 0).send_to(&[0; 1_300], (H2, 5000)).unwrap();
+        send_with_no_ttl_left(&lab);
         lab.assert_cyclic("r4", H2, 5000);
     });
     assert_eq!(
         dissect(&file, "", "ldncapture.reason frame.len frame.cap_len ip.dst"),
-        [["oversize", "1342", "42", H2]]
+        [["ttl_expired", "1042", "42", H2]]
     );
     assert!(
         stderr(lab.try_sh("r1", "ldnctl capture --port eth9")).contains("use one of to-h1, to-r2")
@@ -289,8 +294,8 @@ fn top_follows_a_router_in_a_terminal_through_a_restart_and_gives_the_terminal_b
         });
         shows("the cycle's fill", |line| line.starts_with("to-r2") && line.contains("[|"));
     });
-    lab.udp("h1", H1, 0).send_to(&[0; 1_300], (H2, 5000)).unwrap();
-    shows("the drop", |line| line.contains("oversize"));
+    send_with_no_ttl_left(&lab);
+    shows("the drop", |line| line.contains("ttl_expired"));
     lab.signal("r1", Signal::SIGKILL);
     shows("that the router is gone", |line| line.starts_with("cannot open"));
     lab.start("r1", "");
