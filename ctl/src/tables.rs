@@ -9,6 +9,8 @@ use ldn_api::flow::{Class, Match};
 use ldn_api::units::{Bytes, Nanos, grouped};
 use ldn_host::terminal::table;
 
+use crate::warnings::has_strayed;
+
 pub fn word(variant: impl Debug) -> String {
     format!("{variant:?}").to_lowercase()
 }
@@ -198,11 +200,12 @@ pub fn sinks(sinks: &[SinkStats]) -> String {
 
 /// The flows that have left their declarations.
 fn strays(flows: &[FlowStatus]) -> String {
-    let rows = flows.iter().filter_map(|FlowStatus { flow, packets: it, .. }| {
-        let counts = [it.conforming, it.excess, it.late, it.policed, it.oversize, it.tagged];
-        let row = std::iter::once(flow.name.clone()).chain(counts.map(grouped));
-        (counts[1..] != [0; 5]).then(|| Vec::from_iter(row))
-    });
+    let rows = flows.iter().filter(|it| has_strayed(it)).map(
+        |FlowStatus { flow, packets: it, .. }| {
+            let counts = [it.conforming, it.excess, it.late, it.policed, it.oversize, it.tagged];
+            Vec::from_iter(std::iter::once(flow.name.clone()).chain(counts.map(grouped)))
+        },
+    );
     let header =
         ["FLOW ENTERING HERE", "CONFORMING", "EXCESS", "LATE", "POLICED", "OVERSIZE", "TAGGED"];
     if rows.clone().next().is_none() {

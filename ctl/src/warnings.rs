@@ -36,6 +36,11 @@ pub fn of_flows(flows: &[FlowStatus]) -> Vec<Warning> {
     all
 }
 
+/// Whether any of its packets has been outside its declaration.
+pub fn has_strayed(FlowStatus { packets, .. }: &FlowStatus) -> bool {
+    packets.excess + packets.policed + packets.oversize + packets.tagged > 0
+}
+
 fn slow_link(SlowLink { port, neighbour, latency_ns, planned_ns, .. }: &SlowLink) -> Warning {
     let figures = match latency_ns > planned_ns {
         true => format!("takes up to {latency_ns:.1} where the plan allows {planned_ns:.1}"),
@@ -53,11 +58,9 @@ fn with_room(rate: u64) -> Rate {
     Rate(rate.saturating_add(rate / 100).div_ceil(step).saturating_mul(step))
 }
 
-fn of_flow(FlowStatus { flow, packets, .. }: &FlowStatus) -> Vec<Warning> {
+fn of_flow(status @ FlowStatus { flow, packets, .. }: &FlowStatus) -> Vec<Warning> {
     let mut found = Vec::new();
-    if packets.conforming + packets.excess + packets.policed + packets.oversize + packets.tagged
-        == 0
-    {
+    if packets.conforming == 0 && !has_strayed(status) {
         let cure = match flow.matches.check_carried() {
             Ok(()) => "check its sender, and that its match fits".into(),
             Err(fault) => fault.message,

@@ -10,6 +10,7 @@ use anyhow::{Context, Result};
 
 use super::Snapshot;
 use super::metrics::render;
+use crate::warnings::{MOST_FLOWS, has_strayed};
 
 const CLIENTS: usize = 8;
 const REQUEST_BYTES: usize = 8_192;
@@ -21,7 +22,7 @@ pub struct MetricsArguments {
     /// Serve them at /metrics, in place of printing them once. A port alone is on loopback [default: 127.0.0.1:9477]
     #[arg(long, value_name = "[ADDRESS:]PORT", num_args = 0..=1, default_missing_value = "9477", value_parser = address)]
     listen: Option<SocketAddr>,
-    /// Add two counters for each flow that enters here
+    /// Give the counters of every flow that enters here, and not only of those that have left their declarations
     #[arg(long)]
     flows: bool,
 }
@@ -35,7 +36,11 @@ fn address(text: &str) -> Result<SocketAddr, String> {
 }
 
 pub fn metrics(socket: &Path, given: MetricsArguments) -> Result<String> {
-    let snapshot = || Snapshot::take(socket, if given.flows { usize::MAX } else { 0 });
+    let snapshot = || -> Result<Snapshot> {
+        let mut taken = Snapshot::take(socket, if given.flows { usize::MAX } else { MOST_FLOWS })?;
+        taken.flows.retain(|flow| given.flows || has_strayed(flow));
+        Ok(taken)
+    };
     let Some(address) = given.listen else {
         return Ok(render(Some(&snapshot()?))?.trim_end().into());
     };

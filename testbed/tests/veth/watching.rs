@@ -255,14 +255,15 @@ fn replicas_show_in_a_trace_a_capture_and_the_metrics_that_the_alerts_read() {
     let (page, rules) = (page(), include_str!("../../../packaging/alerts.yml"));
     promtool(&["check", "metrics"], &page);
     promtool(&["test", "rules", "alerts.test.yml"], "");
+    lab.sh("r1", r#"ldnctl flow add 'a"\ b' --dst 198.18.1.9 --rate 1kbps --max-packet 99B"#);
+    let with_flows = lab.sh("r1", "ldnctl metrics --flows");
     for name in rules
         .split(|c: char| !c.is_alphanumeric() && c != '_')
         .filter(|word| word.starts_with("ldn_"))
     {
+        let page = if name.starts_with("ldn_flow_") { &with_flows } else { &page };
         assert!(page.contains(&format!("# TYPE {name} ")), "{name}");
     }
-    lab.sh("r1", r#"ldnctl flow add 'a"\ b' --dst 198.18.1.9 --rate 1kbps --max-packet 99B"#);
-    let with_flows = lab.sh("r1", "ldnctl metrics --flows");
     assert!(
         with_flows.contains(r#"ldn_flow_policed_packets_total{flow="a\"\\ b"} 0"#),
         "{with_flows}"
