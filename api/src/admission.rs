@@ -6,7 +6,7 @@ pub use crate::frames::Claim;
 use crate::limits;
 use crate::net::{LinkLabel, PortId};
 use crate::source::{Invalid, require};
-use crate::units::{Bytes, grouped};
+use crate::units::{Bytes, Nanos, grouped};
 
 /// Room that a flow holds on a port, until it is handed back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,6 +21,8 @@ pub struct Grant {
     pub shaping: Shaping,
     /// How far outside its envelope a packet is still carried.
     pub patience: Bytes,
+    /// The longest that its gateway holds excess back.
+    pub longest_hold: Nanos,
     frames: Claim,
 }
 
@@ -65,6 +67,7 @@ impl Ledger {
             routed,
             shaping,
             patience,
+            longest_hold: config.backlog,
             frames: Claim::default(),
         };
         for (member, path) in flow.paths().enumerate() {

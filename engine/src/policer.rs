@@ -13,6 +13,8 @@ use crate::clock::Time;
 const TOKENS_PER_BYTE: u64 = 8_000_000_000;
 /// Packets that are dropped over less time than this are a burst, and say nothing of a rate.
 const LASTING: Time = 250_000_000;
+/// For how long after a drop TCP is held to its rate; see [`Patience::ready_at`].
+const MEMORY: Time = 10_000_000_000;
 
 fn tokens(bytes: u32) -> u64 {
     u64::from(bytes) * TOKENS_PER_BYTE
@@ -81,6 +83,10 @@ pub struct Patience {
     /// Those that dropped packets would have taken, and when the first of them came.
     refused: u128,
     refused_since: Time,
+    /// Until when TCP is held, by how much at most, and whether the packet in hand is of TCP.
+    holds_until: Time,
+    longest_hold: Time,
+    pub is_tcp: bool,
     /// Whether the flow's queue has held excess since it was last empty, and when it will be empty.
     is_behind: bool,
     pub busy_until: Time,
@@ -89,8 +95,9 @@ pub struct Patience {
 }
 
 impl Patience {
-    pub fn new(depth: Bytes) -> Self {
-        Self { depth: depth.0 * TOKENS_PER_BYTE, ..Self::default() }
+    pub fn new(depth: Bytes, longest_hold: Nanos) -> Self {
+        let longest_hold = longest_hold.0 as Time;
+        Self { depth: depth.0 * TOKENS_PER_BYTE, longest_hold, ..Self::default() }
     }
 
     pub fn is_strict(&self) -> bool {
@@ -134,9 +141,25 @@ impl Patience {
             self.traffic.policed += 1;
             self.refused_since = if self.refused == 0 { time } else { self.refused_since };
             self.refused += u128::from(cost);
+            self.holds_until = time + MEMORY;
         }
         self.note_need(envelope, time);
         verdict
+    }
+
+    /// When a packet that has just passed may take a place in the reservation.
+    ///
+    /// That is at once, so that excess drains at the speed of the reservation: at the flow's rate
+    /// only the clock tolerance would drain it, and one hiccup would delay every packet for minutes.
+    /// But TCP sends as fast as its packets get through, and would lose whole windows and time out.
+    /// So once it has overrun its patience, it waits for its tokens and finds its rate by that.
+    pub fn ready_at(&mut self, envelope: &Bucket, arrived: Time) -> Time {
+        let owed = self.debt.saturating_sub(envelope.tokens);
+        if !self.is_tcp || arrived >= self.holds_until || owed == 0 {
+            return arrived;
+        }
+        self.is_behind = true;
+        arrived + ((owed / envelope.rate) as Time).min(self.longest_hold)
     }
 
     pub fn count_excess(&mut self) {
@@ -174,7 +197,7 @@ impl Patience {
 
     /// Forgets the past, because the clock was stepped.
     pub fn restart(&mut self) {
-        (self.refused, self.busy_until) = (0, 0);
+        (self.refused, self.busy_until, self.holds_until) = (0, 0, 0);
     }
 }
 
@@ -193,7 +216,7 @@ mod tests {
             (burst, depth) in (100..500u64, 0..2_000u64),
             packets in prop::collection::vec((0..1_500i64, 20..=100u32), 1..400),
         ) {
-            let (mut envelope, mut patience) = (Bucket::new(RATE, Bytes(burst)), Patience::new(Bytes(depth)));
+            let (mut envelope, mut patience) = (Bucket::new(RATE, Bytes(burst)), Patience::new(Bytes(depth), Nanos::SECOND));
             let (mut both, mut time, mut arrivals) = (Bucket::new(RATE, Bytes(burst + depth)), 0, Vec::new());
             for (pause, bytes) in packets {
                 time += pause * pause / 1_500;
@@ -216,7 +239,7 @@ mod tests {
     #[test]
     fn after_one_hiccup_the_packets_conform_again() {
         let (mut envelope, mut patience) =
-            (Bucket::new(RATE, Bytes(100)), Patience::new(Bytes(5_000)));
+            (Bucket::new(RATE, Bytes(100)), Patience::new(Bytes(5_000), Nanos::SECOND));
         for number in 0..1_000 {
             let time = if (100..120).contains(&number) { 120_000 } else { number * 1_000 };
             patience.judge(&mut envelope, (100, time), ROOM).unwrap();
@@ -227,7 +250,7 @@ mod tests {
     #[test]
     fn a_sender_that_is_policed_for_long_shows_its_rate() {
         let (mut envelope, mut patience) =
-            (Bucket::new(RATE, Bytes(100)), Patience::new(Bytes(5_000)));
+            (Bucket::new(RATE, Bytes(100)), Patience::new(Bytes(5_000), Nanos::SECOND));
         (0..1_000_000).for_each(|n| _ = patience.judge(&mut envelope, (100, n * 400), ROOM));
         let ratio = patience.traffic.needed_rate_bps as f64 / RATE.0 as f64;
         assert!((2.499..2.501).contains(&ratio), "{ratio}");

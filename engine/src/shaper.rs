@@ -149,7 +149,7 @@ impl Shaper {
             conforming: 0,
             is_settled: true,
             delay: grant.shaping.delay,
-            patience: Box::new(Patience::new(grant.patience)),
+            patience: Box::new(Patience::new(grant.patience, grant.longest_hold)),
             port: (!grant.routed).then_some(grant.port),
             link_count,
             links,
@@ -197,6 +197,9 @@ impl Shaper {
         let header = ip::Header::of_frame(frame.bytes()).ok_or(DropReason::Malformed)?;
         let (length, packet) = (header.length(), || frame.bytes().get(ethernet::HEADER..));
         let charge = self.police(length, arrived, room)?;
+        if !self.is_settled {
+            self.patience.is_tcp = header.is_tcp();
+        }
         let ttl = next_ttl(io, header.ttl(), packet)?;
         frame.truncate(ethernet::HEADER + length);
         Ok((charge, ttl))
@@ -273,21 +276,27 @@ impl Shaper {
     }
 
     /// The first cycle after `arrived` in which the flow's reservation is not used up, and whether
-    /// that is late. Excess thus drains at the speed of the reservation. At the flow's rate, only
-    /// the clock tolerance would drain it, and one hiccup would delay every packet for minutes.
+    /// that is late.
     #[inline(always)]
     pub(crate) fn shape(&mut self, charge: u32, arrived: Time, now: &Now) -> (Cycle, bool) {
-        let cycle = self.pace.book(charge, now.cycle_at(arrived) + 1);
+        match self.is_settled {
+            true => (self.pace.book(charge, now.cycle_at(arrived) + 1), false),
+            false => self.shape_patiently(charge, arrived, now),
+        }
+    }
+
+    #[cold]
+    fn shape_patiently(&mut self, charge: u32, arrived: Time, now: &Now) -> (Cycle, bool) {
+        let ready = self.patience.ready_at(&self.bucket, arrived);
+        let cycle = self.pace.book(charge, now.cycle_at(ready) + 1);
         (cycle, self.is_late(arrived, now.start_of(cycle), self.delay))
     }
 
     /// Whether excess has made a packet that `leaves` then wait for longer than `bound`.
-    #[inline(always)]
     pub(crate) fn is_late(&mut self, arrived: Time, leaves: Time, bound: Nanos) -> bool {
         if self.is_settled {
             return false;
         }
-        std::hint::cold_path();
         self.patience.busy_until = leaves;
         self.patience.is_late(leaves - arrived, bound)
     }

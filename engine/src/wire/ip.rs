@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use etherparse::checksum::Sum16BitWords;
-use etherparse::{Ipv4HeaderSlice, Ipv6HeaderSlice};
+use etherparse::{IpNumber, Ipv4HeaderSlice, Ipv6HeaderSlice};
 
 use super::ethernet;
 
@@ -55,6 +55,15 @@ impl<'a> Header<'a> {
         match self {
             Self::V4(v4) => v4.ttl(),
             Self::V6(v6) => v6.hop_limit(),
+        }
+    }
+
+    /// Extension headers are not followed.
+    #[inline(always)]
+    pub fn is_tcp(&self) -> bool {
+        match self {
+            Self::V4(v4) => v4.protocol() == IpNumber::TCP,
+            Self::V6(v6) => v6.next_header() == IpNumber::TCP,
         }
     }
 
@@ -126,7 +135,7 @@ fn replace_word(header: &mut [u8; 20], at: usize, word: [u8; 2]) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use etherparse::{IpNumber, Ipv4Header};
+    use etherparse::Ipv4Header;
     use proptest::prelude::*;
 
     proptest! {

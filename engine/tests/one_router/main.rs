@@ -319,6 +319,29 @@ fn a_flood_leaves_the_wire_the_time_that_stamped_packets_may_take() {
 }
 
 #[test]
+fn a_window_of_tcp_is_held_to_its_rate_once_it_has_overrun_its_patience_and_udp_is_not() {
+    let mut tcp = Vec::new();
+    let segment =
+        PacketBuilder::ethernet2([0; 6], [0; 6]).ipv4([198, 18, 0, 2], [198, 18, 1, 2], 9);
+    segment.tcp(9, 9, 0, 0).write(&mut tcp, &[0; 960]).unwrap();
+    // A packet each 10 ms, a burst of four, and patience for five more.
+    for (frame, longest) in [(tcp, 490..=501), (plain(1_000), 0..=1)] {
+        let mut router = Router::with(&CONFIG.replace("50Mbps", "800kbps"));
+        (0..10).for_each(|_| router.give(EDGE, FLOW, &frame));
+        router.run_to(router.now + 101 * T);
+        assert_eq!((router.take_sent().len(), router.dropped(DropReason::Policed)), (9, 1));
+        router.give(EDGE, FLOW, &frame);
+        let wait = (1..999).find(|_| {
+            router.run_to(router.now + T);
+            !router.io.sent.is_empty()
+        });
+        let wait = wait.unwrap();
+        assert!(longest.contains(&wait), "{wait} cycles");
+        assert_eq!(router.dropped(DropReason::Policed), 1);
+    }
+}
+
+#[test]
 fn forwarding_resumes_after_a_step_of_the_clock_in_either_direction() {
     let mut router = Router::new();
     for origin in [1 << 50, 0] {

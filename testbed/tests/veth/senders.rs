@@ -1,5 +1,7 @@
 //! Senders that are not what they declared, and what a router says about them.
 
+use std::process::Stdio;
+
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
@@ -54,6 +56,27 @@ fn excess_is_carried_and_shown_everywhere_with_a_declaration_that_covers_it() {
     add("covered", 3, "--patience 0 --burst 500B");
     assert_eq!(burst(&lab, 3, 5), [0, 1, 2, 3, 4]);
     lab.assert_balanced();
+}
+
+#[test]
+fn tcp_in_a_slow_flow_finds_its_rate_with_few_losses() {
+    let lab = Lab::up_alone("line");
+    let flow =
+        format!("t --dst {H2} --protocol tcp --rate 2Mbps --max-packet 1400B --path 2,2,2,2");
+    lab.sh("r1", &format!("ldnctl flow add {flow}"));
+    let server = lab.command("h2", "exec timeout 60 iperf3 --server").stdout(Stdio::null()).spawn();
+    let _server = Background(server.unwrap());
+    eventually("it listens", || lab.sh("h2", "ss --tcp --listening --numeric").contains(":5201"));
+    json(
+        &lab,
+        "h1",
+        &format!("timeout 60 iperf3 --client {H2} --time 4 --set-mss 1360 --congestion cubic"),
+    );
+    // A policer alone drops about a quarter of them.
+    let packets = &json(&lab, "r1", "ldnctl flow list")["flows"][1]["packets"];
+    let [conforming, excess, policed] =
+        ["conforming", "excess", "policed"].map(|it| packets[it].as_u64().unwrap());
+    assert!(policed > 0 && policed * 10 < conforming + excess, "{packets}");
 }
 
 #[test]
