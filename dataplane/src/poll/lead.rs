@@ -8,7 +8,7 @@ const FIRST: u64 = 50_000;
 const LEAST: u64 = 5_000;
 const MOST: u64 = 500_000;
 /// It falls this many times more slowly than it rises, so about one wake-up in so many is too late.
-const ODDS: u64 = 500;
+const ODDS: u64 = 1_000;
 /// A worker spins for at most one part in this many of its time. Linux would throttle a real-time
 /// thread that never slept, and others may need the core.
 const DUTY: u64 = 2;
