@@ -92,7 +92,12 @@ impl<F: Frame> Engine<F> {
             (Class::Core, Role::Core, _) => return self.relay_other(io, port, arrived, frame),
             (Class::Flow(flow), Role::Edge, _) => match self.flows.get(flow) {
                 Some(shaper) if shaper.special.is_none() => {
-                    self.admit(io, flow, arrived, &mut frame)
+                    match self.admit::<false>(io, flow, arrived, &mut frame) {
+                        Err(DropReason::Policed) => {
+                            return self.admit_patiently(io, port, flow, arrived, frame);
+                        }
+                        outcome => outcome,
+                    }
                 }
                 _ => return self.admit_other(io, port, flow, arrived, frame),
             },
@@ -101,11 +106,37 @@ impl<F: Frame> Engine<F> {
             }
             _ => Err(DropReason::WrongPort),
         };
+        self.conclude(io, port, outcome, frame);
+    }
+
+    #[inline(always)]
+    fn conclude(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        outcome: Outcome<(PortId, Booking)>,
+        frame: F,
+    ) {
         self.ports[port.index()].egress.traffic.received += 1;
         match outcome {
             Ok((out, booking)) => self.join_cycle(io, out, booking, frame),
             Err(reason) => self.discard(io, port, frame, reason),
         }
+    }
+
+    /// A packet of a cyclic flow that has left its envelope. Out of line, it costs the others nothing.
+    #[cold]
+    #[inline(never)]
+    fn admit_patiently(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        flow: FlowId,
+        arrived: Time,
+        mut frame: F,
+    ) {
+        let outcome = self.admit::<true>(io, flow, arrived, &mut frame);
+        self.conclude(io, port, outcome, frame);
     }
 
     /// A flow that is more than cyclic, or that this worker does not have.
@@ -209,7 +240,7 @@ impl<F: Frame> Engine<F> {
 
     /// The ingress gateway: police, shape, label.
     #[inline(always)]
-    fn admit(
+    fn admit<const PATIENT: bool>(
         &mut self,
         io: &mut impl Io,
         flow: FlowId,
@@ -217,7 +248,10 @@ impl<F: Frame> Engine<F> {
         frame: &mut F,
     ) -> Outcome<(PortId, Booking)> {
         let flow = self.flows.get_mut(flow).ok_or(DropReason::UnknownFlow)?;
-        let (charge, ttl) = flow.police_ip(io, frame, arrived, || self.store.unclaimed())?;
+        let (charge, ttl) = match PATIENT {
+            true => flow.police_ip(io, frame, arrived, self.store.unclaimed())?,
+            false => flow.pass_ip(io, frame, arrived)?,
+        };
         let tables = Tables { ports: &self.ports, routes: &self.routes, salt: self.salt };
         let way = match flow.port {
             Some(port) => tables.planned(port)?,
@@ -225,7 +259,10 @@ impl<F: Frame> Engine<F> {
                 tables.routed(&ip::Header::of_frame(frame.bytes()).ok_or(DropReason::Malformed)?)?
             }
         };
-        let (cycle, late) = flow.shape(charge, arrived, &self.now);
+        let (cycle, late) = match PATIENT {
+            true => flow.shape(charge, arrived, &self.now),
+            false => (flow.book(charge, arrived, &self.now), false),
+        };
         let links = flow.links();
         let top = CycleLabel { cycle: cycle.low_bits(), late, bottom: links.is_empty(), ttl };
         match way.role {

@@ -87,7 +87,7 @@ impl<F: Frame> Engine<F> {
     ) -> Outcome<(PortId, CycleLabel)> {
         let flow = self.flows.get_mut(flow).ok_or(DropReason::UnknownFlow)?;
         let before = flow.conforming();
-        let (charge, ttl) = flow.police_ip(io, frame, arrived, || self.store.unclaimed())?;
+        let (charge, ttl) = flow.police_ip(io, frame, arrived, self.store.unclaimed())?;
         if flow.conforming() > before
             && reserved.peak.as_mut().is_some_and(|peak| !peak.take(charge, arrived))
         {

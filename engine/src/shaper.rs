@@ -192,17 +192,27 @@ impl Shaper {
         io: &mut impl Io,
         frame: &mut impl Frame,
         arrived: Time,
-        room: impl FnOnce() -> Outcome<usize>,
+        room: Outcome<usize>,
     ) -> Outcome<(u32, u8)> {
-        let header = ip::Header::of_frame(frame.bytes()).ok_or(DropReason::Malformed)?;
-        let (length, packet) = (header.length(), || frame.bytes().get(ethernet::HEADER..));
-        let charge = self.police(length, arrived, room)?;
-        if !self.is_settled {
-            self.patience.is_tcp = header.is_tcp();
-        }
-        let ttl = next_ttl(io, header.ttl(), packet)?;
-        frame.truncate(ethernet::HEADER + length);
-        Ok((charge, ttl))
+        take_ip(io, frame, |header| {
+            let charge = self.police(header.length(), arrived, room)?;
+            if !self.is_settled {
+                self.patience.is_tcp = header.is_tcp();
+            }
+            Ok(charge)
+        })
+    }
+
+    /// The same for a packet that needs no patience. For any other it returns
+    /// [`DropReason::Policed`], and has neither changed nor counted it.
+    #[inline(always)]
+    pub(crate) fn pass_ip(
+        &mut self,
+        io: &mut impl Io,
+        frame: &mut impl Frame,
+        arrived: Time,
+    ) -> Outcome<(u32, u8)> {
+        take_ip(io, frame, |header| self.pass(header.length(), arrived).ok_or(DropReason::Policed))
     }
 
     /// The labels to push below the cycle label.
@@ -216,44 +226,53 @@ impl Shaper {
     ///
     /// It goes by when the packet `arrived`, not by when we got to it, so that our own stall
     /// does not look like a burst.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn police(
         &mut self,
         length: usize,
         arrived: Time,
-        room: impl FnOnce() -> Outcome<usize>,
+        room: Outcome<usize>,
     ) -> Outcome<u32> {
-        if length > self.max_packet.into() {
-            return Err(self.refuse_oversize(length));
-        }
-        let charge = (length as u32).max(self.min_packet.into());
-        if self.is_settled && self.bucket.take(charge, arrived) {
-            self.conforming += 1;
-        } else {
-            self.police_patiently(charge, arrived, room())?;
-        }
-        Ok(charge)
+        self.pass(length, arrived).map_or_else(|| self.police_patiently(length, arrived, room), Ok)
     }
 
-    /// The sender gets no ICMP error: a host keeps one path MTU for all its flows to a destination.
-    #[cold]
-    fn refuse_oversize(&mut self, length: usize) -> DropReason {
-        let traffic = &mut self.patience.traffic;
-        (traffic.policed, traffic.oversize) = (traffic.policed + 1, traffic.oversize + 1);
-        traffic.largest_bytes = traffic.largest_bytes.max(length as u64);
-        DropReason::Oversize
+    #[inline(always)]
+    fn charge(&self, length: usize) -> u32 {
+        (length as u32).max(self.min_packet.into())
+    }
+
+    #[inline(always)]
+    fn pass(&mut self, length: usize, arrived: Time) -> Option<u32> {
+        let charge = self.charge(length);
+        if !(self.is_settled
+            && length <= self.max_packet.into()
+            && self.bucket.take(charge, arrived))
+        {
+            return None;
+        }
+        self.conforming += 1;
+        Some(charge)
     }
 
     #[cold]
     fn police_patiently(
         &mut self,
-        charge: u32,
+        length: usize,
         arrived: Time,
         room: Outcome<usize>,
-    ) -> Outcome<()> {
+    ) -> Outcome<u32> {
+        // The sender gets no ICMP error: a host keeps one path MTU for all its flows to a destination.
+        if length > self.max_packet.into() {
+            let traffic = &mut self.patience.traffic;
+            (traffic.policed, traffic.oversize) = (traffic.policed + 1, traffic.oversize + 1);
+            traffic.largest_bytes = traffic.largest_bytes.max(length as u64);
+            return Err(DropReason::Oversize);
+        }
+        let charge = self.charge(length);
         let verdict = self.patience.judge(&mut self.bucket, (charge, arrived), room);
         self.is_settled = self.patience.is_settled();
-        verdict.map(|conforms| self.conforming += u64::from(conforms))
+        self.conforming += u64::from(verdict?);
+        Ok(charge)
     }
 
     /// The packets that [`Self::police`] has found within the envelope.
@@ -275,20 +294,18 @@ impl Shaper {
         Ok(())
     }
 
-    /// The first cycle after `arrived` in which the flow's reservation is not used up, and whether
-    /// that is late.
+    /// The first cycle after `ready` in which the flow's reservation is not used up.
     #[inline(always)]
-    pub(crate) fn shape(&mut self, charge: u32, arrived: Time, now: &Now) -> (Cycle, bool) {
-        match self.is_settled {
-            true => (self.pace.book(charge, now.cycle_at(arrived) + 1), false),
-            false => self.shape_patiently(charge, arrived, now),
-        }
+    pub(crate) fn book(&mut self, charge: u32, ready: Time, now: &Now) -> Cycle {
+        self.pace.book(charge, now.cycle_at(ready) + 1)
     }
 
-    #[cold]
-    fn shape_patiently(&mut self, charge: u32, arrived: Time, now: &Now) -> (Cycle, bool) {
-        let ready = self.patience.ready_at(&self.bucket, arrived);
-        let cycle = self.pace.book(charge, now.cycle_at(ready) + 1);
+    /// The cycle of a packet that [`Self::police`] has passed, and whether that is late.
+    #[inline]
+    pub(crate) fn shape(&mut self, charge: u32, arrived: Time, now: &Now) -> (Cycle, bool) {
+        let ready =
+            if self.is_settled { arrived } else { self.patience.ready_at(&self.bucket, arrived) };
+        let cycle = self.book(charge, ready, now);
         (cycle, self.is_late(arrived, now.start_of(cycle), self.delay))
     }
 
@@ -314,6 +331,19 @@ impl Shaper {
         }
         self.pace.restart();
     }
+}
+
+#[inline(always)]
+fn take_ip(
+    io: &mut impl Io,
+    frame: &mut impl Frame,
+    police: impl FnOnce(&ip::Header) -> Outcome<u32>,
+) -> Outcome<(u32, u8)> {
+    let header = ip::Header::of_frame(frame.bytes()).ok_or(DropReason::Malformed)?;
+    let (length, charge) = (header.length(), police(&header)?);
+    let ttl = next_ttl(io, header.ttl(), || frame.bytes().get(ethernet::HEADER..))?;
+    frame.truncate(ethernet::HEADER + length);
+    Ok((charge, ttl))
 }
 
 /// The flows of a gateway, by id.

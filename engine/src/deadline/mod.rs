@@ -49,7 +49,7 @@ impl<F: Frame> Engine<F> {
     ) -> Outcome<Departure> {
         let flow = self.flows.get_mut(flow).ok_or(DropReason::UnknownFlow)?;
         // The class has no reservations, so excess shares its queues, and may fill only half of any.
-        let room = || match self.ports.iter().any(|port| port.egress.is_urgent_half_full()) {
+        let room = match self.ports.iter().any(|port| port.egress.is_urgent_half_full()) {
             true => Err(DropReason::DeadlineFull),
             false => self.store.unclaimed(),
         };

@@ -108,13 +108,13 @@ impl<F: Frame> Engine<F> {
         let flow = self.flows.get_mut(flow).ok_or(DropReason::UnknownFlow)?;
         let before = flow.conforming();
         let (charge, ttl) = if source.is_ethernet {
-            let charge = flow.police(frame.bytes().len(), arrived, || self.store.unclaimed())?;
+            let charge = flow.police(frame.bytes().len(), arrived, self.store.unclaimed())?;
             frame
                 .grow_front(ethernet::HEADER)
                 .then_some((charge, u8::MAX))
                 .ok_or(DropReason::TooBig)?
         } else {
-            flow.police_ip(io, frame, arrived, || self.store.unclaimed())?
+            flow.police_ip(io, frame, arrived, self.store.unclaimed())?
         };
         let (cycle, late) = flow.shape(charge, arrived, &self.now);
         let is_marked = source.marks_excess && flow.conforming() == before;
