@@ -196,6 +196,8 @@ pub fn footprint(figures: &mut Figures) -> Result<()> {
     let mut scenario = load("line", None, None)?;
     scenario.links.iter_mut().for_each(|link| link.rate.0 *= 80);
     scenario.cycle = Nanos(100_000);
+    // Each flow claims two frames. They are there from the start, so they are not in the figure.
+    scenario.nodes[r1].router.iter_mut().for_each(|router| router.queue_frames = Some(1 << 16));
     let (lab, flows) = (start(&scenario)?, 20_000);
     let name = &scenario.nodes[r1].name;
     let (pid, mut client) = (

@@ -64,6 +64,7 @@ pub fn resolve(
                 workers: within("workers", keys.workers.unwrap_or(1), 1..=limits::PORTS)?,
                 priority: within("priority", keys.priority.unwrap_or(50), 1..=99)?,
                 wake_early: given(keys.wake_early),
+                queue_frames: keys.queue_frames,
             };
             add_node(&mut scenario, keys.name, Some(router))
         })?;

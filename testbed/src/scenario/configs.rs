@@ -84,6 +84,7 @@ impl Scenario {
                     .filter(|_| placement.real_time && router.poll == PollMode::Sleep),
             ),
             ("wake_early", router.wake_early.and_then(text)),
+            ("queue_frames", router.queue_frames.and_then(number)),
         ]);
         let control = placement.folder.as_ref().map(|folder| {
             table([

@@ -64,6 +64,7 @@ pub struct Router {
     pub workers: Option<usize>,
     pub priority: Option<u8>,
     pub wake_early: Option<Text<Nanos>>,
+    pub queue_frames: Option<usize>,
 }
 
 #[derive(Deserialize)]

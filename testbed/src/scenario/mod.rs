@@ -144,6 +144,7 @@ pub struct Router {
     /// The real-time priority, if the machine grants one.
     pub priority: u8,
     pub wake_early: Option<Nanos>,
+    pub queue_frames: Option<usize>,
 }
 
 #[derive(Clone, Debug)]
