@@ -1,5 +1,6 @@
 //! The rate and deadline classes, on real routers.
 
+use ldn_api::control::{Parts, Request};
 use serde_json::Value;
 
 use crate::harness::*;
@@ -34,12 +35,9 @@ fn reservations_cross_workers_outlive_a_restart_and_go_with_their_flows() {
     assert_eq!(lab.stream(H2, 5000, 30), Vec::from_iter(0..30));
     assert_eq!(lab.port("r2", "to-r3").packets.rate_sent, 30);
     lab.sh("h1", "cd \"$LDN_LAB_FOLDER\"; ldnctl amend plan.json --remove hp --remove rogue; ldnctl apply plan.json");
-    assert_eq!(
-        lab.try_ask::<ldn_api::control::Parts>("r2", ldn_api::control::Request::PartList)
-            .unwrap()
-            .parts,
-        []
-    );
+    let left: Parts = lab.try_ask("r2", Request::PartList).unwrap();
+    // The cyclic flow still crosses the link from r1.
+    assert_eq!(Vec::from_iter(left.parts.iter().map(|part| part.key())), ["link r1 2"]);
     lab.assert_balanced();
 }
 

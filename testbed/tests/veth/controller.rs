@@ -136,6 +136,7 @@ fn a_router_that_fails_half_way_has_the_others_go_back() {
     write_plan(&lab, "new", 7);
     let before = installed(&lab);
     // r2 checks its edits happily, and then cannot store them.
+    std::fs::remove_file(lab.file("r2", "state")).unwrap();
     std::fs::create_dir_all(lab.file("r2", "state/in-the-way")).unwrap();
     let error = stderr(control(&lab, "ldnctl apply new.json"));
     assert!(

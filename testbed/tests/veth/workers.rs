@@ -39,7 +39,7 @@ fn frames_balance_across_workers_and_a_flow_has_one_shaper_on_any_edge_port() {
             "{ between = [\"h3\", \"r1\"] }, { between = [\"r1\", \"r2\"] }",
         );
     let lab = Lab::up_alone(&scenario);
-    lab.sh("r1", "ldnctl flow add both --dst 198.18.1.2 --protocol udp --dport 9 --rate 8bps --burst 5kB --max-packet 100B --path 3,2,2,2");
+    lab.sh("r1", "ldnctl flow add both --dst 198.18.1.2 --protocol udp --dport 9 --rate 8bps --burst 5kB --patience 0 --max-packet 100B --path 3,2,2,2");
     let receiver = lab.udp("h2", H2, 9);
     for host in ["h1", "h3"] {
         let sender = lab.udp(host, "0.0.0.0", 0);
