@@ -4,45 +4,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::bounds::{self, Envelope};
 use crate::limits;
-use crate::net::{EtherType, LinkLabel, Mac, PortRange, Prefix, Protocol};
+pub use crate::matches::Match;
+use crate::net::LinkLabel;
 pub use crate::pacing::Pacing;
 use crate::source::{Invalid, require, within};
 use crate::units::{Bytes, Nanos, Rate, Share};
-
-/// Which packets belong to a flow: the fields of RFC 8939. A field that is left out matches all.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct Match {
-    /// The edge port on which the packets arrive.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub in_port: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub source: Option<Prefix>,
-    /// Required for IP packets. It settles the IP version.
-    pub destination: Option<Prefix>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub protocol: Option<Protocol>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub source_port: Option<PortRange>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub destination_port: Option<PortRange>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub dscp: Vec<u8>,
-    /// With any of these four, the flow is one of whole Ethernet frames, and has no IP fields.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub source_mac: Option<Mac>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub destination_mac: Option<Mac>,
-    /// The id in the outer tag. 0 also matches frames with no tag.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub vlan: Option<u16>,
-    /// The one behind the tags.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub ether_type: Option<EtherType>,
-    /// Where flows overlap, the highest priority wins, and then the most specific match.
-    pub priority: u8,
-}
 
 /// A flow's name, packets, envelope and path.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -162,101 +128,6 @@ pub fn check_name(name: &str) -> Result<(), Invalid> {
 /// Refuses a patience that is out of range.
 pub fn check_patience(patience: Option<Nanos>) -> Result<(), Invalid> {
     within("patience", patience.unwrap_or_default(), Nanos(0)..=limits::PATIENCE).map(drop)
-}
-
-impl Match {
-    /// The one spelling that all matches of the same packets share. It has no priority.
-    pub fn canonical(&self) -> Self {
-        let narrowing = |range: &PortRange| range.ends() != (0, u16::MAX);
-        let listed: Vec<u8> = (0..64).filter(|dscp| self.dscp.contains(dscp)).collect();
-        Self {
-            source: self.source.filter(|prefix| prefix.length() > 0),
-            source_port: self.source_port.filter(narrowing),
-            destination_port: self.destination_port.filter(narrowing),
-            dscp: if listed.len() == 64 { Vec::new() } else { listed },
-            priority: 0,
-            ..self.clone()
-        }
-    }
-
-    /// Refuses a match that contradicts itself, or that says too little.
-    pub fn check(&self) -> Result<(), Invalid> {
-        if self.is_ethernet() {
-            return self.check_ethernet();
-        }
-        require(self.destination.is_some(), "destination", || {
-            "it has no destination; give a prefix, or \"0.0.0.0/0\" or \"::/0\" for any".into()
-        })?;
-        let mixed = self.source.zip(self.destination).is_some_and(|(source, destination)| {
-            source.address().is_ipv4() != destination.address().is_ipv4()
-        });
-        require(!mixed, "source", || {
-            "its source and destination are of different IP versions; declare a flow for each"
-                .into()
-        })?;
-        let has_ports = self.protocol.is_some_and(Protocol::has_ports);
-        for (key, range) in
-            [("source_port", self.source_port), ("destination_port", self.destination_port)]
-        {
-            require(range.is_none() || has_ports, key, || {
-                format!("{key} needs a protocol that has ports; set protocol to udp, tcp or sctp")
-            })?;
-        }
-        require(self.dscp.iter().all(|&dscp| dscp < 64), "dscp", || {
-            "a DSCP is a number from 0 to 63; divide a TOS byte by 4".into()
-        })
-    }
-
-    /// Whether it says which packets are meant, and not only where they enter.
-    pub fn names_packets(&self) -> bool {
-        *self != Self { in_port: self.in_port.clone(), priority: self.priority, ..Self::default() }
-    }
-
-    /// Refuses a match that no router would ever find a packet for. It is apart from
-    /// [`Self::check`], because stored flows that fail it must still open.
-    pub fn check_carried(&self) -> Result<(), Invalid> {
-        let lies_in = |prefix: Option<Prefix>, ranges: &[&str]| {
-            let mut ranges = ranges.iter().filter_map(|range| range.parse::<Prefix>().ok());
-            prefix.filter(|it| {
-                ranges.any(|range| range.length() <= it.length() && range.contains(it.address()))
-            })
-        };
-        if let Some(group) = lies_in(self.destination, &["224.0.0.0/4", "ff00::/8"]) {
-            let message = format!(
-                "{group} is multicast, which IP flows do not carry; match its destination_mac in an Ethernet flow, to one listener"
-            );
-            return Err(Invalid { key: "destination", message });
-        }
-        let unroutable =
-            ["0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/3", "::/64", "fe80::/10", "ff00::/8"];
-        for (key, prefix) in [("source", self.source), ("destination", self.destination)] {
-            if let Some(prefix) = lies_in(prefix, &unroutable) {
-                let message = format!(
-                    "routers forward no packet whose {key} is in {prefix}; correct it, or write \"0.0.0.0/0\" or \"::/0\" for any"
-                );
-                return Err(Invalid { key, message });
-            }
-        }
-        Ok(())
-    }
-
-    /// Whether it takes whole Ethernet frames, and not IP packets.
-    pub fn is_ethernet(&self) -> bool {
-        self.source_mac.or(self.destination_mac).is_some()
-            || self.vlan.is_some()
-            || self.ether_type.is_some()
-    }
-
-    fn check_ethernet(&self) -> Result<(), Invalid> {
-        let has_ip = self.source.or(self.destination).is_some()
-            || self.source_port.or(self.destination_port).is_some()
-            || self.protocol.is_some()
-            || !self.dscp.is_empty();
-        require(!has_ip, "destination", || {
-            "it matches on both Ethernet and IP fields; keep one kind".into()
-        })?;
-        within("vlan", self.vlan.unwrap_or(0), 0..=4_094).map(drop)
-    }
 }
 
 impl Flow {

@@ -11,6 +11,7 @@ mod extended;
 pub mod flow;
 mod frames;
 pub mod limits;
+mod matches;
 pub mod net;
 mod pacing;
 pub mod part;
