@@ -7,8 +7,8 @@ use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
 
 use crate::event::Event;
+use crate::flow_table::FlowId;
 use crate::handover::Handover;
-use crate::shaper::FlowId;
 
 /// The sole handle to one Ethernet frame. It is not `Clone`, so a frame is in one queue at a time.
 pub trait Frame {

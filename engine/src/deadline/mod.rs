@@ -15,8 +15,8 @@ pub use table::DeadlineTable;
 
 use crate::clock::Time;
 use crate::engine::Engine;
+use crate::flow_table::FlowId;
 use crate::io::{Frame, Io};
-use crate::shaper::FlowId;
 use crate::unresolved::Onward;
 use crate::way::{Outcome, next_ttl, swap};
 use crate::wire::budget::Budget;
