@@ -40,6 +40,8 @@ struct Spacing {
     /// When the packets so far would all have left at the late rate, and what that division left over.
     free: Time,
     remainder: i64,
+    /// The bytes since the flow last paused for a whole cycle.
+    bunch: i64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -111,20 +113,29 @@ impl Exit {
     }
 
     fn book_time(&mut self, now: &Now, packet: Packet) -> (Departure, Cycle) {
-        let Spacing { last, is_behind, free, remainder } = self.spacing;
+        let Spacing { last, is_behind, free, remainder, bunch } = self.spacing;
         // Behind a late packet it must wait its turn. Behind a punctual one it is held up only by
         // the error in their elapsed times.
         let (turn, tolerance) = if is_behind { (free, ROUNDING) } else { (last, now.length) };
         let late = packet.booking.late
             || self.ready > packet.due + ROUNDING
             || turn > packet.due + tolerance;
-        let time = packet.due.max(if late { free.max(now.time) } else { turn });
+        let bunch_at =
+            |time| i64::from(packet.charge) + if time - last < now.length { bunch } else { 0 };
+        // A late packet need not be spaced while the flow's room on the port holds the whole bunch.
+        let soonest = packet.due.max(last).max(now.time);
+        let time = match late {
+            true if bunch_at(soonest) <= self.late_rate => soonest,
+            true => soonest.max(free),
+            false => packet.due.max(turn),
+        };
         let cost = i64::from(packet.charge) * now.length + remainder;
         self.spacing = Spacing {
             last: time,
             is_behind: late,
             free: free.max(time) + cost / self.late_rate,
             remainder: cost % self.late_rate,
+            bunch: bunch_at(time),
         };
         // A marked packet stays for as long as it can, because a copy may come that has no mark.
         let goes_at_once = packet.taken == now.time && !late;

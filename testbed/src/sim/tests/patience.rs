@@ -174,3 +174,18 @@ fn excess_of_constant_latency_is_on_time_only_as_far_as_the_edge_port_has_room()
         assert!(counters(&simulation, 0).excess > 20 && simulation.violations.unmarked == 0);
     }
 }
+
+#[test]
+fn a_marked_packet_that_is_still_in_time_keeps_its_constant_latency() {
+    // Pairs come at once, and the second waits a cycle longer than was planned for.
+    let keys = "period = '2ms'\npattern = 'bursts'\nconstant_latency = true";
+    let mut scenario = gateway("planner = 'spf'\nhysteresis = '200us'", &[keys]);
+    (scenario.flows[0].burst, scenario.duration) = (2, time("100ms"));
+    let is_steady = |seed| {
+        let scenario = Scenario { seed: Some(seed), ..scenario.clone() };
+        let simulation = simulated(&scenario);
+        assert_eq!(counters(&simulation, 0).late, 25);
+        simulation.report().flows[0].range_ns < time("1us")
+    };
+    assert!((1..10).any(is_steady), "the mapping's slack covers that cycle at some phases");
+}
