@@ -30,11 +30,11 @@ pub enum Request {
     Status,
     /// Answered with [`Stats`].
     Stats,
-    /// Answered with [`Mappings`].
+    /// Answered with [`FullMappings`].
     MapShow,
-    /// Fixes a port's mapping. Answered with [`Mappings`].
+    /// Fixes a port's mapping. Answered with [`FullMappings`].
     MapSet { port: String, offset: u16 },
-    /// Has a port, or every core port, learn its mapping. Answered with [`Mappings`].
+    /// Has a port, or every core port, learn its mapping. Answered with [`FullMappings`].
     MapLearn { port: Option<String> },
     /// Answered with [`FlowStatus`].
     FlowAdd { flow: Box<Flow> },

@@ -128,6 +128,25 @@ pub struct Mappings {
     pub mappings: Vec<Mapping>,
 }
 
+/// The whole answer to [`super::Request::MapShow`]. A reader of [`Mappings`] takes it too.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct FullMappings {
+    pub mappings: Vec<Extended<Mapping, MoreMapping>>,
+}
+
+/// What has been added to [`Mapping`].
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct MoreMapping {
+    /// How much longer than d the slower probes took: all but one in 200 of the last thousand.
+    pub variation_ns: Option<Nanos>,
+    /// The `margin` of this router that would cover that. It is 0 if the link needs none.
+    pub margin_needed_ns: Option<Nanos>,
+}
+
 /// Where a mapping stands.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

@@ -3,6 +3,7 @@
 mod capture;
 mod devices;
 mod flows;
+mod neighbours;
 mod ospf;
 mod parts;
 mod reports;

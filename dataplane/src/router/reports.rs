@@ -1,14 +1,13 @@
-//! Answers to `status`, `map show` and `stats`.
+//! Answers to `status` and `stats`.
 
 use anyhow::Result;
 use ldn_api::control::{
-    ClockStatus, Distribution, Frames, FullStatus, Mapping, MappingState, Mappings, MoreStatus,
-    PortStats, PortStatus, REVISION, SlowLink, Stats, Status,
+    ClockStatus, Distribution, Frames, FullStatus, MoreStatus, PortStats, PortStatus, REVISION,
+    Stats, Status,
 };
 use ldn_api::counters::{Drops, Traffic};
 use ldn_api::net::PortId;
 use ldn_api::units::{Nanos, Share};
-use ldn_engine::LinkReport;
 
 use super::Router;
 use crate::kernel::links;
@@ -44,17 +43,9 @@ impl Census {
 
 impl Router {
     pub(super) fn status(&self) -> FullStatus {
-        let slow = self.link_reports().into_iter().filter(|(_, link)| link.too_slow);
-        let slow = slow.map(|(port, link)| {
-            let mut slow = SlowLink::default();
-            slow.port.clone_from(&self.config.port(port).name);
-            slow.neighbour = link.name.map(|name| name.to_string()).unwrap_or_default();
-            (slow.latency_ns, slow.planned_ns) =
-                (link.latency.unwrap_or_default(), link.planned.unwrap_or_default());
-            slow
-        });
         let mut more = MoreStatus::default();
-        (more.revision, more.slow_links) = (REVISION, slow.collect());
+        more.revision = REVISION;
+        self.add_link_faults(&mut more);
         FullStatus { released: self.outline(), more }
     }
 
@@ -108,38 +99,6 @@ impl Router {
             routed_budget_bytes: port.budget(self.config.cycle, true),
             routed_reserved_bytes: self.flows.ledger().reserved(id, true),
         }
-    }
-
-    fn link_reports(&self) -> Vec<(PortId, LinkReport)> {
-        let core = self.config.port_ids().filter(|&port| self.config.port(port).has_peer());
-        let mut reports: Vec<_> = core.map(|port| (port, LinkReport::default())).collect();
-        self.workers.call(0, move |worker| {
-            for (port, report) in &mut reports {
-                *report = worker.engine.link_report(*port).unwrap_or_default();
-            }
-            reports
-        })
-    }
-
-    pub(super) fn mappings(&self) -> Mappings {
-        let mapping = |(port, link): (PortId, LinkReport)| Mapping {
-            port: self.config.port(port).name.clone(),
-            state: link.state,
-            reason: link
-                .cycle
-                .filter(|_| link.state == MappingState::Refused)
-                .map(|theirs| crate::events::refusal(theirs, self.config.cycle)),
-            neighbour: link.name.map(|name| name.to_string()),
-            neighbour_mac: link.mac,
-            neighbour_label: link.label,
-            neighbour_lock: link.lock,
-            offset: link.offset,
-            delay_ns: link.delay,
-            wait_ns: link.wait,
-            slack_ns: link.slack,
-            remaps: link.remaps,
-        };
-        Mappings { mappings: self.link_reports().into_iter().map(mapping).collect() }
     }
 
     pub(super) fn stats(&mut self) -> Result<Stats> {

@@ -1,0 +1,63 @@
+//! What the router says of its neighbours: the answer to `map show`, and their part of `status`.
+
+use ldn_api::Extended;
+use ldn_api::control::{FullMappings, Mapping, MappingState, MoreMapping, MoreStatus, SlowLink};
+use ldn_api::net::PortId;
+use ldn_engine::LinkReport;
+
+use super::Router;
+
+impl Router {
+    fn link_reports(&self) -> Vec<(PortId, LinkReport)> {
+        let core = self.config.port_ids().filter(|&port| self.config.port(port).has_peer());
+        let mut reports: Vec<_> = core.map(|port| (port, LinkReport::default())).collect();
+        self.workers.call(0, move |worker| {
+            for (port, report) in &mut reports {
+                *report = worker.engine.link_report(*port).unwrap_or_default();
+            }
+            reports
+        })
+    }
+
+    pub(super) fn add_link_faults(&self, status: &mut MoreStatus) {
+        for (port, link) in self.link_reports() {
+            if link.too_slow {
+                let mut slow = SlowLink::default();
+                slow.port.clone_from(&self.config.port(port).name);
+                slow.neighbour = link.name.map(|name| name.to_string()).unwrap_or_default();
+                (slow.latency_ns, slow.planned_ns) =
+                    (link.latency.unwrap_or_default(), link.planned.unwrap_or_default());
+                status.slow_links.push(slow);
+            }
+        }
+    }
+
+    pub(super) fn mappings(&self) -> FullMappings {
+        let mut all = FullMappings::default();
+        for (port, link) in self.link_reports() {
+            let more = MoreMapping::default();
+            all.mappings.push(Extended { released: self.mapping(port, &link), more });
+        }
+        all
+    }
+
+    fn mapping(&self, port: PortId, link: &LinkReport) -> Mapping {
+        Mapping {
+            port: self.config.port(port).name.clone(),
+            state: link.state,
+            reason: link
+                .cycle
+                .filter(|_| link.state == MappingState::Refused)
+                .map(|theirs| crate::events::refusal(theirs, self.config.cycle)),
+            neighbour: link.name.map(|name| name.to_string()),
+            neighbour_mac: link.mac,
+            neighbour_label: link.label,
+            neighbour_lock: link.lock,
+            offset: link.offset,
+            delay_ns: link.delay,
+            wait_ns: link.wait,
+            slack_ns: link.slack,
+            remaps: link.remaps,
+        }
+    }
+}
