@@ -77,6 +77,53 @@ case_oldest_virtio() {
     whole_life "$copy"
 }
 
+case_mute_port() {
+    bare_line virtio
+    routers_start
+    flows_go_in_cycles
+    step 'A port that sends nothing is given back'
+    jam_way_to r2 core
+    # The bridge copies probes, so it takes other frames to fill the way.
+    pings -c 100 -i 0.01 -s 1400 >/dev/null || true
+    eventually says r1 'any(.unused_ports[]; .port == "core")' status
+    [[ $(on r1 ip link show core) != *xdp* ]] || fail 'the port still has its program'
+    clear_way_to r2 core
+    tcp_passes
+    on r1 kill -HUP "$(<r1.pid)"
+    flows_go_in_cycles 'A reload takes the port again'
+    routers_stop
+}
+
+# Prints what doctor finds wrong with r1's cards. It may not like an emulated host.
+faults_of_cards() {
+    on r1 ldnctl doctor --json --cycle 200us --duration 100ms "$@" >doctor.json || true
+    jq --compact-output '.checks[] | select(.verdict != "ok" and (.name | test("^card")))' doctor.json
+}
+
+have_carriers() { [[ $(on r1 ip link show up) != *NO-CARRIER* ]]; }
+
+case_doctor() {
+    local card names=() cure
+    for card in igb e1000e vmxnet3 virtio-8-queues; do
+        names+=("card${#names[@]}")
+        plug r1 "${names[-1]}" west "$card"
+    done
+    power_on
+    for card in "${names[@]}"; do on r1 ip link set "$card" up; done
+    eventually have_carriers
+    step 'Cards as their drivers leave them have faults, each with a cure'
+    faults_of_cards "${names[@]}" | tee faults
+    jq --exit-status --slurp 'length > 0 and all(.command)' faults >/dev/null || fail 'there is no fault, or one has no command'
+    while read -r cure; do
+        on r1 sh -ec "$cure" || fail "this failed: $cure"
+        # Some reset the card.
+        eventually have_carriers
+    done < <(jq --raw-output .command faults)
+    step 'The cures have worked'
+    faults_of_cards "${names[@]}" >faults
+    [[ ! -s faults ]] || fail "still: $(head --lines 1 faults)"
+}
+
 # Jumbo frames.
 
 jumbo() {
@@ -126,15 +173,28 @@ case_bond() {
     routers_stop
 }
 
+case_bond_as_port() {
+    plug r1 spare west virtio
+    line virtio virtio
+    prepare r1 spare
+    bond outer active-backup edge spare
+    give_addresses outer
+    configure r1 outer
+    eventually is_active outer edge
+    routers_work
+    cable r1 edge off
+    eventually is_active outer spare
+    flows_go_in_cycles 'The bond has failed over'
+    routers_stop
+}
+
 case_bond_refused() {
     line virtio virtio
     configure r1
     step 'A member of a balance-rr bond is refused'
     bond outer balance-rr edge
     is_refused r1 edge outer
-    step 'A bond is refused as a port'
-    on r1 ip link delete outer
-    bond outer active-backup edge
+    step 'That bond is refused as a port'
     sed --in-place 's/^name = "edge"/name = "outer"/' r1.toml
     is_refused r1 outer bond
 }
@@ -169,8 +229,7 @@ case_vlan() {
     transfer h2 h1
     step 'A flow that is routed into the VLAN arrives tagged'
     add_flow r2 h1
-    within_three_tries stream_in_cycles h2 h1 "$smallest"
-    within_three_tries stream_in_cycles h2 h1 "$largest"
+    within_three_tries in_cycles one_way h2 h1
     routers_stop
 }
 
@@ -248,7 +307,7 @@ holds_while_slewed() {
             now=$(mappings)
             [[ $now == "$before" ]] || complain "the mappings went from $before to $now" || return
         done
-        stream_in_cycles h1 h2 "$largest" && stream_in_cycles h2 h1 "$largest" || return
+        in_cycles both_ways || return
     done
 }
 

@@ -87,7 +87,7 @@ plug_card() {
     printf -v mac 52:54:00:00:00:%02x "$plugs"
     # shellcheck disable=SC2046
     ip tuntap add "$id" mode tap $( ((queues == 1)) || echo multi_queue)
-    devices[$1]+=" -netdev tap,id=$id-tap,ifname=$id,script=no,downscript=no,queues=$queues"
+    devices[$1]+=" -netdev tap,id=$id-tap,ifname=$id,script=no,downscript=no,sndbuf=65536,queues=$queues"
     devices[$1]+=" -device pcie-root-port,id=$id-slot,chassis=$plugs"
     devices[$1]+=" -device $device,id=$id,netdev=$id-tap,bus=$id-slot,mac=$mac,romfile="
     drivers[$1]+=" $driver"
@@ -111,7 +111,7 @@ boot() {
     "$here/spawn" "qemu-$1" "$usr/lib64/ld-linux-x86-64.so.2" --library-path "$usr/lib/x86_64-linux-gnu" \
         "$usr/bin/qemu-system-x86_64" -L "$usr/share/qemu" -L "$usr/share/seabios" \
         -nodefaults -no-user-config -no-reboot -display none -machine q35,sata=off,smbus=off,i8042=off \
-        -accel tcg -smp 2 -m 1536 -serial "file:$1.console" -monitor "unix:/run/$1.monitor,server,nowait" \
+        -accel tcg -cpu qemu64,+rdrand -smp 2 -m 1536 -serial "file:$1.console" -monitor "unix:/run/$1.monitor,server,nowait" \
         -kernel "$tree/$kernel/vmlinux" -initrd "$tree/$kernel/initramfs" -append "$options" \
         -virtfs local,mount_tag=root,path=/,readonly=on,security_model=none,multidevs=remap \
         -virtfs local,mount_tag=work,path=.,security_model=none \
@@ -139,6 +139,10 @@ power_on() {
     done
     step "The nodes are set up, on Linux $(ls "$tree/$kernel/lib/modules")"
 }
+
+# A card whose frames wait there stops taking more from its driver, as under endless pause frames.
+jam_way_to() { tc qdisc add dev "$1-$2" root tbf rate 8bit burst 2000 limit 10mb; }
+clear_way_to() { tc qdisc delete dev "$1-$2" root; }
 
 # cable GUEST INTERFACE on|off
 cable() {

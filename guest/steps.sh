@@ -69,7 +69,8 @@ flows_go_in_cycles() {
     step "${1:-Flows go in cycles}"
     eventually has_learned r1
     eventually has_learned r2
-    both_ways stream_in_cycles
+    eventually pings
+    within_three_tries in_cycles both_ways
 }
 
 tcp_passes() {
@@ -101,7 +102,8 @@ routers_stop() {
     step 'The kernels carry everything afterwards'
     stop r1
     stop r2
-    both_ways stream
+    eventually pings
+    within_three_tries both_ways
 }
 
 # have_modes EDGE_MODE CORE_MODE: each is a condition on the port's status.

@@ -7,6 +7,7 @@ declare -A address=([h1]=198.18.0.2 [h2]=198.18.1.2) interface=([h1]=lan [h2]=la
 smallest=29 largest=1496
 # One for each packet of a stream. They are more than one system call sends.
 marks=({a..z} {A..Z} {0..9})
+streamed=0
 
 # pings [OPTION...]
 pings() { on h1 ping -q -n -c 1 -W 1 "$@" "${address[h2]}"; }
@@ -34,6 +35,7 @@ stream() {
     filler=$(head --bytes "$bytes" /dev/urandom | base64 --wrap 0)
     for mark in "${marks[@]}"; do echo "$mark${filler:0:bytes-1}"; done | sort >sent
     : >"$2.arrived"
+    streamed=$((streamed + ${#marks[@]}))
     # Each has a source port of its own, so that they reach all of a card's queues.
     # shellcheck disable=SC2016
     on "$1" bash -c 'while read -r packet; do printf %s "$packet" >"/dev/udp/$0/5000"; done <sent' "${address[$2]}"
@@ -46,26 +48,21 @@ stream() {
         complain "of ${#marks[@]} packets of $3 bytes from $1, $(wc --lines <received) arrived and $(comm -12 sent received | wc --lines) were right"
 }
 
+# one_way FROM TO: streams of the smallest packets and of the largest.
+one_way() { stream "$1" "$2" "$smallest" && stream "$1" "$2" "$largest"; }
+
+both_ways() { one_way h1 h2 && one_way h2 h1; }
+
 sent_by() { ctl "$1" stats --json | jq '[.ports[].packets.sent] | add'; }
 
-# stream_in_cycles FROM TO SIZE: and both routers carried each of them.
-stream_in_cycles() {
-    local first second
+# in_cycles COMMAND...: both routers carry every packet of its streams.
+in_cycles() {
+    local first second streamed=0
     first=$(sent_by r1) && second=$(sent_by r2) || complain 'a router does not answer' || return
-    stream "$@" || return
+    "$@" || return
     first=$(($(sent_by r1) - first)) second=$(($(sent_by r2) - second))
-    ((first == ${#marks[@]} && second == ${#marks[@]})) ||
-        complain "of ${#marks[@]} packets of $3 bytes from $1, r1 sent $first in cycles and r2 $second"
-}
-
-# both_ways CHECK: with the smallest packets and the largest.
-both_ways() {
-    local size
-    eventually pings
-    for size in "$smallest" "$largest"; do
-        within_three_tries "$1" h1 h2 "$size"
-        within_three_tries "$1" h2 h1 "$size"
-    done
+    ((first == streamed && second == streamed)) ||
+        complain "$streamed packets arrived, but r1 sent $first in cycles and r2 $second"
 }
 
 # transfer FROM TO: by TCP, and enough to go round the rings.
