@@ -18,7 +18,7 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use crate::control::Listener;
 use crate::events::EventLog;
 use crate::kernel::assist::{self, Icmp};
-use crate::kernel::{Netlink, links};
+use crate::kernel::{LINK_GROUPS, Netlink};
 use crate::poll::Notices;
 use crate::poll::schedule;
 use crate::router::{Outgrown, Router};
@@ -37,7 +37,7 @@ pub fn run(path: &Path) -> Result<()> {
     handled.thread_block()?;
     let signals = SignalFd::with_flags(&handled, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?;
     let listener = Listener::bind(&config.control)?;
-    let mut link_changes = Netlink::open(&links::GROUPS)
+    let mut link_changes = Netlink::open(&LINK_GROUPS)
         .context("cannot listen to netlink; ldnd needs CAP_NET_ADMIN")?;
     let mut requests = Netlink::open(&[])?;
     let icmp = Icmp::open().context("cannot open an ICMP socket; ldnd needs CAP_NET_RAW")?;

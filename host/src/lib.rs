@@ -4,8 +4,10 @@
 pub mod clock;
 pub mod file;
 pub mod interface;
+pub mod links;
 pub mod listener;
 pub mod manual;
+pub mod netlink;
 pub mod promiscuous;
 pub mod tap;
 pub mod terminal;

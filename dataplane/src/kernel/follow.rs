@@ -7,10 +7,10 @@ use std::sync::{Arc, mpsc};
 
 use ldn_api::config::Config;
 use ldn_engine::{RouteChange, Routes};
+use ldn_host::netlink::{Message, Netlink};
 use nix::poll::{PollFd, PollFlags, poll};
 
 use super::links::{self, Link};
-use super::netlink::{Message, Netlink};
 use super::rib::Rib;
 use super::updates::{NHMSG, RTM_DELNEXTHOP, RTM_GETNEXTHOP, Update};
 use super::{Routing, assist};
@@ -106,10 +106,13 @@ impl Follower {
             (libc::RTM_GETROUTE, FAMILY_HEADER),
             (libc::RTM_GETNEIGH, FAMILY_HEADER),
         ] {
-            let updates =
-                self.requests.dump(kind, header, |updates: &mut Vec<Update>, message| {
+            let updates = self.requests.dump(
+                kind,
+                &vec![0; header],
+                |updates: &mut Vec<Update>, message| {
                     updates.extend(Update::parse(&message));
-                })?;
+                },
+            )?;
             self.digest(updates).iter().for_each(|change| routes.apply(change));
         }
         self.routing.replace(routes);

@@ -3,7 +3,10 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ldn_api::net::{Mac, Prefix};
-use netlink_packet_core::{NLM_F_APPEND, NLM_F_MULTIPART, NLM_F_REPLACE, NlasIterator};
+use ldn_host::netlink::Message;
+use netlink_packet_core::{
+    NLM_F_APPEND, NLM_F_MULTIPART, NLM_F_REPLACE, NlasIterator, ParseableParametrized,
+};
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState,
 };
@@ -11,8 +14,6 @@ use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteNextHopFlags, RouteType, RouteVia,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
-
-use super::netlink::Message;
 
 // From linux/rtnetlink.h and linux/nexthop.h. netlink-packet-route has no nexthop messages.
 pub const RTM_NEWNEXTHOP: u16 = 104;
@@ -87,7 +88,7 @@ impl Update {
             flags if flags & (NLM_F_APPEND | NLM_F_MULTIPART) != 0 => Action::Append,
             _ => Action::Prepend,
         };
-        match message.decode()? {
+        match decode(message)? {
             RouteNetlinkMessage::NewRoute(message) => route(&message, action),
             RouteNetlinkMessage::DelRoute(message) => route(&message, Action::Delete),
             RouteNetlinkMessage::NewNeighbour(message) => neighbour(&message, true),
@@ -95,6 +96,10 @@ impl Update {
             _ => None,
         }
     }
+}
+
+pub fn decode(message: &Message) -> Option<RouteNetlinkMessage> {
+    RouteNetlinkMessage::parse_with_param(message.payload, message.kind).ok()
 }
 
 fn ip(address: &RouteAddress) -> Option<IpAddr> {

@@ -8,7 +8,7 @@ use anyhow::Result;
 use ldn_ebpf::Classifier;
 use nix::ifaddrs::{InterfaceAddress, getifaddrs};
 
-use crate::kernel::{Netlink, links};
+use crate::kernel::{Netlink, own_addresses};
 
 /// What the classifier has been told.
 #[derive(Default)]
@@ -19,7 +19,7 @@ pub struct Addresses {
 
 impl Addresses {
     pub fn follow(&mut self, netlink: &mut Netlink, classifier: &mut Classifier) -> Result<()> {
-        update(&mut self.own, &links::own_addresses(netlink)?, |address, is_so| {
+        update(&mut self.own, &own_addresses(netlink)?, |address, is_so| {
             classifier.set_own_address(address, is_so)
         })?;
         let present = getifaddrs()?.filter_map(broadcast).collect();

@@ -1,23 +1,17 @@
-//! The host's interfaces and addresses.
+//! The host's interfaces, as netlink describes them.
 
-use std::collections::HashSet;
 use std::io;
-use std::net::IpAddr;
 
 use ldn_api::net::Mac;
 use netlink_packet_core::NlasIterator;
-use netlink_packet_route::RouteNetlinkMessage;
-use netlink_packet_route::address::AddressAttribute;
 
-use super::netlink::{Message, Netlink};
+use crate::netlink::{Message, Netlink};
 
-/// The groups that tell of changes to what this module reads.
-pub const GROUPS: [u32; 3] =
-    [libc::RTNLGRP_LINK, libc::RTNLGRP_IPV4_IFADDR, libc::RTNLGRP_IPV6_IFADDR];
 const IFINFOMSG: usize = 16;
-const IFADDRMSG: usize = 8;
 
+/// One interface.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Link {
     pub index: u32,
     pub name: String,
@@ -33,7 +27,7 @@ pub struct Link {
 impl Link {
     /// Only the attributes that we need are decoded. A full decoder refuses the whole message
     /// when a newer kernel lengthens any attribute, and the port would seem to be gone.
-    pub(super) fn parse(message: &Message) -> Option<Self> {
+    pub fn parse(message: &Message) -> Option<Self> {
         let (header, attributes) = message.payload.split_first_chunk::<IFINFOMSG>()?;
         let word = |at: usize| header[at..].first_chunk().map_or(0, |it| u32::from_ne_bytes(*it));
         let up = (libc::IFF_UP | libc::IFF_LOWER_UP) as u32;
@@ -62,21 +56,9 @@ impl Link {
     }
 }
 
+/// All of them.
 pub fn links(netlink: &mut Netlink) -> io::Result<Vec<Link>> {
-    netlink.dump(libc::RTM_GETLINK, IFINFOMSG, |links: &mut Vec<Link>, message| {
+    netlink.dump(libc::RTM_GETLINK, &[0; IFINFOMSG], |links: &mut Vec<Link>, message| {
         links.extend(Link::parse(&message))
-    })
-}
-
-pub fn own_addresses(netlink: &mut Netlink) -> io::Result<HashSet<IpAddr>> {
-    netlink.dump(libc::RTM_GETADDR, IFADDRMSG, |addresses: &mut HashSet<IpAddr>, message| {
-        let Some(RouteNetlinkMessage::NewAddress(message)) = message.decode() else { return };
-        // On a point-to-point link, `Address` is the peer's.
-        let ranked = message.attributes.iter().filter_map(|attribute| match attribute {
-            AddressAttribute::Local(address) => Some((0, *address)),
-            AddressAttribute::Address(address) => Some((1, *address)),
-            _ => None,
-        });
-        addresses.extend(ranked.min().map(|(_, address)| address));
     })
 }

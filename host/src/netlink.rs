@@ -5,9 +5,8 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use netlink_packet_core::{
     NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
-    NetlinkHeader, NetlinkMessage, ParseableParametrized,
+    NetlinkHeader, NetlinkMessage, NetlinkPayload, NetlinkSerializable,
 };
-use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::Socket;
 use nix::sys::socket::{setsockopt, sockopt};
 
@@ -18,16 +17,11 @@ const RECEIVE_BUFFER: usize = 8 << 20;
 const DUMP_ATTEMPTS: usize = 3;
 
 /// One message, not yet decoded.
+#[non_exhaustive]
 pub struct Message<'a> {
     pub kind: u16,
     pub flags: u16,
     pub payload: &'a [u8],
-}
-
-impl Message<'_> {
-    pub fn decode(&self) -> Option<RouteNetlinkMessage> {
-        RouteNetlinkMessage::parse_with_param(self.payload, self.kind).ok()
-    }
 }
 
 fn messages(mut bytes: &[u8]) -> impl Iterator<Item = Message<'_>> {
@@ -43,6 +37,7 @@ fn messages(mut bytes: &[u8]) -> impl Iterator<Item = Message<'_>> {
     })
 }
 
+/// A socket, and room for its largest datagram.
 pub struct Netlink {
     socket: Socket,
     buffer: Vec<u8>,
@@ -50,10 +45,13 @@ pub struct Netlink {
 
 impl Netlink {
     /// A socket that hears of changes in `groups`. Use another, with no groups, for requests.
+    /// Only the first kind needs CAP_NET_ADMIN.
     pub fn open(groups: &[u32]) -> io::Result<Self> {
         let mut socket = Socket::new(libc::NETLINK_ROUTE as isize)?;
         socket.bind_auto()?;
-        setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER)?;
+        if !groups.is_empty() {
+            setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER)?;
+        }
         groups.iter().try_for_each(|&group| socket.add_membership(group))?;
         Ok(Self { socket, buffer: Vec::with_capacity(64 << 10) })
     }
@@ -82,16 +80,16 @@ impl Netlink {
         Ok(complete)
     }
 
-    /// Reads a whole table into a `T`. `header` is the size of the request's family header.
+    /// Reads a whole table into a `T`. `header` is the request's family header.
     pub fn dump<T: Default>(
         &mut self,
         kind: u16,
-        header: usize,
+        header: &[u8],
         mut each: impl FnMut(&mut T, Message),
     ) -> io::Result<T> {
-        let mut request = vec![0; HEADER + header];
+        let mut request = [&[0; HEADER], header].concat();
         let mut buffer = NetlinkBuffer::new(&mut request);
-        buffer.set_length((HEADER + header) as u32);
+        buffer.set_length((HEADER + header.len()) as u32);
         buffer.set_message_type(kind);
         buffer.set_flags(NLM_F_REQUEST | NLM_F_DUMP);
         let mut attempts = 0;
@@ -122,8 +120,9 @@ impl Netlink {
     }
 
     /// Sends a request whose outcome does not matter.
-    pub fn tell(&mut self, request: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
-        let mut message = NetlinkMessage::new(NetlinkHeader::default(), request.into());
+    pub fn tell(&mut self, request: impl NetlinkSerializable, flags: u16) -> io::Result<()> {
+        let mut message =
+            NetlinkMessage::new(NetlinkHeader::default(), NetlinkPayload::InnerMessage(request));
         message.header.flags = NLM_F_REQUEST | flags;
         message.finalize();
         let mut bytes = vec![0; message.buffer_len()];
