@@ -9,6 +9,7 @@ pub mod listener;
 pub mod manual;
 pub mod netlink;
 pub mod promiscuous;
+pub mod stack;
 pub mod tap;
 pub mod terminal;
 pub mod thread;

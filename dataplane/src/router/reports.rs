@@ -139,7 +139,7 @@ impl Router {
                 ("rx_ring_full", socket.ring_full),
                 ("tx_invalid", socket.invalid),
                 ("tx_refused", socket.refused),
-                ("tap_full", taps.map(|tap| tap.tx_dropped).sum()),
+                ("tap_full", taps.map(|tap| tap.counts.tx_dropped).sum()),
             ];
             ports.push(PortStats {
                 name: self.config.port(id).name.clone(),
