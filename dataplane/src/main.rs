@@ -44,10 +44,10 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 /// Tries again for a while if a resource is busy. A router that has just died, or a socket that
-/// has just been closed, lets go of it a moment later.
+/// has just been closed, lets go of it a moment later, or after seconds if that resets a card.
 fn retry_while_busy<T>(mut attempt: impl FnMut() -> anyhow::Result<T>) -> anyhow::Result<T> {
     use std::io::ErrorKind::{AlreadyExists, ResourceBusy, WouldBlock};
-    let deadline = Instant::now() + Duration::from_secs(2);
+    let deadline = Instant::now() + Duration::from_secs(10);
     loop {
         let outcome = attempt();
         let cause = outcome.as_ref().err().and_then(|error| error.downcast_ref::<std::io::Error>());

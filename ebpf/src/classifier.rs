@@ -19,6 +19,7 @@ use crate::layout::{self, Key, Ports, Ranges, Shape, Shapes, Stamp, Strays, Targ
 use crate::loading::{or_default, take_map, verify};
 use crate::rules::{Rule, Rules};
 
+const PLAIN: &str = "ldn_classify";
 const XDP_PASS: u32 = 2;
 const COUNTERS: u32 = 3;
 
@@ -47,7 +48,7 @@ pub enum Verdict {
 #[derive(Debug)]
 pub struct XdpAttachment {
     _link: XdpLink,
-    /// Why the driver did not take the program, if it runs in generic mode.
+    /// Why it runs in generic mode, if it does.
     pub fallback: Option<String>,
 }
 
@@ -70,8 +71,8 @@ pub struct Classifier {
     filter_users: BTreeMap<u32, u32>,
 }
 
-fn program(object: &mut Ebpf) -> Result<&mut Xdp> {
-    Ok(object.program_mut("ldn_classify").context("the program is missing")?.try_into()?)
+fn program<'a>(object: &'a mut Ebpf, name: &str) -> Result<&'a mut Xdp> {
+    Ok(object.program_mut(name).context("the program is missing")?.try_into()?)
 }
 
 fn is_taken(error: &io::Error) -> bool {
@@ -83,7 +84,7 @@ impl Classifier {
     pub fn load() -> Result<Self> {
         let mut object =
             Ebpf::load(include_bytes_aligned!(concat!(env!("OUT_DIR"), "/classify.o")))?;
-        let program = program(&mut object)?;
+        let program = program(&mut object, PLAIN)?;
         verify(|| program.load())?;
         Ok(Self {
             ports: take_map(&mut object, "ports")?,
@@ -105,18 +106,31 @@ impl Classifier {
 
     /// Attaches to an interface: in its driver if that can, and otherwise in generic mode.
     pub fn attach(&mut self, ifindex: u32) -> Result<XdpAttachment> {
-        let program = program(&mut self.object)?;
-        let (link, fallback) = match program.attach_to_if_index(ifindex, XdpMode::Driver) {
-            Ok(link) => (link, None),
+        match self.link(PLAIN, ifindex, XdpMode::Driver) {
+            Ok(link) => Ok(XdpAttachment { _link: link, fallback: None }),
+            Err(error) if error.downcast_ref().is_some_and(is_taken) => Err(error),
+            Err(error) => self.attach_generic(ifindex, format!("the driver refused it: {error:#}")),
+        }
+    }
+
+    /// Attaches in generic mode, whatever the driver can do. The `cause` says why.
+    pub fn attach_generic(&mut self, ifindex: u32, cause: String) -> Result<XdpAttachment> {
+        let link = self.link(PLAIN, ifindex, XdpMode::Skb)?;
+        Ok(XdpAttachment { _link: link, fallback: Some(cause) })
+    }
+
+    fn link(&mut self, name: &str, ifindex: u32, mode: XdpMode) -> Result<XdpLink> {
+        let program = program(&mut self.object, name)?;
+        if program.fd().is_err() {
+            verify(|| program.load())?;
+        }
+        match program.attach_to_if_index(ifindex, mode) {
+            Ok(link) => Ok(program.take_link(link)?),
             Err(ProgramError::SyscallError(error)) if is_taken(&error.io_error) => {
-                return Err(anyhow!(error.io_error).context("another XDP program is attached"));
+                Err(anyhow!(error.io_error).context("another XDP program is attached"))
             }
-            Err(error) => {
-                let cause = format!("{:#}", anyhow!(error));
-                (program.attach_to_if_index(ifindex, XdpMode::Skb)?, Some(cause))
-            }
-        };
-        Ok(XdpAttachment { _link: program.take_link(link)?, fallback })
+            Err(error) => Err(error.into()),
+        }
     }
 
     /// Says which port an interface is. Until then, all that arrives on it goes to the kernel.
@@ -266,7 +280,7 @@ impl Classifier {
             repeat,
             ..Default::default()
         };
-        let result = program(&mut self.object)?.test_run(options)?;
+        let result = program(&mut self.object, PLAIN)?.test_run(options)?;
         out.truncate(result.data_size_out as usize);
         let verdict = match Stamp::parse(&out).filter(|_| result.return_value != XDP_PASS) {
             Some(stamp) => Verdict::Ours(stamp, out.split_off(Stamp::SIZE)),

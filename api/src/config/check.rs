@@ -220,6 +220,7 @@ fn port(keys: file::Port, config: &Config) -> Result<Port, Invalid> {
         best_effort: keys.best_effort.unwrap_or(true),
         best_effort_queue: within("best_effort_queue", queue, config.cycle * 2..=Nanos::SECOND)?,
         tcqf: keys.tcqf.map(|tags| tcqf::resolve(tags, keys.role, config)).transpose()?,
+        xdp: keys.xdp,
     };
     require(port.rate.bytes_in(config.cycle).0 <= 1 << 30, "rate", || {
         "one cycle of this port holds over 1 GiB; shorten the cycle".into()

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use toml::Spanned;
 
-use super::{ClockMode, PollMode, Role, TagField};
+use super::{ClockMode, PollMode, Role, TagField, XdpMode};
 use crate::flow::{self, Match, Pacing};
 use crate::net::{LinkLabel, Mac, PortRange, Prefix, Protocol};
 use crate::source::{Invalid, Text, given};
@@ -93,6 +93,8 @@ pub struct Port {
     pub best_effort: Option<bool>,
     pub best_effort_queue: Option<Text<Nanos>>,
     pub tcqf: Option<Tcqf>,
+    #[serde(default)]
+    pub xdp: XdpMode,
 }
 
 #[derive(Deserialize)]

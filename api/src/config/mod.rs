@@ -153,6 +153,20 @@ pub enum Role {
     Core,
 }
 
+/// The most that a port may ask of its driver.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum XdpMode {
+    /// The best that works.
+    #[default]
+    Auto,
+    /// No zero-copy.
+    Copy,
+    /// No XDP in the driver.
+    Generic,
+}
+
 /// One network interface.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -176,6 +190,7 @@ pub struct Port {
     /// The longest that such traffic waits.
     pub best_effort_queue: Nanos,
     pub tcqf: Option<Tcqf>,
+    pub xdp: XdpMode,
 }
 
 /// A route that holds whatever the kernel's table says about its prefix.

@@ -59,6 +59,14 @@ impl Ports {
         }
     }
 
+    /// Fills a port's receive rings, and makes sure that its driver knows.
+    pub fn nudge(&mut self, port: PortId) {
+        for socket in &mut self.ports[port.index()].sockets {
+            socket.refill(&mut self.pool);
+            socket.nudge();
+        }
+    }
+
     pub(super) fn read_tap(&mut self, port: usize, tap: usize) -> Option<UmemFrame> {
         let tap = self.ports[port].taps.get(tap)?;
         let mut frame = self.pool.allocate(usize::MAX)?;

@@ -103,10 +103,10 @@ impl Router {
                 config.poll.queue_frames
             );
         }
-        let classifier = Classifier::load().context(
+        let mut classifier = Classifier::load().context(
             "cannot load the classifier; ldnd needs Linux 6.1, CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN",
         )?;
-        let (devices, first_sockets) = Devices::open(&config)?;
+        let (devices, first_sockets) = Devices::open(&config, &mut classifier)?;
 
         let tai_origin = (config.clock.mode == ClockMode::Tai).then(|| tai_origin(&config));
         let mut for_engines = config.clone();

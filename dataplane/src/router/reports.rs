@@ -90,7 +90,7 @@ impl Router {
             mtu: device.map_or(0, |device| device.link.mtu),
             receive_queues: device.map_or(0, |device| device.queues),
             native: device.is_some_and(|device| device.xdp.fallback.is_none()),
-            zero_copy: self.devices.zero_copy,
+            zero_copy: self.devices.memory.zero_copy,
             best_effort: device.is_some_and(|device| device.diversion.is_some()),
             planned_share_ppm: Share(port.share.0 - port.routed_share.0),
             routed_share_ppm: port.routed_share,

@@ -19,6 +19,7 @@ const SHIFT: usize = 64 - Stamp::SIZE;
 const HEADROOM: usize = 256 + SHIFT;
 /// The stamp, an Ethernet header with two VLAN tags, and a buffer's last byte, which stays unused.
 const FRAMING: usize = Stamp::SIZE + 22 + 1;
+pub(super) const LEAST_FRAME: usize = 60;
 /// A worker keeps about this many free frames to itself.
 const CACHE: usize = 256;
 /// In [`Pool::holders`], a frame that no socket has.
@@ -28,6 +29,8 @@ const NOBODY: u16 = u16::MAX;
 pub struct Memory {
     pub(super) umem: Umem,
     pub(super) ring_frames: u32,
+    /// All its sockets are zero-copy, or none is.
+    pub zero_copy: bool,
     descriptors: Vec<FrameDesc>,
     /// The address of the first buffer.
     base: usize,
@@ -41,7 +44,13 @@ impl Memory {
     /// The frames that a worker needs besides those in queues and receive rings.
     pub const FRAMES_PER_WORKER: usize = 4 * CACHE;
 
-    pub fn new(frames: usize, mtu: u32, ring_frames: u32) -> Result<Self> {
+    /// The largest MTU for zero-copy. igb, igc and the 82599 round a buffer down to whole KiB, which
+    /// leaves 3,072 bytes of the larger size, and cut a longer frame to pieces. igc puts a time stamp
+    /// of 16 bytes in front, and all count the frame's header, two tags and checksum.
+    pub const ZERO_COPY_MTU: u32 = 3_072 - 16 - 26;
+
+    pub fn new(frames: usize, mtu: u32, zero_copy: bool, ring_frames: u32) -> Result<Self> {
+        let mtu = if zero_copy { Self::ZERO_COPY_MTU } else { mtu };
         let size = (HEADROOM + FRAMING + mtu as usize).next_power_of_two().clamp(ALIGNMENT, 4_096);
         let config = UmemConfig::builder()
             .frame_size((size as u32).try_into()?)
@@ -61,7 +70,7 @@ impl Memory {
         let base = first.expose_provenance() - descriptors[0].addr();
         let spare = ArrayQueue::new(frames);
         (0..frames as u32).for_each(|index| _ = spare.push(index));
-        Ok(Self { umem, ring_frames, descriptors, base, shift: size.ilog2(), spare })
+        Ok(Self { umem, ring_frames, zero_copy, descriptors, base, shift: size.ilog2(), spare })
     }
 
     pub fn frames(&self) -> usize {
@@ -78,7 +87,10 @@ impl Memory {
 
     /// The largest MTU that the buffers hold.
     pub fn mtu(&self) -> u32 {
-        ((1 << self.shift) - HEADROOM - FRAMING) as u32
+        match self.zero_copy {
+            true => Self::ZERO_COPY_MTU,
+            false => ((1 << self.shift) - HEADROOM - FRAMING) as u32,
+        }
     }
 }
 
@@ -148,6 +160,17 @@ impl Pool {
     #[inline]
     pub fn release(&mut self, frame: UmemFrame) {
         self.give(self.memory.descriptors[self.offset(&frame) >> self.memory.shift]);
+    }
+
+    /// Lengthens a frame with zeros to the least that Ethernet carries.
+    #[cold]
+    pub(super) fn pad(&self, frame: UmemFrame) -> UmemFrame {
+        let length = frame.bytes().len();
+        let Some(mut padded) = self.frame_at(self.offset(&frame), LEAST_FRAME) else {
+            return frame;
+        };
+        padded.bytes_mut().iter_mut().skip(length).for_each(|byte| *byte = 0);
+        padded
     }
 
     /// Takes back the frames of a socket that has been closed.

@@ -13,7 +13,7 @@ use xsk_rs::config::{BindFlags, LibxdpFlags, SocketConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue};
 
 use super::frame::UmemFrame;
-use super::memory::{Memory, Pool};
+use super::memory::{LEAST_FRAME, Memory, Pool};
 use super::tx_ring::TxRing;
 
 /// The most frames that one call takes from a ring.
@@ -69,15 +69,10 @@ pub struct Socket {
 impl Socket {
     /// Binds to a queue. `id` must differ from that of every other open socket.
     ///
-    /// The first socket on a UMEM settles `zero_copy` for all. The UMEM can take new sockets only
-    /// while that one's interface exists; afterwards this fails with EBADF.
-    pub fn bind(
-        memory: &Memory,
-        interface: &str,
-        queue: u32,
-        id: u16,
-        zero_copy: bool,
-    ) -> io::Result<Self> {
+    /// The UMEM can take new sockets only while its first one's interface exists; afterwards this
+    /// fails with EBADF.
+    pub fn bind(memory: &Memory, interface: &str, queue: u32, id: u16) -> io::Result<Self> {
+        let zero_copy = memory.zero_copy;
         let size = memory.ring_frames.try_into().map_err(io::Error::other)?;
         let config = SocketConfig::builder()
             .rx_queue_size(size)
@@ -187,6 +182,15 @@ impl Socket {
         }
     }
 
+    /// Has a zero-copy driver look at its rings. One that set up its queue while the fill ring was
+    /// empty may never ask to be woken, and `recv` does nothing unless it has. Sending nothing works.
+    pub fn nudge(&self) {
+        if self.zero_copy {
+            // This fails while the card resets, and is done again when its link is up.
+            let _ = send(self.as_fd().as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT);
+        }
+    }
+
     /// Queues a frame for the next [`Self::flush`], or hands it back if the ring stays full.
     #[inline]
     pub fn send(&mut self, pool: &mut Pool, frame: UmemFrame) -> Result<(), UmemFrame> {
@@ -196,6 +200,9 @@ impl Socket {
                 return Err(frame);
             }
         }
+        // In zero-copy mode the drivers check no length, and some cards reset on a very short frame.
+        let is_short = self.zero_copy && frame.bytes().len() < LEAST_FRAME;
+        let frame = if is_short { pool.pad(frame) } else { frame };
         self.ring.write(pool.lend(self.id, frame));
         self.sending += 1;
         Ok(())

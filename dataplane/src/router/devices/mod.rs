@@ -2,6 +2,7 @@
 
 mod addresses;
 mod divert;
+mod inspect;
 mod open;
 
 use std::io;
@@ -9,19 +10,18 @@ use std::os::fd::{AsFd, AsRawFd};
 
 use addresses::Addresses;
 use anyhow::{Context, Result, anyhow, bail};
+use inspect::{count_queues, inspect};
 use ldn_api::config::{Config, Role};
 use ldn_api::net::PortId;
 use ldn_ebpf::{Classifier, Diversion, Diverter, XdpAttachment};
 use ldn_engine::Interface;
-use open::{FirstSockets, bind, inspect};
+use open::{FirstSockets, bar_to_zero_copy, bind, hook};
 use tracing::{info, warn};
 
 use crate::kernel::Netlink;
 use crate::kernel::links::{self, Link};
 use crate::poll::{PortIo, Worker, Workers};
-use crate::retry_while_busy;
 use crate::xsk::{Closed, Memory, Socket, SocketDrops};
-use ldn_host::interface;
 use ldn_host::tap::Tap;
 
 /// An interface needs what only a fresh start can give: more or larger buffers, or a new UMEM.
@@ -69,7 +69,6 @@ pub struct Slot {
 
 pub struct Devices {
     pub memory: &'static Memory,
-    pub zero_copy: bool,
     pub slots: Vec<Slot>,
     pub netlink: Netlink,
     diverter: Option<Diverter>,
@@ -86,7 +85,7 @@ impl Devices {
     pub fn check_remainders(&self, config: &Config) -> Result<()> {
         let mut present =
             config.port_ids().filter_map(|port| Some((config.port(port), self.link(port)?)));
-        present.try_for_each(|(port, link)| inspect(config, port, link).map(drop))
+        present.try_for_each(|(port, link)| inspect(config, port, link))
     }
 
     pub fn attach_all(
@@ -97,8 +96,8 @@ impl Devices {
         first: FirstSockets,
     ) -> Result<()> {
         self.addresses.follow(&mut self.netlink, classifier)?;
-        for (port, (link, sockets)) in config.port_ids().zip(first.0) {
-            self.attach(config, port, link, sockets, workers, classifier)?;
+        for (port, (device, sockets)) in config.port_ids().zip(first.0) {
+            self.attach(config, port, device, sockets, workers, classifier)?;
         }
         // This is slow, so cyclic traffic does not wait for it.
         config.port_ids().try_for_each(|port| self.take_kernel_traffic(config, port, workers))
@@ -113,9 +112,7 @@ impl Devices {
         changed: bool,
     ) -> Result<(), Outgrown> {
         let is_amiss = |slot: &Slot| {
-            slot.device
-                .as_ref()
-                .is_none_or(|it| interface::receive_queues(&it.link.name).ok() != Some(it.queues))
+            slot.device.as_ref().is_none_or(|it| count_queues(&it.link).ok() != Some(it.queues))
         };
         if !changed && !self.slots.iter().any(is_amiss) {
             return Ok(());
@@ -159,7 +156,8 @@ impl Devices {
     ) -> Result<()> {
         let link = links.iter().find(|link| link.name == config.port(port).name);
         let link = link.context("the interface is gone")?;
-        let queues = inspect(config, config.port(port), link)?;
+        inspect(config, config.port(port), link)?;
+        let queues = count_queues(link)?;
         // The first socket is the UMEM's own file, so it stays bound for as long as that exists.
         let holds_umem = self.anchor.is_none() && port.index() == 0;
         let slot = &mut self.slots[port.index()];
@@ -177,7 +175,7 @@ impl Devices {
             }
             // Frames that a link left in the ring as it went down would leave when it came back,
             // long after their cycle. Only a new socket gets rid of them, where that is cheap.
-            let is_cheap = !holds_umem && !self.zero_copy;
+            let is_cheap = !holds_umem && !self.memory.zero_copy;
             let has_unsent = move |worker: &mut Worker| {
                 worker.io.ports[port.index()].sockets.iter().any(|it| it.unsent() > 0)
             };
@@ -190,17 +188,29 @@ impl Devices {
             bail!(Outgrown(format!("{} held the buffers, and must be bound again", link.name)));
         }
         self.detach(config, port, workers, classifier);
-        let sockets = bind(self.memory, port, &link.name, queues, self.zero_copy).map_err(
-            |error| match error.downcast_ref::<io::Error>().and_then(io::Error::raw_os_error) {
+        let device = hook(config.port(port), link.clone(), classifier)?;
+        if device.queues > self.slots[port.index()].most_queues {
+            bail!(Outgrown(format!("{} needs more buffers", link.name)));
+        }
+        if let Some(cause) =
+            bar_to_zero_copy(config.port(port), &device).filter(|_| self.memory.zero_copy)
+        {
+            bail!(Outgrown(cause));
+        }
+        let sockets = bind(self.memory, port, &device).map_err(|error| {
+            match error.downcast_ref::<io::Error>().and_then(io::Error::raw_os_error) {
                 Some(libc::EBADF) => {
                     anyhow!(Outgrown("the interface that held the buffers is gone".into()))
                 }
+                Some(libc::EOPNOTSUPP) if self.memory.zero_copy => {
+                    anyhow!(Outgrown(format!("{} has no zero-copy", link.name)))
+                }
                 _ => error,
-            },
-        )?;
+            }
+        })?;
         // The kernel binds a queue only when its driver has let go of the old socket.
         self.reclaim(config, port, workers);
-        self.attach(config, port, link.clone(), sockets, workers, classifier)?;
+        self.attach(config, port, device, sockets, workers, classifier)?;
         self.take_kernel_traffic(config, port, workers)
     }
 
@@ -208,26 +218,17 @@ impl Devices {
         &mut self,
         config: &Config,
         id: PortId,
-        link: Link,
+        device: Device,
         sockets: Vec<Socket>,
         workers: &Workers,
         classifier: &mut Classifier,
     ) -> Result<()> {
         let port = config.port(id);
-        let xdp = retry_while_busy(|| classifier.attach(link.index))
-            .with_context(|| format!("cannot attach the classifier to {}", port.name))?;
-        if let Some(cause) = &xdp.fallback {
-            warn!(
-                port = port.name,
-                "XDP runs in generic mode, which is slower, because the driver refused it: {cause}"
-            );
-        }
         for (queue, socket) in (0..).zip(&sockets) {
             classifier.set_socket(id, queue, socket.as_fd().as_raw_fd())?;
         }
-        let queues = sockets.len() as u32;
-        self.slots[id.index()].device =
-            Some(Device { link: link.clone(), queues, xdp, diversion: None });
+        let link = device.link.clone();
+        self.slots[id.index()].device = Some(device);
         let io = PortIo { is_edge: port.role == Role::Edge, sockets, taps: Vec::new() };
         workers.call(port.worker, move |worker| worker.attach(id, io)).1?;
         announce(config, id, &link, workers, classifier)
@@ -255,7 +256,7 @@ impl Devices {
             slot.past_drops.refused += u64::from(socket.unsent());
             slot.closed.push(socket.close());
         }
-        if !self.zero_copy {
+        if !self.memory.zero_copy {
             self.reclaim(config, port, workers);
         }
     }
@@ -279,6 +280,7 @@ fn announce(
     info!(port = link.name, mtu = link.mtu, "{}", if link.is_up { "up" } else { "down" });
     let interface = link.is_up.then_some(Interface { mac: link.mac, mtu: link.mtu as u16 });
     workers.call_all(move |worker| worker.engine.set_interface(&mut worker.io, port, interface));
+    workers.call(config.port(port).worker, move |worker| worker.io.nudge(port));
     let kind = (config.port(port).role, config.port(port).tcqf.as_ref());
     classifier.set_port(link.index, port, kind, link.mac)
 }

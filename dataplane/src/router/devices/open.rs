@@ -1,15 +1,18 @@
-//! Checking the ports' interfaces, making the UMEM that they share, and binding sockets to them.
+//! Choosing each port's mode, making the UMEM that the ports share, and binding sockets to them.
+//!
+//! The classifier is attached first. Only then is it known whether a driver runs it, without which
+//! a zero-copy socket is deaf and mute, and how many queues the driver then has.
 
-use anyhow::{Context, Result, ensure};
-use ldn_api::config::{self, Config};
+use anyhow::{Context, Result};
+use ldn_api::config::{self, Config, XdpMode};
 use ldn_api::limits;
 use ldn_api::net::PortId;
-use ldn_api::units::Bytes;
-use ldn_host::interface;
+use ldn_ebpf::Classifier;
 use ldn_host::tap::Tap;
-use tracing::info;
+use tracing::{info, warn};
 
-use super::{Addresses, Devices, Slot};
+use super::inspect::{count_queues, inspect};
+use super::{Addresses, Device, Devices, Slot};
 use crate::kernel::Netlink;
 use crate::kernel::links::{self, Link};
 use crate::poll::Workers;
@@ -20,98 +23,106 @@ use crate::xsk::{Memory, Socket};
 const ANCHOR: u16 = u16::MAX - 1;
 
 /// Each port's interface, and the sockets that are bound to it already.
-pub struct FirstSockets(pub(super) Vec<(Link, Vec<Socket>)>);
+pub struct FirstSockets(pub(super) Vec<(Device, Vec<Socket>)>);
 
-/// The number of receive queues, if the interface is one that we can use.
-pub fn inspect(config: &Config, port: &config::Port, link: &Link) -> Result<u32> {
-    let Link { name, mtu, .. } = link;
-    ensure!(link.is_ethernet, "{name} is not an Ethernet interface; remove the port");
-    ensure!(
-        u64::from(*mtu) <= limits::PACKET_BYTES,
-        "{name} has an MTU of {mtu}, and a frame must fit one page of memory; lower it with `ip link set {name} mtu {}`",
-        limits::PACKET_BYTES
-    );
-    port.check_remainder(config.cycle, Bytes((*mtu).into())).map_err(anyhow::Error::msg)?;
-    let queues = interface::receive_queues(name)
-        .with_context(|| format!("cannot count the queues of {name}"))?;
-    ensure!(
-        queues <= limits::QUEUES_PER_PORT,
-        "{name} has {queues} receive queues; lower them to {} or fewer with `ethtool -L`",
-        limits::QUEUES_PER_PORT
-    );
-    Ok(queues)
+/// Attaches the classifier, which passes everything to the kernel until it is told of the port.
+pub fn hook(port: &config::Port, link: Link, classifier: &mut Classifier) -> Result<Device> {
+    let attach = || match port.xdp {
+        XdpMode::Generic => {
+            classifier.attach_generic(link.index, "the configuration says so".into())
+        }
+        _ => classifier.attach(link.index),
+    };
+    let xdp = retry_while_busy(attach)
+        .with_context(|| format!("cannot attach the classifier to {}", port.name))?;
+    if let Some(cause) = xdp.fallback.as_ref().filter(|_| port.xdp != XdpMode::Generic) {
+        warn!(port = port.name, "XDP runs in generic mode, which is slower, because {cause}");
+    }
+    Ok(Device { queues: count_queues(&link)?, link, xdp, diversion: None })
 }
 
-pub fn bind(
-    memory: &Memory,
-    port: PortId,
-    name: &str,
-    queues: u32,
-    zero_copy: bool,
-) -> Result<Vec<Socket>> {
+/// What rules out zero-copy on a port, before any socket is tried.
+pub fn bar_to_zero_copy(port: &config::Port, device: &Device) -> Option<String> {
+    let cause = match device {
+        _ if port.xdp != XdpMode::Auto => "is configured without it".into(),
+        Device { xdp, .. } if xdp.fallback.is_some() => "runs XDP in generic mode".into(),
+        Device { link, .. } if link.mtu > Memory::ZERO_COPY_MTU => {
+            format!("has an MTU over {}", Memory::ZERO_COPY_MTU)
+        }
+        _ => return None,
+    };
+    Some(format!("{} {cause}", port.name))
+}
+
+pub fn bind(memory: &Memory, port: PortId, device: &Device) -> Result<Vec<Socket>> {
+    let name = &device.link.name;
     let one = |queue: u32| {
         let id = (u32::from(port.0) * limits::QUEUES_PER_PORT + queue) as u16;
         // The kernel releases a closed socket's queue a moment later.
-        retry_while_busy(|| Ok(Socket::bind(memory, name, queue, id, zero_copy)?))
+        retry_while_busy(|| Ok(Socket::bind(memory, name, queue, id)?))
             .with_context(|| format!("cannot bind to queue {queue} of {name}"))
     };
-    (0..queues).map(one).collect()
+    (0..device.queues).map(one).collect()
 }
 
 impl Devices {
     /// Finds the interfaces, and makes the UMEM that they share.
-    pub fn open(config: &Config) -> Result<(Self, FirstSockets)> {
+    pub fn open(config: &Config, classifier: &mut Classifier) -> Result<(Self, FirstSockets)> {
         let mut netlink = Netlink::open(&[])?;
         let links = links::links(&mut netlink)?;
         let find = |port: &config::Port| {
             let link = links.iter().find(|link| link.name == port.name).with_context(|| {
                 format!("there is no interface {:?}; `ip link` lists them", port.name)
             })?;
-            Ok((link.clone(), inspect(config, port, link)?))
+            inspect(config, port, link).map(|()| link.clone())
         };
-        let found = config.ports.iter().map(find).collect::<Result<Vec<(Link, u32)>>>()?;
+        // Attaching can reset a card, so none is touched before all have been found fit.
+        let found = config.ports.iter().map(find).collect::<Result<Vec<_>>>()?;
+        let hooked = config.ports.iter().zip(found).map(|(port, it)| hook(port, it, classifier));
+        let hooked = hooked.collect::<Result<Vec<Device>>>()?;
 
-        let queues: usize = found.iter().map(|(_, queues)| *queues as usize).sum();
+        let queues: usize = hooked.iter().map(|device| device.queues as usize).sum();
         let per_worker =
             config.poll.queue_frames + Memory::FRAMES_PER_WORKER + Workers::handover_frames(config);
         let frames = queues * config.poll.ring_frames as usize + config.poll.workers() * per_worker;
-        let mtu = found.iter().map(|(link, _)| link.mtu).max().unwrap_or_default();
-        let new_memory = || Memory::new(frames, mtu, config.poll.ring_frames);
-        let bind_all = |memory: &Memory, zero_copy: bool| -> Result<FirstSockets> {
-            let each = config.port_ids().zip(&found).map(|(port, (link, queues))| {
-                Ok((link.clone(), bind(memory, port, &link.name, *queues, zero_copy)?))
-            });
-            each.collect::<Result<_>>().map(FirstSockets)
+        let mtu = hooked.iter().map(|device| device.link.mtu).max().unwrap_or_default();
+        let new_memory = |zero_copy| Memory::new(frames, mtu, zero_copy, config.poll.ring_frames);
+        let bind_all = |memory: &Memory| -> Result<Vec<Vec<Socket>>> {
+            config
+                .port_ids()
+                .zip(&hooked)
+                .map(|(port, device)| bind(memory, port, device))
+                .collect()
         };
 
         // One UMEM is zero-copy on all its ports or on none.
-        let mut memory = new_memory()?;
-        let mut anchor = None;
-        let (zero_copy, sockets) = match bind_all(&memory, true) {
-            Ok(sockets) => (true, sockets),
-            Err(error) => {
-                info!("copying frames, because there is no zero-copy: {error:#}");
-                drop(memory);
-                memory = new_memory()?;
-                // With a device of our own first, any port's can vanish and come back.
-                anchor = Tap::create()
-                    .and_then(|tap| Ok((Socket::bind(&memory, &tap.name, 0, ANCHOR, false)?, tap)))
-                    .ok();
-                (false, bind_all(&memory, false)?)
-            }
+        let mut bars =
+            config.ports.iter().zip(&hooked).filter_map(|(port, it)| bar_to_zero_copy(port, it));
+        let zero_copy = match bars.next() {
+            Some(cause) => Err(anyhow::Error::msg(cause)),
+            None => new_memory(true).and_then(|memory| Ok((bind_all(&memory)?, memory))),
         };
+        let mut anchor = None;
+        let (sockets, memory) = zero_copy.or_else(|error| {
+            info!("copying frames, because there is no zero-copy: {error:#}");
+            let memory = new_memory(false)?;
+            // With a device of our own first, any port's can vanish and come back.
+            anchor = Tap::create()
+                .and_then(|tap| Ok((Socket::bind(&memory, &tap.name, 0, ANCHOR)?, tap)))
+                .ok();
+            anyhow::Ok((bind_all(&memory)?, memory))
+        })?;
         let devices = Self {
             memory: Box::leak(Box::new(memory)),
-            zero_copy,
-            slots: found
+            slots: hooked
                 .iter()
-                .map(|&(_, most_queues)| Slot { most_queues, ..Slot::default() })
+                .map(|it| Slot { most_queues: it.queues, ..Slot::default() })
                 .collect(),
             netlink,
             diverter: None,
             addresses: Addresses::default(),
             anchor,
         };
-        Ok((devices, sockets))
+        Ok((devices, FirstSockets(hooked.into_iter().zip(sockets).collect())))
     }
 }
