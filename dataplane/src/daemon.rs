@@ -1,7 +1,6 @@
 //! Start-up, and the main thread: signals, link changes, logs and ICMP.
 
 use std::os::fd::AsFd;
-use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -15,6 +14,7 @@ use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
+use crate::afresh::Life;
 use crate::control::Listener;
 use crate::events::EventLog;
 use crate::kernel::assist::{self, Icmp};
@@ -56,6 +56,7 @@ pub fn run(path: &Path) -> Result<()> {
     tracing::info!("forwarding");
     supervisor::ready(lock(&router).workers())?;
 
+    let mut life = Life::begin();
     let mut last_tick = Instant::now();
     loop {
         let sources = [signals.as_fd(), link_changes.as_fd(), notices.as_fd()];
@@ -66,7 +67,10 @@ pub fn run(path: &Path) -> Result<()> {
         );
         match signals.read_signal()?.map(|info| info.ssi_signo as i32) {
             Some(libc::SIGHUP) => match lock(&router).reload(path) {
-                Ok(()) => tracing::info!("reloaded {}", path.display()),
+                Ok(()) => {
+                    life.forgive();
+                    tracing::info!("reloaded {}", path.display())
+                }
                 Err(error) => tracing::error!("{error:#} (the old configuration stays in force)"),
             },
             Some(_) => {
@@ -84,12 +88,19 @@ pub fn run(path: &Path) -> Result<()> {
             log::admit_gaps();
             let followed = lock(&router).follow_host(changed);
             // With a file that has gone bad since, the other ports are better off as they are.
-            if let Err(Outgrown(cause)) = followed
+            if let Err(outgrown) = followed
                 && crate::router::would_start(path).is_ok()
             {
-                tracing::warn!("starting afresh, because {cause}");
-                ldn_host::thread::pin(&allowed_cpus)?;
-                return Err(start_afresh().into());
+                // A zero-copy socket can keep its queue from the kernel for as long as we live.
+                let must_copy = matches!(outgrown, Outgrown::ZeroCopy(_))
+                    || lock(&router).is_zero_copy() && !life.may_end();
+                if must_copy || life.may_end() {
+                    let cause = outgrown.to_string();
+                    tracing::warn!("starting afresh, because {cause}");
+                    supervisor::restarting();
+                    ldn_host::thread::pin(&allowed_cpus)?;
+                    return Err(life.end(must_copy.then_some(&cause)).into());
+                }
             }
         }
 
@@ -118,11 +129,4 @@ fn return_freed_memory() {
     unsafe {
         libc::malloc_trim(0);
     }
-}
-
-/// Replaces this process with a new router. It returns only if that fails.
-fn start_afresh() -> std::io::Error {
-    let program = std::env::current_exe().ok().filter(|path| path.exists());
-    let mut again = std::process::Command::new(program.unwrap_or_else(|| "/proc/self/exe".into()));
-    again.args(std::env::args_os().skip(1)).exec()
 }

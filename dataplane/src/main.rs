@@ -1,5 +1,6 @@
 //! `ldnd`, the LDN router.
 
+mod afresh;
 mod control;
 mod daemon;
 mod events;

@@ -15,6 +15,7 @@ fn tell(state: NotifyState) {
 pub fn ready(workers: Arc<Workers>) -> std::io::Result<()> {
     tell(NotifyState::Ready);
     let Some(limit) = sd_notify::watchdog_enabled() else { return Ok(()) };
+    tell(NotifyState::WatchdogUsec(limit.as_micros().try_into().unwrap_or(u32::MAX)));
     let feed = move || {
         loop {
             // This returns only once every poll loop has served a cycle boundary.
@@ -24,6 +25,14 @@ pub fn ready(workers: Arc<Workers>) -> std::io::Result<()> {
         }
     };
     std::thread::Builder::new().name("ldn-watchdog".into()).spawn(feed).map(drop)
+}
+
+/// Letting go of cards and taking them again resets some for seconds each, so the watchdog must
+/// allow as long as for a first start.
+pub fn restarting() {
+    if sd_notify::watchdog_enabled().is_some() {
+        tell(NotifyState::WatchdogUsec(90_000_000));
+    }
 }
 
 pub fn stopping() {

@@ -26,7 +26,7 @@
 #define PROBE_MAGIC 0x4c444e /* "LDN" */
 #define CYCLE_LABEL_KIND 0xf
 
-enum counter { NO_SOCKET, NO_HEADROOM, FORGED, COUNTERS };
+enum counter { NO_SOCKET, NO_HEADROOM, FORGED, HEARD, COUNTERS };
 
 struct port {
 	__u32 ifindex; /* 0 while the port has no interface */
@@ -537,6 +537,7 @@ int ldn_classify(struct xdp_md *ctx)
 	if (index >= MAX_PORTS)
 		return XDP_PASS;
 	port = &table->port[below(index, MAX_PORTS)];
+	count(port, HEARD, 0);
 	/* A frame that is addressed to this router is never another's to carry. */
 	if (in_use->needs & IS_ETHERNET && !port->is_core && !is_addressed_to(eth, port)) {
 		__s64 found = find_ethernet_flow(ctx, in_use, port->index);

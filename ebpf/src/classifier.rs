@@ -21,7 +21,7 @@ use crate::rules::{Rule, Rules};
 
 const PLAIN: &str = "ldn_classify";
 const XDP_PASS: u32 = 2;
-const COUNTERS: u32 = 3;
+const COUNTERS: u32 = 4;
 
 /// What the classifier counted on one port.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -33,6 +33,8 @@ pub struct ClassifierCounters {
     pub no_headroom: u64,
     /// Labelled packets and probes on an edge port.
     pub forged: u64,
+    /// All frames, ours or not.
+    pub heard: u64,
 }
 
 /// What the classifier does with a frame.
@@ -256,7 +258,12 @@ impl Classifier {
         let read = |counter: u32| -> Result<u64> {
             Ok(self.counters.get(&(u32::from(port.0) * COUNTERS + counter), 0)?.iter().sum())
         };
-        Ok(ClassifierCounters { no_socket: read(0)?, no_headroom: read(1)?, forged: read(2)? })
+        Ok(ClassifierCounters {
+            no_socket: read(0)?,
+            no_headroom: read(1)?,
+            forged: read(2)?,
+            heard: read(3)?,
+        })
     }
 
     /// The strays of each flow that has any. The other flows cost nothing.

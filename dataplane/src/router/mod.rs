@@ -188,7 +188,13 @@ impl Router {
         if links_changed {
             self.listen_widely();
         }
-        followed
+        followed.and_then(|()| {
+            self.devices.check_health(&self.config, &self.workers, &mut self.classifier)
+        })
+    }
+
+    pub fn is_zero_copy(&self) -> bool {
+        self.devices.memory.zero_copy
     }
 
     /// Makes the edge ports of Ethernet flows promiscuous, and no others.
@@ -239,6 +245,7 @@ impl Router {
             self.follower.send(config.clone())?;
         }
         self.config = config;
+        self.devices.end_rests();
         self.enact(plan, &HashMap::new())
     }
 

@@ -127,6 +127,15 @@ impl Socket {
         self.ring.backlog()
     }
 
+    /// The frames that it has been given, and those that the driver has accepted, modulo 2^32.
+    pub fn progress(&self) -> [u32; 2] {
+        let (given, drops) = (self.ring.written(), self.drops());
+        [
+            given,
+            given.wrapping_sub(self.unsent()).wrapping_sub((drops.refused + drops.invalid) as u32),
+        ]
+    }
+
     pub fn close(self) -> Closed {
         Closed(self.id)
     }

@@ -92,6 +92,11 @@ impl TxRing {
         self.written.wrapping_sub(self.counter(self.offsets.consumer).load(Ordering::Acquire))
     }
 
+    /// The descriptors written so far, modulo 2^32.
+    pub fn written(&self) -> u32 {
+        self.written
+    }
+
     /// Appends a descriptor. The caller keeps no more than the ring's size outstanding.
     #[inline]
     pub fn write(&mut self, (addr, len): (u64, u32)) {

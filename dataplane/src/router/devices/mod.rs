@@ -1,21 +1,27 @@
 //! Attaching to the ports' interfaces, and following them as they go down, vanish and return.
 
 mod addresses;
+mod checkup;
 mod divert;
+mod health;
 mod inspect;
 mod open;
+mod rest;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
+use std::time::Instant;
 
 use addresses::Addresses;
 use anyhow::{Context, Result, anyhow, bail};
+use health::Health;
 use inspect::{count_queues, inspect};
 use ldn_api::config::{Config, Role};
 use ldn_api::net::PortId;
 use ldn_ebpf::{Classifier, Diversion, Diverter, XdpAttachment};
 use ldn_engine::Interface;
 use open::{FirstSockets, bar_to_zero_copy, bind, hook};
+use rest::Rest;
 use tracing::{info, warn};
 
 use crate::kernel::Netlink;
@@ -24,13 +30,19 @@ use crate::poll::{PortIo, Worker, Workers};
 use crate::xsk::{Closed, Memory, Socket, SocketDrops};
 use ldn_host::tap::Tap;
 
-/// An interface needs what only a fresh start can give: more or larger buffers, or a new UMEM.
+/// An interface needs what only a fresh start can give.
 #[derive(Debug)]
-pub struct Outgrown(pub String);
+pub enum Outgrown {
+    /// More or larger buffers, or a new UMEM.
+    Buffers(String),
+    /// Copy mode, because zero-copy has failed on it.
+    ZeroCopy(String),
+}
 
 impl std::fmt::Display for Outgrown {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.0)
+        let (Self::Buffers(cause) | Self::ZeroCopy(cause)) = self;
+        f.write_str(cause)
     }
 }
 
@@ -42,6 +54,7 @@ pub struct Device {
     pub queues: u32,
     pub xdp: XdpAttachment,
     pub diversion: Option<Diversion>,
+    health: Health,
 }
 
 impl Device {
@@ -63,8 +76,9 @@ pub struct Slot {
     closed: Vec<Closed>,
     /// The index of their interface, which may live on under another name.
     closed_on: u32,
-    /// Why the interface cannot be used, so that the log says it once.
-    complaint: Option<String>,
+    /// Why the interface cannot be used.
+    pub complaint: Option<String>,
+    rest: Option<Rest>,
 }
 
 pub struct Devices {
@@ -73,6 +87,7 @@ pub struct Devices {
     pub netlink: Netlink,
     diverter: Option<Diverter>,
     addresses: Addresses,
+    last_checkup: Instant,
     /// The UMEM's first socket, unless the first port has that.
     anchor: Option<(Socket, Tap)>,
 }
@@ -126,6 +141,11 @@ impl Devices {
         let mut outcome = Ok(());
         for port in config.port_ids() {
             let name = &config.port(port).name;
+            let rest = self.slots[port.index()].rest.as_ref();
+            if links.iter().any(|link| link.name == *name && rest.is_some_and(|it| it.holds(link)))
+            {
+                continue;
+            }
             let fault = self.follow_port(config, port, &links, workers, classifier).err();
             if fault.is_some() {
                 self.detach(config, port, workers, classifier);
@@ -162,7 +182,7 @@ impl Devices {
         let holds_umem = self.anchor.is_none() && port.index() == 0;
         let slot = &mut self.slots[port.index()];
         if queues > slot.most_queues || link.mtu > self.memory.mtu() {
-            bail!(Outgrown(format!("{} needs more or larger buffers", link.name)));
+            bail!(Outgrown::Buffers(format!("{} needs more or larger buffers", link.name)));
         }
         let is_same = |device: &&mut Device| {
             (device.link.index, device.queues) == (link.index, queues) && device.has_its_taps(links)
@@ -185,25 +205,31 @@ impl Devices {
             }
         }
         if holds_umem {
-            bail!(Outgrown(format!("{} held the buffers, and must be bound again", link.name)));
+            bail!(Outgrown::Buffers(format!(
+                "{} held the buffers, and must be bound again",
+                link.name
+            )));
         }
         self.detach(config, port, workers, classifier);
+        let slot = &mut self.slots[port.index()];
+        // It stays only if what follows fails.
+        slot.rest = Some(Rest::after_failure(link, slot.rest.as_ref()));
         let device = hook(config.port(port), link.clone(), classifier)?;
         if device.queues > self.slots[port.index()].most_queues {
-            bail!(Outgrown(format!("{} needs more buffers", link.name)));
+            bail!(Outgrown::Buffers(format!("{} needs more buffers", link.name)));
         }
         if let Some(cause) =
             bar_to_zero_copy(config.port(port), &device).filter(|_| self.memory.zero_copy)
         {
-            bail!(Outgrown(cause));
+            bail!(Outgrown::Buffers(cause));
         }
         let sockets = bind(self.memory, port, &device).map_err(|error| {
             match error.downcast_ref::<io::Error>().and_then(io::Error::raw_os_error) {
                 Some(libc::EBADF) => {
-                    anyhow!(Outgrown("the interface that held the buffers is gone".into()))
+                    anyhow!(Outgrown::Buffers("the interface that held the buffers is gone".into()))
                 }
                 Some(libc::EOPNOTSUPP) if self.memory.zero_copy => {
-                    anyhow!(Outgrown(format!("{} has no zero-copy", link.name)))
+                    anyhow!(Outgrown::Buffers(format!("{} has no zero-copy", link.name)))
                 }
                 _ => error,
             }
@@ -211,7 +237,14 @@ impl Devices {
         // The kernel binds a queue only when its driver has let go of the old socket.
         self.reclaim(config, port, workers);
         self.attach(config, port, device, sockets, workers, classifier)?;
-        self.take_kernel_traffic(config, port, workers)
+        self.take_kernel_traffic(config, port, workers)?;
+        self.slots[port.index()].rest = None;
+        Ok(())
+    }
+
+    /// Lets every port that has failed be tried again at once.
+    pub fn end_rests(&mut self) {
+        self.slots.iter_mut().for_each(|slot| slot.rest = None);
     }
 
     fn attach(

@@ -38,7 +38,13 @@ pub fn hook(port: &config::Port, link: Link, classifier: &mut Classifier) -> Res
     if let Some(cause) = xdp.fallback.as_ref().filter(|_| port.xdp != XdpMode::Generic) {
         warn!(port = port.name, "XDP runs in generic mode, which is slower, because {cause}");
     }
-    Ok(Device { queues: count_queues(&link)?, link, xdp, diversion: None })
+    Ok(Device {
+        queues: count_queues(&link)?,
+        link,
+        xdp,
+        diversion: None,
+        health: Default::default(),
+    })
 }
 
 /// What rules out zero-copy on a port, before any socket is tried.
@@ -98,7 +104,7 @@ impl Devices {
         // One UMEM is zero-copy on all its ports or on none.
         let mut bars =
             config.ports.iter().zip(&hooked).filter_map(|(port, it)| bar_to_zero_copy(port, it));
-        let zero_copy = match bars.next() {
+        let zero_copy = match crate::afresh::bar_to_zero_copy().or_else(|| bars.next()) {
             Some(cause) => Err(anyhow::Error::msg(cause)),
             None => new_memory(true).and_then(|memory| Ok((bind_all(&memory)?, memory))),
         };
@@ -121,6 +127,7 @@ impl Devices {
             netlink,
             diverter: None,
             addresses: Addresses::default(),
+            last_checkup: std::time::Instant::now(),
             anchor,
         };
         Ok((devices, FirstSockets(hooked.into_iter().zip(sockets).collect())))
