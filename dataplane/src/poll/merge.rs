@@ -26,7 +26,7 @@ trait Queues {
 impl Queues for Ports {
     #[inline]
     fn look_ahead(&mut self, (port, queue): Queue) -> Option<[Nanos; 2]> {
-        self.ports[usize::from(port)].sockets[usize::from(queue)].look_ahead(&self.pool)
+        self.ports[usize::from(port)].sockets[usize::from(queue)].look_ahead(&mut self.pool)
     }
 }
 

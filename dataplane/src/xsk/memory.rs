@@ -1,5 +1,6 @@
 //! The UMEM that all ports share, and the frames in it.
 
+use std::io::Write;
 use std::ptr::NonNull;
 
 use anyhow::{Context, Result};
@@ -10,7 +11,9 @@ use ldn_engine::Frame;
 use xsk_rs::config::UmemConfig;
 use xsk_rs::{FrameDesc, Umem};
 
+use super::annex::SHARING_QUEUES;
 use super::frame::{ALIGNMENT, UmemFrame};
+use super::socket::BATCH;
 
 /// What we ask the kernel to leave in front of a received packet, besides its own 256 bytes. It
 /// puts the Ethernet header behind the stamp on a cache line's start, as it was in the driver's
@@ -28,6 +31,7 @@ const NOBODY: u16 = u16::MAX;
 /// The packet buffers of a router.
 pub struct Memory {
     pub(super) umem: Umem,
+    pub(super) layout: UmemConfig,
     pub(super) ring_frames: u32,
     /// All its sockets are zero-copy, or none is.
     pub zero_copy: bool,
@@ -70,7 +74,22 @@ impl Memory {
         let base = first.expose_provenance() - descriptors[0].addr();
         let spare = ArrayQueue::new(frames);
         (0..frames as u32).for_each(|index| _ = spare.push(index));
-        Ok(Self { umem, ring_frames, zero_copy, descriptors, base, shift: size.ilog2(), spare })
+        Ok(Self {
+            umem,
+            layout: config,
+            ring_frames,
+            zero_copy,
+            descriptors,
+            base,
+            shift: size.ilog2(),
+            spare,
+        })
+    }
+
+    /// The frames that a port's sockets keep for receiving.
+    pub fn frames_for_port(queues: u32, ring_frames: u32) -> usize {
+        let sharing = queues.min(SHARING_QUEUES);
+        (sharing * ring_frames) as usize + (queues - sharing) as usize * BATCH
     }
 
     pub fn frames(&self) -> usize {
@@ -190,6 +209,17 @@ impl Pool {
         let index = self.index(&descriptor);
         self.holders[index] = socket;
         Some(descriptor)
+    }
+
+    /// A copy of a frame, as if a socket's receive ring had just given it.
+    pub(super) fn lend_copy(&mut self, socket: u16, bytes: &[u8]) -> Option<FrameDesc> {
+        let lent = self.lend_free(socket)?;
+        let mut copy = self.memory.descriptors[self.index(&lent)];
+        // SAFETY: the descriptor is of this UMEM, and its frame was free.
+        let mut data = unsafe { self.memory.umem.data_mut(&mut copy) };
+        // It comes from a buffer of the same size. Cut short, it would count as malformed.
+        let _ = data.cursor().write(bytes);
+        Some(copy)
     }
 
     /// Gives a frame up to a socket's transmit ring, as its offset and length.

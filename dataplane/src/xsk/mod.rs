@@ -4,6 +4,7 @@
 //! [`UmemFrame`]. Only this module turns an index into a frame, and only as it takes the index
 //! from one of the first two.
 
+mod annex;
 mod frame;
 mod memory;
 mod socket;

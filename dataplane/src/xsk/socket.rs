@@ -12,6 +12,7 @@ use nix::sys::socket::{MsgFlags, recv, send, setsockopt, sockopt};
 use xsk_rs::config::{BindFlags, LibxdpFlags, SocketConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue};
 
+use super::annex::{Annex, SHARING_QUEUES};
 use super::frame::UmemFrame;
 use super::memory::{LEAST_FRAME, Memory, Pool};
 use super::tx_ring::TxRing;
@@ -55,6 +56,8 @@ pub struct Socket {
     rx: RxQueue,
     fill: FillQueue,
     completions: CompQueue,
+    /// If it has one, its rings hold no frames of the shared UMEM, and it never sends.
+    annex: Option<Annex>,
     scratch: [FrameDesc; BATCH],
     /// What [`Self::look_ahead`] has read from the receive ring, and which of it is still here.
     ahead: [FrameDesc; BATCH],
@@ -85,8 +88,10 @@ impl Socket {
             })
             .build();
         let interface = interface.parse().map_err(io::Error::other)?;
+        let annex = (queue >= SHARING_QUEUES).then(|| Annex::new(memory)).transpose()?;
+        let umem = annex.as_ref().map_or(&memory.umem, |annex| &annex.umem);
         // SAFETY: no program is loaded for the socket, so closing it detaches nothing twice.
-        let made = unsafe { xsk_rs::Socket::new(config, &memory.umem, &interface, queue) };
+        let made = unsafe { xsk_rs::Socket::new(config, umem, &interface, queue) };
         let (tx, rx, rings) = made.map_err(|error| {
             let code =
                 error.source().and_then(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error());
@@ -113,6 +118,7 @@ impl Socket {
             rx,
             fill,
             completions,
+            annex,
             scratch: [FrameDesc::default(); BATCH],
             ahead: [FrameDesc::default(); BATCH],
             waiting: 0..0,
@@ -144,18 +150,26 @@ impl Socket {
     #[inline]
     pub fn receive(&mut self, pool: &mut Pool, frames: &mut Vec<UmemFrame>) {
         // SAFETY: the descriptors are only written, with frames of this socket's UMEM.
-        let count = unsafe { self.rx.consume(&mut self.scratch) };
-        self.receiving -= count;
+        let mut count = unsafe { self.rx.consume(&mut self.scratch) };
+        match &mut self.annex {
+            Some(annex) => count = annex.copy_out(pool, self.id, &mut self.scratch[..count]),
+            None => self.receiving -= count,
+        }
         frames.extend(self.scratch[..count].iter().filter_map(|it| pool.receive(self.id, it)));
     }
 
     /// When the first and the last of the next few frames arrived. They stay the socket's until
     /// [`Self::take_next`] has them, and [`Self::receive`] would pass them over.
     #[inline]
-    pub fn look_ahead(&mut self, pool: &Pool) -> Option<[Nanos; 2]> {
+    pub fn look_ahead(&mut self, pool: &mut Pool) -> Option<[Nanos; 2]> {
         if self.waiting.is_empty() {
             // SAFETY: the descriptors are only written, with frames of this socket's UMEM.
             self.waiting = 0..unsafe { self.rx.consume(&mut self.ahead) };
+            if let Some(annex) = &mut self.annex {
+                self.waiting =
+                    0..annex.copy_out(pool, self.id, &mut self.ahead[self.waiting.clone()]);
+                self.receiving += self.waiting.len();
+            }
             self.ahead[self.waiting.clone()].iter().for_each(|it| pool.prefetch(self.id, it));
         }
         let waiting = &self.ahead[self.waiting.clone()];
@@ -173,7 +187,10 @@ impl Socket {
     /// Tops up the fill ring.
     #[inline]
     pub fn refill(&mut self, pool: &mut Pool) {
-        while self.receiving < self.ring_frames {
+        if let Some(annex) = &mut self.annex {
+            annex.refill(&mut self.fill);
+        }
+        while self.annex.is_none() && self.receiving < self.ring_frames {
             // The kernel shows a received frame a moment before it frees that frame's place here.
             let missing = self.ring_frames - self.receiving;
             let room = missing.min(self.fill.nb_free(missing as u32) as usize);
@@ -256,7 +273,7 @@ impl Socket {
     pub fn drops(&self) -> SocketDrops {
         let kernel = self.tx.fd().xdp_statistics().unwrap_or_default();
         SocketDrops {
-            no_buffer: kernel.rx_dropped(),
+            no_buffer: kernel.rx_dropped() + self.annex.as_ref().map_or(0, |annex| annex.dropped),
             ring_full: kernel.rx_ring_full(),
             invalid: kernel.tx_invalid_descs(),
             refused: self.refused,

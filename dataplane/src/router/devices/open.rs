@@ -87,10 +87,11 @@ impl Devices {
         let hooked = config.ports.iter().zip(found).map(|(port, it)| hook(port, it, classifier));
         let hooked = hooked.collect::<Result<Vec<Device>>>()?;
 
-        let queues: usize = hooked.iter().map(|device| device.queues as usize).sum();
+        let receiving =
+            hooked.iter().map(|it| Memory::frames_for_port(it.queues, config.poll.ring_frames));
         let per_worker =
             config.poll.queue_frames + Memory::FRAMES_PER_WORKER + Workers::handover_frames(config);
-        let frames = queues * config.poll.ring_frames as usize + config.poll.workers() * per_worker;
+        let frames = receiving.sum::<usize>() + config.poll.workers() * per_worker;
         let mtu = hooked.iter().map(|device| device.link.mtu).max().unwrap_or_default();
         let new_memory = |zero_copy| Memory::new(frames, mtu, zero_copy, config.poll.ring_frames);
         let bind_all = |memory: &Memory| -> Result<Vec<Vec<Socket>>> {
