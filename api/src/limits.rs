@@ -16,6 +16,8 @@ pub const REPLICAS: usize = 4;
 pub const NAME_BYTES: usize = 64;
 /// The largest IP packet. One frame must fit one 4 KiB page beside the kernel's headroom.
 pub const PACKET_BYTES: u64 = 3_500;
+/// The largest MTU of a port. Only the kernel's packets can be larger than [`PACKET_BYTES`].
+pub const MTU: u32 = 16_000;
 /// Cycles over which a burst may be spread.
 pub const SHAPING_CYCLES: u64 = 1_000;
 /// The longest patience of a flow.

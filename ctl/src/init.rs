@@ -57,12 +57,7 @@ fn quoted(text: &str) -> String {
 fn port(name: &str, given: &InitArguments) -> Result<(String, Bytes)> {
     let settings = interface::settings(name).context("`ip link` lists the interfaces")?;
     let mtu = Bytes(settings.mtu.into());
-    ensure!(
-        mtu.0 <= limits::PACKET_BYTES,
-        "its MTU is {}; lower it to {}",
-        mtu.0,
-        limits::PACKET_BYTES
-    );
+    ensure!(settings.mtu <= limits::MTU, "its MTU is {}; lower it to {}", mtu.0, limits::MTU);
     let rate = settings.speed.or(given.rate).context("it reports no speed; give --rate")?;
     let role = if given.core.iter().any(|core| core == name) { "core" } else { "edge" };
     Ok((format!("[[port]]\nname = {}\nrole = \"{role}\"\nrate = \"{rate}\"\n", quoted(name)), mtu))

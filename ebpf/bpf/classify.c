@@ -21,6 +21,8 @@
 #define FILTER_BITS 20
 #define VLAN_ID_BITS 0xfff
 #define ARP_BYTES 28
+/* No flow has a larger frame, and a buffer of ldnd's holds little more. */
+#define LARGEST_FRAME 3700
 
 #define ETH_P_PROBE 0x88b5
 #define PROBE_MAGIC 0x4c444e /* "LDN" */
@@ -518,8 +520,7 @@ __noinline __u64 find_port(const struct ports *table, __u32 ifindex)
 	return MAX_PORTS;
 }
 
-SEC("xdp")
-int ldn_classify(struct xdp_md *ctx)
+static __always_inline int classify(struct xdp_md *ctx)
 {
 	struct cursor cursor = { (void *)(long)ctx->data, (void *)(long)ctx->data_end };
 	const struct ethhdr *eth = take(&cursor, sizeof(*eth));
@@ -542,8 +543,11 @@ int ldn_classify(struct xdp_md *ctx)
 	if (in_use->needs & IS_ETHERNET && !port->is_core && !is_addressed_to(eth, port)) {
 		__s64 found = find_ethernet_flow(ctx, in_use, port->index);
 
-		if (found >= 0)
-			return steer(ctx, port, found);
+		if (found >= 0) {
+			length = bpf_xdp_get_buff_len(ctx);
+			return length > LARGEST_FRAME ? pass_oversize(found, length) :
+							steer(ctx, port, found);
+		}
 	}
 	if (eth->h_proto != bpf_htons(ETH_P_IP) && eth->h_proto != bpf_htons(ETH_P_IPV6)) {
 		if (is_tag(eth->h_proto)) {
@@ -577,4 +581,20 @@ int ldn_classify(struct xdp_md *ctx)
 	    ETH_HLEN + length <= bpf_xdp_get_buff_len(ctx))
 		return pass_oversize(best.flow, length);
 	return steer(ctx, port, best.flow);
+}
+
+SEC("xdp")
+int ldn_classify(struct xdp_md *ctx)
+{
+	return classify(ctx);
+}
+
+/*
+ * For a driver that spreads jumbo frames over several buffers, and so refuses the other. The headers
+ * must be in the first. If they are not, the port hears nothing, and ldnd says so.
+ */
+SEC("xdp.frags")
+int ldn_classify_jumbo(struct xdp_md *ctx)
+{
+	return classify(ctx);
 }

@@ -20,6 +20,8 @@ use crate::loading::{or_default, take_map, verify};
 use crate::rules::{Rule, Rules};
 
 const PLAIN: &str = "ldn_classify";
+/// It is loaded only if a port needs it.
+const JUMBO: &str = "ldn_classify_jumbo";
 const XDP_PASS: u32 = 2;
 const COUNTERS: u32 = 4;
 
@@ -108,7 +110,16 @@ impl Classifier {
 
     /// Attaches to an interface: in its driver if that can, and otherwise in generic mode.
     pub fn attach(&mut self, ifindex: u32) -> Result<XdpAttachment> {
-        match self.link(PLAIN, ifindex, XdpMode::Driver) {
+        self.attach_for_mtu(ifindex, 1_500)
+    }
+
+    /// The same for an interface that may have jumbo frames.
+    pub fn attach_for_mtu(&mut self, ifindex: u32, mtu: u32) -> Result<XdpAttachment> {
+        let mut native = self.link(PLAIN, ifindex, XdpMode::Driver);
+        if native.is_err() && mtu > 1_500 {
+            native = self.link(JUMBO, ifindex, XdpMode::Driver);
+        }
+        match native {
             Ok(link) => Ok(XdpAttachment { _link: link, fallback: None }),
             Err(error) if error.downcast_ref().is_some_and(is_taken) => Err(error),
             Err(error) => self.attach_generic(ifindex, format!("the driver refused it: {error:#}")),

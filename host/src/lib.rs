@@ -8,6 +8,7 @@ pub mod links;
 pub mod listener;
 pub mod manual;
 pub mod netlink;
+pub mod packet;
 pub mod promiscuous;
 pub mod stack;
 pub mod tap;

@@ -12,6 +12,7 @@ use nix::sys::socket::{
     setsockopt, socket, sockopt,
 };
 
+use crate::packet::{bind, switch_on};
 use crate::promiscuous::Promiscuous;
 
 /// How much of each frame is kept: its headers, and the names in them.
@@ -44,33 +45,6 @@ pub struct Listener {
     control: Vec<u8>,
 }
 
-fn switch_on(socket: &OwnedFd, option: libc::c_int) -> nix::Result<()> {
-    let on: libc::c_int = 1;
-    // SAFETY: the value is one integer of the stated size, which outlives the call.
-    Errno::result(unsafe {
-        let (value, length) = ((&raw const on).cast(), size_of_val(&on) as u32);
-        libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, option, value, length)
-    })
-    .map(drop)
-}
-
-fn bind(socket: &OwnedFd, ifindex: u32) -> nix::Result<()> {
-    let address = libc::sockaddr_ll {
-        sll_family: libc::AF_PACKET as u16,
-        sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
-        sll_ifindex: ifindex as i32,
-        sll_hatype: 0,
-        sll_pkttype: 0,
-        sll_halen: 0,
-        sll_addr: [0; 8],
-    };
-    // SAFETY: a packet socket takes this structure, which outlives the call.
-    Errno::result(unsafe {
-        libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as u32)
-    })
-    .map(drop)
-}
-
 /// The outer VLAN tag, which the kernel has moved from the frame into a `tpacket_auxdata`.
 fn tag(aside: &[u8]) -> Option<[u8; TAG]> {
     let half = |at: usize| Some(u16::from_ne_bytes(*aside.get(at..)?.first_chunk()?));
@@ -89,7 +63,7 @@ impl Listener {
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
         switch_on(&socket, libc::PACKET_AUXDATA)?;
         switch_on(&socket, libc::PACKET_IGNORE_OUTGOING)?;
-        bind(&socket, ifindex)?;
+        bind(&socket, ifindex, libc::ETH_P_ALL as u16)?;
         let mut links = getifaddrs()?.filter_map(|it| it.address?.as_link_addr().copied());
         if !links.any(|it| it.ifindex() == ifindex as usize && it.hatype() == libc::ARPHRD_ETHER) {
             return Err(io::ErrorKind::Unsupported.into());

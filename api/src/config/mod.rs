@@ -292,8 +292,12 @@ impl Port {
         if remainder >= frame {
             return Ok(());
         }
+        let free = Share(Share::ALL.0.saturating_sub(self.share.0)).of(Bytes(self.rate.0)).0;
+        let enough =
+            (free > 0).then(|| Rate(free).time_for(Bytes(frame + 1)).0.next_multiple_of(1_000));
+        let enough = enough.map(|time| format!(" to {}", Nanos(time))).unwrap_or_default();
         Err(format!(
-            "a share of {} leaves {} bytes of each cycle on {}, and a full frame takes {}; lengthen the cycle or lower the port's share",
+            "a share of {} leaves {} bytes of each cycle on {}, and a full frame takes {}; lengthen the cycle{enough}, or lower the port's share or MTU",
             self.share,
             grouped(remainder),
             self.name,

@@ -13,7 +13,7 @@ use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
 use ldn_engine::{Class, Engine, FlowId, Frame, inspect};
 
-use crate::xsk::{ALIGNMENT, UmemFrame};
+use crate::xsk::{ALIGNMENT, LARGEST_FRAME, UmemFrame};
 
 /// What the buffers of a capture take in all, and the most that there are.
 const MEMORY: usize = 16 << 20;
@@ -76,6 +76,12 @@ impl Capture {
     }
 
     fn number(&self, frame: &UmemFrame) -> &AtomicU64 {
+        /// The kernel's packets are never chosen, and its jumbo frames are not in the UMEM.
+        static NONE: AtomicU64 = AtomicU64::new(0);
+        if frame.bytes().len() > LARGEST_FRAME {
+            NONE.store(0, Relaxed);
+            return &NONE;
+        }
         &self.numbers[frame.start().addr().get() / ALIGNMENT % self.numbers.len()]
     }
 }

@@ -6,7 +6,7 @@ use hdrhistogram::Histogram;
 use ldn_api::counters::DropReason;
 use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
-use ldn_engine::{Event, Frame, Handover, Io, Trouble};
+use ldn_engine::{Event, Handover, Io, Trouble};
 
 use super::capture::Witness;
 use super::mailbox::Mailbox;
@@ -27,6 +27,8 @@ pub struct PortIo {
 pub struct Ports {
     pub ports: Vec<PortIo>,
     pub pool: Pool,
+    /// By port, the kernel's frames for which no buffer was large enough.
+    pub unheld: Vec<u64>,
     pub lateness: Histogram<u64>,
     /// Frames given to other workers, less those taken from them.
     pub handed_over: isize,
@@ -49,6 +51,7 @@ impl Ports {
         Self {
             ports: std::iter::repeat_with(PortIo::default).take(ports).collect(),
             pool,
+            unheld: vec![0; ports],
             lateness: super::lateness_histogram(),
             handed_over: 0,
             witness: None,
@@ -69,13 +72,8 @@ impl Ports {
 
     pub(super) fn read_tap(&mut self, port: usize, tap: usize) -> Option<UmemFrame> {
         let tap = self.ports[port].taps.get(tap)?;
-        let mut frame = self.pool.allocate(usize::MAX)?;
-        let Some(length) = tap.read(frame.bytes_mut()) else {
-            self.pool.release(frame);
-            return None;
-        };
-        frame.truncate(length);
-        Some(frame)
+        let frame = self.pool.read_frame(|buffer| tap.read(buffer))?;
+        frame.inspect_err(|()| self.unheld[port] += 1).ok()
     }
 
     /// Sends first and tidies up afterwards. Returns true if a transmit ring needs another try.

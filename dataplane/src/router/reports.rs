@@ -18,17 +18,18 @@ use ldn_host::clock;
 /// The workers' counters, summed. It goes from one poll loop to the next, so none allocates.
 #[derive(Default)]
 struct Census {
-    ports: Vec<(Traffic, Drops, SocketDrops)>,
+    ports: Vec<(Traffic, Drops, SocketDrops, u64)>,
     frames: Frames,
     between_workers: isize,
 }
 
 impl Census {
     fn add(&mut self, worker: &Worker) {
-        for (index, (traffic, drops, socket_drops)) in self.ports.iter_mut().enumerate() {
+        for (index, (traffic, drops, socket_drops, unheld)) in self.ports.iter_mut().enumerate() {
             let counted = worker.engine.port_traffic(PortId(index as u8));
             *traffic += counted.0;
             *drops += counted.1;
+            *unheld += worker.io.unheld[index];
             for socket in &worker.io.ports[index].sockets {
                 *socket_drops += socket.drops();
                 self.frames.receiving += socket.receiving;
@@ -112,14 +113,17 @@ impl Router {
             let recorded;
             (census, recorded) = self.workers.call(index, move |worker| {
                 census.add(worker);
-                census.frames.free += if index == 0 { memory.spare() } else { 0 };
+                census.frames.free +=
+                    if index == 0 { memory.spare() + memory.jumbo_counts().1 } else { 0 };
                 (census, std::mem::replace(&mut worker.io.lateness, fresh))
             });
             self.lateness.add(recorded)?;
         }
         let links = links::links(&mut self.devices.netlink)?;
         let mut ports = Vec::new();
-        for (id, (mut packets, drops, mut socket)) in self.config.port_ids().zip(census.ports) {
+        for (id, (mut packets, drops, mut socket, unheld)) in
+            self.config.port_ids().zip(census.ports)
+        {
             let (slot, classifier) =
                 (&self.devices.slots[id.index()], self.classifier.counters(id)?);
             socket += slot.past_drops;
@@ -139,7 +143,7 @@ impl Router {
                 ("rx_ring_full", socket.ring_full),
                 ("tx_invalid", socket.invalid),
                 ("tx_refused", socket.refused),
-                ("tap_full", taps.map(|tap| tap.counts.tx_dropped).sum()),
+                ("tap_full", unheld + taps.map(|tap| tap.counts.tx_dropped).sum::<u64>()),
             ];
             ports.push(PortStats {
                 name: self.config.port(id).name.clone(),
@@ -155,7 +159,11 @@ impl Router {
         let queued = census.frames.queued.saturating_add_signed(census.between_workers);
         Ok(Stats {
             ports,
-            frames: Frames { total: memory.frames(), queued, ..census.frames },
+            frames: Frames {
+                total: memory.frames() + memory.jumbo_counts().0,
+                queued,
+                ..census.frames
+            },
             gate_lateness_ns: distribution(&self.lateness),
             sinks: self.parts.sink_stats(&self.config, &self.workers),
         })

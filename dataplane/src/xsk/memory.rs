@@ -13,6 +13,7 @@ use xsk_rs::{FrameDesc, Umem};
 
 use super::annex::SHARING_QUEUES;
 use super::frame::{ALIGNMENT, UmemFrame};
+use super::jumbo::Jumbos;
 use super::socket::BATCH;
 
 /// What we ask the kernel to leave in front of a received packet, besides its own 256 bytes. It
@@ -22,6 +23,8 @@ const SHIFT: usize = 64 - Stamp::SIZE;
 const HEADROOM: usize = 256 + SHIFT;
 /// The stamp, an Ethernet header with two VLAN tags, and a buffer's last byte, which stays unused.
 const FRAMING: usize = Stamp::SIZE + 22 + 1;
+/// What the larger size of buffer holds behind its headroom.
+pub const LARGEST_FRAME: usize = 4_096 - HEADROOM - 1;
 pub(super) const LEAST_FRAME: usize = 60;
 /// A worker keeps about this many free frames to itself.
 const CACHE: usize = 256;
@@ -42,6 +45,7 @@ pub struct Memory {
     shift: u32,
     /// Free frames that no worker has taken.
     spare: ArrayQueue<u32>,
+    pub(super) jumbos: Option<Jumbos>,
 }
 
 impl Memory {
@@ -83,7 +87,19 @@ impl Memory {
             base,
             shift: size.ilog2(),
             spare,
+            jumbos: None,
         })
+    }
+
+    /// Adds `count` buffers for the kernel's jumbo frames, if an MTU needs them.
+    pub fn allow_mtu(mut self, mtu: u32, count: usize) -> Self {
+        self.jumbos = (mtu > self.mtu()).then(|| Jumbos::new(count));
+        self
+    }
+
+    /// How many of those there are, and how many are free.
+    pub fn jumbo_counts(&self) -> (usize, usize) {
+        self.jumbos.as_ref().map_or((0, 0), Jumbos::counts)
     }
 
     /// The frames that a port's sockets keep for receiving.
@@ -108,6 +124,7 @@ impl Memory {
     pub fn mtu(&self) -> u32 {
         match self.zero_copy {
             true => Self::ZERO_COPY_MTU,
+            false if self.jumbos.is_some() => ldn_api::limits::MTU,
             false => ((1 << self.shift) - HEADROOM - FRAMING) as u32,
         }
     }
@@ -173,12 +190,56 @@ impl Pool {
 
     #[inline]
     fn offset(&self, frame: &UmemFrame) -> usize {
-        frame.start().addr().get() - self.memory.base
+        frame.start().addr().get().wrapping_sub(self.memory.base)
     }
 
     #[inline]
     pub fn release(&mut self, frame: UmemFrame) {
-        self.give(self.memory.descriptors[self.offset(&frame) >> self.memory.shift]);
+        match self.memory.descriptors.get(self.offset(&frame) >> self.memory.shift) {
+            Some(&descriptor) => self.give(descriptor),
+            None => self.release_jumbo(frame),
+        }
+    }
+
+    #[cold]
+    fn release_jumbo(&self, frame: UmemFrame) {
+        if let Some(jumbos) = &self.memory.jumbos {
+            jumbos.release(frame);
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_jumbo(&self, frame: &UmemFrame) -> bool {
+        frame.bytes().len() > LARGEST_FRAME && self.offset(frame) >= self.memory.bytes()
+    }
+
+    /// A frame that `read` fills, in a jumbo buffer only if it needs one. The error says that it was
+    /// read and lost, because no buffer that was free could hold it.
+    pub fn read_frame(
+        &mut self,
+        read: impl FnOnce(&mut [u8]) -> Option<usize>,
+    ) -> Option<Result<UmemFrame, ()>> {
+        let mut frame = self.allocate(usize::MAX)?;
+        let mut jumbo = self.memory.jumbos.as_ref().and_then(Jumbos::allocate);
+        let buffer = jumbo.as_mut().unwrap_or(&mut frame).bytes_mut();
+        // One that fills its buffer has been cut off.
+        let length =
+            read(buffer).map(|length| Some(length).filter(|&it| it < buffer.len()).ok_or(()));
+        if let Some(mut jumbo) = jumbo {
+            match length {
+                Some(Ok(length @ ..=LARGEST_FRAME)) => {
+                    frame.bytes_mut()[..length].copy_from_slice(&jumbo.bytes()[..length]);
+                }
+                _ => std::mem::swap(&mut frame, &mut jumbo),
+            }
+            self.release(jumbo);
+        }
+        if let Some(Ok(length)) = length {
+            frame.truncate(length);
+            return Some(Ok(frame));
+        }
+        self.release(frame);
+        length.map(|_| Err(()))
     }
 
     /// Lengthens a frame with zeros to the least that Ethernet carries.

@@ -6,10 +6,11 @@
 
 mod annex;
 mod frame;
+mod jumbo;
 mod memory;
 mod socket;
 mod tx_ring;
 
 pub use frame::{ALIGNMENT, UmemFrame};
-pub use memory::{Memory, Pool};
+pub use memory::{LARGEST_FRAME, Memory, Pool};
 pub use socket::{BATCH, Closed, Socket, SocketDrops};

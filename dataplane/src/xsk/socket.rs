@@ -6,6 +6,8 @@ use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use ldn_api::units::Nanos;
+use ldn_engine::Frame;
+use ldn_host::packet::Injector;
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sys::socket::{MsgFlags, recv, send, setsockopt, sockopt};
@@ -58,6 +60,9 @@ pub struct Socket {
     completions: CompQueue,
     /// If it has one, its rings hold no frames of the shared UMEM, and it never sends.
     annex: Option<Annex>,
+    /// The way out for jumbo frames, and how many it has been given.
+    injector: Option<Injector>,
+    injected: u32,
     scratch: [FrameDesc; BATCH],
     /// What [`Self::look_ahead`] has read from the receive ring, and which of it is still here.
     ahead: [FrameDesc; BATCH],
@@ -87,6 +92,9 @@ impl Socket {
                 false => BindFlags::XDP_COPY,
             })
             .build();
+        let injector = (queue == 0 && memory.jumbos.is_some())
+            .then(|| Injector::new(interface))
+            .transpose()?;
         let interface = interface.parse().map_err(io::Error::other)?;
         let annex = (queue >= SHARING_QUEUES).then(|| Annex::new(memory)).transpose()?;
         let umem = annex.as_ref().map_or(&memory.umem, |annex| &annex.umem);
@@ -119,6 +127,8 @@ impl Socket {
             fill,
             completions,
             annex,
+            injector,
+            injected: 0,
             scratch: [FrameDesc::default(); BATCH],
             ahead: [FrameDesc::default(); BATCH],
             waiting: 0..0,
@@ -135,7 +145,7 @@ impl Socket {
 
     /// The frames that it has been given, and those that the driver has accepted, modulo 2^32.
     pub fn progress(&self) -> [u32; 2] {
-        let (given, drops) = (self.ring.written(), self.drops());
+        let (given, drops) = (self.ring.written().wrapping_add(self.injected), self.drops());
         [
             given,
             given.wrapping_sub(self.unsent()).wrapping_sub((drops.refused + drops.invalid) as u32),
@@ -220,6 +230,10 @@ impl Socket {
     /// Queues a frame for the next [`Self::flush`], or hands it back if the ring stays full.
     #[inline]
     pub fn send(&mut self, pool: &mut Pool, frame: UmemFrame) -> Result<(), UmemFrame> {
+        if pool.is_jumbo(&frame) {
+            self.inject(pool, frame);
+            return Ok(());
+        }
         if self.sending == self.ring_frames {
             self.flush(pool);
             if self.sending == self.ring_frames {
@@ -232,6 +246,15 @@ impl Socket {
         self.ring.write(pool.lend(self.id, frame));
         self.sending += 1;
         Ok(())
+    }
+
+    /// Sends a jumbo frame at once, behind what is queued.
+    #[cold]
+    fn inject(&mut self, pool: &mut Pool, frame: UmemFrame) {
+        self.flush(pool);
+        self.injected = self.injected.wrapping_add(1);
+        self.refused += u64::from(!self.injector.as_ref().is_some_and(|it| it.send(frame.bytes())));
+        pool.release(frame);
     }
 
     /// Has the kernel send what is queued, and takes back the frames that it is done with.

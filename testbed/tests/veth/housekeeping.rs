@@ -64,8 +64,11 @@ fn the_next_command_clears_what_a_killed_run_left() {
 #[test]
 fn a_router_that_cannot_start_says_why_and_leaves_nothing_behind() {
     let _turn = turn();
-    let message = stderr(ldn_lab(&["up", "--lab", "run0"], &line_with(&["r2-r3"], "mtu = 9000")));
-    assert!(message.contains("has an MTU of 9000") && message.contains("ip link set"), "{message}");
+    let message = stderr(ldn_lab(&["up", "--lab", "run0"], &line_with(&["r2-r3"], "mtu = 20000")));
+    assert!(
+        message.contains("has an MTU of 20000") && message.contains("ip link set"),
+        "{message}"
+    );
     assert_eq!(leftovers(0), [""; 0]);
 }
 

@@ -221,7 +221,7 @@ fn two_routers_go_from_learn_to_a_traced_flow_as_the_manual_has_it() {
     assert_eq!(found["flows"][0]["seen"]["packets"], 500, "{found}");
     lab.sh(
         "r1",
-        "ip link add spare type bridge; ip link add big mtu 9000 type veth peer huge mtu 9000",
+        "ip link add spare type bridge; ip link add big mtu 20000 type veth peer huge mtu 20000",
     );
     for (router, core) in [("r1", "to-r2"), ("r2", "to-r1")] {
         let init = format!(
@@ -232,7 +232,7 @@ fn two_routers_go_from_learn_to_a_traced_flow_as_the_manual_has_it() {
             lab.sh(router, &format!("rm \"$LDN_NODE/ldnd.toml\"; {init}; ldnd --check ldnd.toml"));
         assert!(
             said.contains("cycle 200us, ports: 2")
-                && (router == "r2" || said.contains("big is left out: its MTU is 9000")),
+                && (router == "r2" || said.contains("big is left out: its MTU is 20000")),
             "{said}"
         );
         let [socket, state] = ["ldnd.sock", "state"].map(|name| lab.file(router, name));

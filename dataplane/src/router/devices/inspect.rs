@@ -12,9 +12,9 @@ pub fn inspect(config: &Config, port: &config::Port, link: &Link) -> Result<()> 
     let Link { name, mtu, .. } = link;
     ensure!(link.is_ethernet, "{name} is not an Ethernet interface; remove the port");
     ensure!(
-        u64::from(*mtu) <= limits::PACKET_BYTES,
-        "{name} has an MTU of {mtu}, and a frame must fit one page of memory; lower it with `ip link set {name} mtu {}`",
-        limits::PACKET_BYTES
+        *mtu <= limits::MTU,
+        "{name} has an MTU of {mtu}, which is over the limit; lower it with `ip link set {name} mtu {}`",
+        limits::MTU
     );
     port.check_remainder(config.cycle, Bytes((*mtu).into())).map_err(anyhow::Error::msg)?;
     count_queues(link).map(drop)

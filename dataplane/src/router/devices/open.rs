@@ -17,7 +17,7 @@ use crate::kernel::Netlink;
 use crate::kernel::links::{self, Link};
 use crate::poll::Workers;
 use crate::retry_while_busy;
-use crate::xsk::{Memory, Socket};
+use crate::xsk::{LARGEST_FRAME, Memory, Socket};
 
 /// The id of the socket that holds the UMEM. No port's queue has it.
 const ANCHOR: u16 = u16::MAX - 1;
@@ -31,7 +31,7 @@ pub fn hook(port: &config::Port, link: Link, classifier: &mut Classifier) -> Res
         XdpMode::Generic => {
             classifier.attach_generic(link.index, "the configuration says so".into())
         }
-        _ => classifier.attach(link.index),
+        _ => classifier.attach_for_mtu(link.index, link.mtu),
     };
     let xdp = retry_while_busy(attach)
         .with_context(|| format!("cannot attach the classifier to {}", port.name))?;
@@ -69,6 +69,15 @@ pub fn bind(memory: &Memory, port: PortId, device: &Device) -> Result<Vec<Socket
             .with_context(|| format!("cannot bind to queue {queue} of {name}"))
     };
     (0..device.queues).map(one).collect()
+}
+
+/// The most of the kernel's jumbo frames that can wait, and some for each worker to read into.
+fn jumbo_frames(config: &Config) -> usize {
+    let bytes: u64 =
+        config.ports.iter().map(|port| port.rate.bytes_in(port.best_effort_queue).0).sum();
+    let by_frames =
+        config.poll.workers() * config.poll.queue_frames * limits::BEST_EFFORT_EIGHTHS / 8;
+    (bytes as usize / LARGEST_FRAME).min(by_frames) + 64 * config.poll.workers()
 }
 
 impl Devices {
@@ -112,7 +121,7 @@ impl Devices {
         let mut anchor = None;
         let (sockets, memory) = zero_copy.or_else(|error| {
             info!("copying frames, because there is no zero-copy: {error:#}");
-            let memory = new_memory(false)?;
+            let memory = new_memory(false)?.allow_mtu(mtu, jumbo_frames(config));
             // With a device of our own first, any port's can vanish and come back.
             anchor = Tap::create()
                 .and_then(|tap| Ok((Socket::bind(&memory, &tap.name, 0, ANCHOR)?, tap)))
