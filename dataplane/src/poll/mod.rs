@@ -1,6 +1,7 @@
 //! The poll loop. It allocates nothing, takes no lock and writes no log.
 
 mod capture;
+mod checksum;
 mod lead;
 mod mailbox;
 mod merge;
@@ -191,6 +192,11 @@ impl Worker {
 
     #[inline]
     fn take_edge_batch(&mut self, port: PortId) {
+        if self.io.ports[port.index()].is_virtual {
+            let frames =
+                self.batch.iter_mut().filter_map(|it| it.bytes_mut().get_mut(Stamp::SIZE..));
+            frames.for_each(checksum::finish);
+        }
         let stamps = self.batch.iter().filter_map(|frame| Stamp::parse(frame.bytes()));
         stamps.for_each(|stamp| self.engine.expect(FlowId(stamp.flow)));
         self.take_batch(port, |stamp| Class::Flow(FlowId(stamp.flow)));

@@ -18,6 +18,8 @@ use ldn_host::tap::Tap;
 #[derive(Default)]
 pub struct PortIo {
     pub is_edge: bool,
+    /// It is no card, so its frames may come from this machine, with their checksums unfinished.
+    pub is_virtual: bool,
     /// One for each receive queue. Only the first sends, which keeps the port's frames in order.
     pub sockets: Vec<Socket>,
     /// Network control and the rest, if the kernel's traffic is ours to schedule.

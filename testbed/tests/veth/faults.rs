@@ -153,20 +153,6 @@ fn a_driver_without_xdp_gets_the_generic_mode_and_a_warning() {
 }
 
 #[test]
-fn a_sender_with_checksum_offload_is_forwarded_as_it_sent() {
-    let lab = Lab::up("line");
-    lab.sh("h1", "ethtool -K to-r1 tx on");
-    assert_eq!(
-        lab.stream(H2, 5000, 10).len(),
-        0,
-        "veth leaves the UDP checksum unfinished, and the receiver drops it"
-    );
-    assert_eq!(lab.sent("r4", "to-h2"), 10);
-    lab.sh("h1", "ethtool -K to-r1 tx off");
-    lab.assert_resumes();
-}
-
-#[test]
 fn a_second_router_does_not_take_over_from_a_running_one() {
     let lab = Lab::up("line");
     assert!(

@@ -262,7 +262,12 @@ impl Devices {
         }
         let link = device.link.clone();
         self.slots[id.index()].device = Some(device);
-        let io = PortIo { is_edge: port.role == Role::Edge, sockets, taps: Vec::new() };
+        let io = PortIo {
+            is_edge: port.role == Role::Edge,
+            is_virtual: !link.kind.is_empty(),
+            sockets,
+            taps: Vec::new(),
+        };
         workers.call(port.worker, move |worker| worker.attach(id, io)).1?;
         announce(config, id, &link, workers, classifier)
     }
