@@ -34,6 +34,10 @@ pub enum RouteChange {
     /// An empty group drops what is routed to it.
     Group(GroupId, Vec<NextHop>),
     Neighbour(PortId, IpAddr, Option<Mac>),
+    /// The VLAN in which a neighbour is reached.
+    Vlan(PortId, IpAddr, Option<u16>),
+    /// The port is in a bridge. Of such next hops, only the one that has the neighbour leads to it.
+    Bridged(PortId),
 }
 
 /// The tables. An engine only reads them; a changed copy is swapped in whole.
@@ -43,6 +47,9 @@ pub struct Routes {
     v6: PrefixMap<(u128, u8), GroupId>,
     groups: Vec<Vec<NextHop>>,
     neighbours: FxHashMap<(PortId, IpAddr), Mac>,
+    vlans: FxHashMap<(PortId, IpAddr), u16>,
+    /// A bit for each port.
+    bridged: u64,
 }
 
 impl Routes {
@@ -78,6 +85,11 @@ impl Routes {
             RouteChange::Neighbour(port, address, None) => {
                 self.neighbours.remove(&(port, address));
             }
+            RouteChange::Vlan(port, address, Some(vlan)) => {
+                _ = self.vlans.insert((port, address), vlan)
+            }
+            RouteChange::Vlan(port, address, None) => _ = self.vlans.remove(&(port, address)),
+            RouteChange::Bridged(port) => self.bridged |= 1 << port.0,
         }
     }
 
@@ -116,10 +128,35 @@ impl Routes {
         hop: Option<&NextHop>,
         destination: IpAddr,
     ) -> Result<Mac, IpAddr> {
-        let hop = hop.or_else(|| self.next_hops(destination).iter().find(|hop| hop.port == port));
+        let hop = hop.or_else(|| self.first_hop(port, destination));
         let address = hop.and_then(|hop| hop.via).unwrap_or(destination);
         let mac = hop.and_then(|hop| hop.mac).filter(|&mac| mac != ethernet::UNKNOWN);
         mac.or_else(|| self.neighbour(port, address)).ok_or(address)
+    }
+
+    #[inline]
+    fn first_hop(&self, port: PortId, destination: IpAddr) -> Option<&NextHop> {
+        self.next_hops(destination).iter().find(|hop| hop.port == port)
+    }
+
+    /// The VLAN of the neighbour that [`Self::resolve`] finds.
+    #[inline]
+    pub(crate) fn vlan(
+        &self,
+        port: PortId,
+        hop: Option<&NextHop>,
+        destination: IpAddr,
+    ) -> Option<u16> {
+        if self.vlans.is_empty() {
+            return None;
+        }
+        let via = hop.or_else(|| self.first_hop(port, destination)).and_then(|hop| hop.via);
+        self.vlans.get(&(port, via.unwrap_or(destination))).copied()
+    }
+
+    #[inline]
+    pub(crate) fn is_bridged(&self, port: PortId) -> bool {
+        self.bridged >> port.0 & 1 != 0
     }
 
     #[inline]

@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::net::IpAddr;
 
+use ldn_api::config::Role;
 use ldn_api::counters::DropReason;
 use ldn_api::net::{Mac, PortId};
 
@@ -13,6 +14,7 @@ use crate::clock::Time;
 use crate::egress::{Booking, Fifo};
 use crate::engine::Engine;
 use crate::io::{Frame, Io, Trouble};
+use crate::way;
 use crate::wire::label::{self, CycleLabel};
 use crate::wire::service::Trailer;
 use crate::wire::{ethernet, ip};
@@ -173,6 +175,13 @@ impl<F: Frame> Engine<F> {
         mut frame: F,
     ) {
         frame.bytes_mut()[..mac.len()].copy_from_slice(&mac);
+        let for_host = ip::Header::of_frame(frame.bytes())
+            .filter(|_| self.ports[port.index()].role == Role::Edge);
+        if let Some(vlan) = for_host.and_then(|it| self.routes.vlan(port, None, it.destination()))
+            && let Err(reason) = way::tag(&mut frame, vlan)
+        {
+            return self.discard(io, port, frame, reason);
+        }
         // One whose cycle has passed gets only spare room, so it delays no other flow.
         let now = self.now;
         let resumed = |booking: Booking| match booking.cycle > now.cycle {

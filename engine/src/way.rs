@@ -1,5 +1,7 @@
 //! Finding a packet's out-port, and dressing its frame for what is behind that.
 
+use std::net::IpAddr;
+
 use ldn_api::config::Role;
 use ldn_api::counters::DropReason;
 use ldn_api::net::{LinkLabel, Mac, PortId};
@@ -57,9 +59,34 @@ impl<'a, F> Tables<'a, F> {
     pub fn routed(&self, header: &ip::Header) -> Outcome<Way<'a>> {
         let destination = header.destination();
         let key = (self.salt, header.source(), destination);
-        let hop =
-            routes::choose(self.routes.next_hops(destination), key, |id| self.planned(id).is_ok());
-        Ok(Way { hop, ..self.planned(hop.ok_or(DropReason::NoRoute)?.port)? })
+        let hops = self.routes.next_hops(destination);
+        let mut hop =
+            routes::choose(hops, key, |id| self.planned(id).is_ok()).ok_or(DropReason::NoRoute)?;
+        if hops.len() > 1 && self.routes.is_bridged(hop.port) {
+            hop = self.through_bridge(hops, hop, destination)?;
+        }
+        Ok(Way { hop: Some(hop), ..self.planned(hop.port)? })
+    }
+
+    /// Of the members that a route through a bridge has, the one behind which the next hop is. Until
+    /// that is known, an edge port will do, because there a packet has the kernel ask.
+    #[cold]
+    fn through_bridge(
+        &self,
+        hops: &'a [NextHop],
+        picked: &NextHop,
+        destination: IpAddr,
+    ) -> Outcome<&'a NextHop> {
+        let members = || {
+            hops.iter().filter(|it| {
+                it.via == picked.via
+                    && self.routes.is_bridged(it.port)
+                    && self.planned(it.port).is_ok()
+            })
+        };
+        (members().find(|it| self.routes.resolve(it.port, Some(it), destination).is_ok()))
+            .or_else(|| members().find(|it| self.ports[it.port.index()].role == Role::Edge))
+            .ok_or(DropReason::NoNeighbour)
     }
 
     /// Readies a frame that holds a bare IP packet for a host. `top` is the label that it would
@@ -83,8 +110,23 @@ impl<'a, F> Tables<'a, F> {
         frame.truncate(ethernet::HEADER + length);
         let packet = ethernet::emit(frame.bytes_mut(), &mac, &way.interface.mac, ether_type);
         ip::lower_ttl(packet.ok_or(DropReason::Malformed)?, top.ttl);
-        Ok(())
+        match self.routes.vlan(way.port, way.hop, destination) {
+            Some(vlan) if mac != ethernet::UNKNOWN => tag(frame, vlan),
+            _ => Ok(()),
+        }
     }
+}
+
+/// Puts a frame for a host into a VLAN. On an edge port a flow has the room of one label for that.
+#[cold]
+pub fn tag(frame: &mut impl Frame, vlan: u16) -> Outcome<()> {
+    if !frame.grow_front(4) {
+        return Err(DropReason::TooBig);
+    }
+    let bytes = frame.bytes_mut();
+    bytes.copy_within(4..16, 0);
+    bytes[12..16].copy_from_slice(&(0x8100 << 16 | u32::from(vlan)).to_be_bytes());
+    Ok(())
 }
 
 /// The TTL for the next link. Labels carry it between the gateways (RFC 3443's uniform model).
