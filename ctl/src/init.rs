@@ -10,14 +10,25 @@ use ldn_api::limits;
 use ldn_api::source::Source;
 use ldn_api::units::{Bytes, Nanos, Rate};
 use ldn_host::interface;
+use nix::net::if_::if_nametoindex;
 
 use crate::output::note;
 
 /// The cycles to try, in microseconds. A slow port needs a long one.
 const CYCLES: [u64; 6] = [200, 500, 1_000, 2_000, 10_000, 100_000];
 /// Drivers whose interfaces only stand in front of others.
-const STACKED: [&str; 8] =
-    ["bridge", "bonding", "team", "802.1Q VLAN Support", "macvlan", "vxlan", "dummy", "ifb"];
+const STACKED: [&str; 10] = [
+    "bridge",
+    "bonding",
+    "team",
+    "802.1Q VLAN Support",
+    "macvlan",
+    "vxlan",
+    "geneve",
+    "ip_gre",
+    "dummy",
+    "ifb",
+];
 const FLOW: &str = r#"# Flows that enter here. `ldnctl flow add` and `ldnctl apply` add them at run time too.
 # [[flow]]
 # name = "relay"
@@ -56,6 +67,9 @@ fn quoted(text: &str) -> String {
 /// A port's table and its MTU, or why the interface cannot be one.
 fn port(name: &str, given: &InitArguments) -> Result<(String, Bytes)> {
     let settings = interface::settings(name).context("`ip link` lists the interfaces")?;
+    if let Some(refusal) = ldn_host::stack::place(name)?.refusal {
+        anyhow::bail!(refusal);
+    }
     let mtu = Bytes(settings.mtu.into());
     ensure!(settings.mtu <= limits::MTU, "its MTU is {}; lower it to {}", mtu.0, limits::MTU);
     let rate = settings.speed.or(given.rate).context("it reports no speed; give --rate")?;
@@ -75,6 +89,13 @@ fn ports(given: &InitArguments) -> Result<Vec<(String, Bytes)>> {
         ports.push(port(name, given).with_context(|| format!("{name} cannot be a port"))?);
     }
     for name in all.iter().filter(|name| given.edge.is_empty() && !given.core.contains(name)) {
+        let uppers = ldn_host::stack::place(name).unwrap_or_default().masters;
+        let is_named =
+            |it: &String| if_nametoindex(it.as_str()).is_ok_and(|it| uppers.contains(&it));
+        if let Some(master) = given.core.iter().find(|it| is_named(it)) {
+            note(&format!("{name} is left out, as it is a member of {master}"));
+            continue;
+        }
         let is_stacked =
             interface::settings(name).is_ok_and(|it| STACKED.contains(&it.driver.as_str()));
         match port(name, given) {

@@ -17,7 +17,7 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use crate::afresh::Life;
 use crate::control::Listener;
 use crate::events::EventLog;
-use crate::kernel::assist::{self, Icmp};
+use crate::kernel::assist::Icmp;
 use crate::kernel::{LINK_GROUPS, Netlink};
 use crate::poll::Notices;
 use crate::poll::schedule;
@@ -39,7 +39,6 @@ pub fn run(path: &Path) -> Result<()> {
     let listener = Listener::bind(&config.control)?;
     let mut link_changes = Netlink::open(&LINK_GROUPS)
         .context("cannot listen to netlink; ldnd needs CAP_NET_ADMIN")?;
-    let mut requests = Netlink::open(&[])?;
     let icmp = Icmp::open().context("cannot open an ICMP socket; ldnd needs CAP_NET_RAW")?;
     let notices = Arc::new(Notices::new()?);
     let events = EventLog::new(&config);
@@ -110,11 +109,7 @@ pub fn run(path: &Path) -> Result<()> {
             .for_each(|event| events.write(event));
         for notice in std::iter::from_fn(|| notices.troubles.pop()).take(notices.troubles.len()) {
             match notice.trouble {
-                Trouble::Unresolved { port, address } => {
-                    if let Some(ifindex) = lock(&router).ifindex(port) {
-                        assist::solicit(&mut requests, ifindex, address);
-                    }
-                }
+                Trouble::Unresolved { port, address } => lock(&router).solicit(port, address),
                 trouble => icmp.answer(trouble, notice.packet()),
             }
         }

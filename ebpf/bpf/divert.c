@@ -214,7 +214,7 @@ int ldn_divert(struct __sk_buff *skb)
 	const struct taps *to = bpf_map_lookup_elem(&taps, &ifindex);
 	enum kind kind;
 
-	if (!to)
+	if (!to || !to->bulk)
 		return TC_ACT_UNSPEC;
 	/* A forwarded packet could pass itself off as anything. */
 	if (skb->ingress_ifindex)

@@ -77,6 +77,15 @@ impl Diverter {
         Ok(Diversion { ifindex, taps, _link: link })
     }
 
+    /// Leaves a port's traffic to the kernel for now, or takes it again.
+    pub fn set_paused(&mut self, diversion: &Diversion, is_paused: bool) -> Result<()> {
+        Ok(self.taps.insert(
+            diversion.ifindex,
+            if is_paused { [0; 2] } else { diversion.taps },
+            0,
+        )?)
+    }
+
     /// Lets time-stamped packets go straight to a port, within a budget. Until then none does.
     pub fn set_bypass(&mut self, diversion: &Diversion, budget: BypassBudget) -> Result<()> {
         self.write_bypass(diversion.ifindex, budget)

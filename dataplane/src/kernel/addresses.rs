@@ -1,6 +1,5 @@
 //! The host's own addresses.
 
-use std::collections::HashSet;
 use std::io;
 use std::net::IpAddr;
 
@@ -12,8 +11,14 @@ use super::updates::decode;
 
 const IFADDRMSG: usize = 8;
 
-pub fn own_addresses(netlink: &mut Netlink) -> io::Result<HashSet<IpAddr>> {
-    netlink.dump(libc::RTM_GETADDR, &[0; IFADDRMSG], |addresses: &mut HashSet<IpAddr>, message| {
+pub struct OwnAddress {
+    pub ifindex: u32,
+    pub address: IpAddr,
+    pub prefix_length: u8,
+}
+
+pub fn own_addresses(netlink: &mut Netlink) -> io::Result<Vec<OwnAddress>> {
+    netlink.dump(libc::RTM_GETADDR, &[0; IFADDRMSG], |addresses: &mut Vec<OwnAddress>, message| {
         let Some(RouteNetlinkMessage::NewAddress(message)) = decode(&message) else { return };
         // On a point-to-point link, `Address` is the peer's.
         let ranked = message.attributes.iter().filter_map(|attribute| match attribute {
@@ -21,6 +26,11 @@ pub fn own_addresses(netlink: &mut Netlink) -> io::Result<HashSet<IpAddr>> {
             AddressAttribute::Address(address) => Some((1, *address)),
             _ => None,
         });
-        addresses.extend(ranked.min().map(|(_, address)| address));
+        let (ifindex, prefix_length) = (message.header.index, message.header.prefix_len);
+        addresses.extend(ranked.min().map(|(_, address)| OwnAddress {
+            ifindex,
+            address,
+            prefix_length,
+        }));
     })
 }

@@ -10,9 +10,10 @@ use ldn_engine::{RouteChange, Routes};
 use ldn_host::netlink::{Message, Netlink};
 use nix::poll::{PollFd, PollFlags, poll};
 
+use super::faces::Faces;
 use super::links::{self, Link};
 use super::rib::Rib;
-use super::updates::{NHMSG, RTM_DELNEXTHOP, RTM_GETNEXTHOP, Update};
+use super::updates::{NHMSG, RTM_DELNEXTHOP, RTM_GETNEXTHOP, Target, Update};
 use super::{Routing, assist};
 
 const RTNLGRP_NEXTHOP: u32 = 32;
@@ -37,8 +38,8 @@ pub struct Follower {
     changes: Netlink,
     requests: Netlink,
     rib: Rib,
-    /// The name and state of each interface when the tables were last read.
-    links: HashMap<u32, (String, bool)>,
+    /// Each interface when the tables were last read.
+    links: HashMap<u32, Link>,
 }
 
 impl Follower {
@@ -79,11 +80,24 @@ impl Follower {
     fn digest(&mut self, updates: Vec<Update>) -> Vec<RouteChange> {
         let mut changes = Vec::new();
         for update in updates {
-            // Our packets bypass the kernel, which would never check such an entry again.
-            if let Update::Neighbour { ifindex, address, is_stale: true, .. } = update
-                && self.rib.port(ifindex).is_some_and(|port| !self.config.port(port).has_peer())
-            {
-                assist::solicit(&mut self.requests, ifindex, address);
+            let faces = &self.rib.faces;
+            match &update {
+                // Our packets bypass the kernel, which would never check such an entry again.
+                &Update::Neighbour { ifindex, address, is_stale: true, .. }
+                    if faces.is_bridged(ifindex)
+                        || faces.ports(ifindex).any(|port| !self.config.port(port).has_peer()) =>
+                {
+                    assist::solicit(&mut self.requests, ifindex, address);
+                }
+                // Only its answer tells which member of a bridge leads to a gateway.
+                Update::Route { target: Target::Hops(hops), .. } => {
+                    for hop in hops.iter().filter(|hop| faces.is_bridged(hop.ifindex)) {
+                        hop.via
+                            .into_iter()
+                            .for_each(|via| assist::solicit(&mut self.requests, hop.ifindex, via));
+                    }
+                }
+                _ => {}
             }
             self.rib.apply(update, &mut changes);
         }
@@ -96,23 +110,24 @@ impl Follower {
         // the queue is never empty, but it then overflows again and brings us back here.
         self.changes.changes(10 * BATCH, |_| {})?;
         let links = links::links(&mut self.requests)?;
-        let port = |link: &Link| Some((link.index, self.config.find_port(&link.name).ok()?));
         let configured = self.config.routes.iter().map(|route| route.prefix);
-        self.rib = Rib::new(links.iter().filter_map(port).collect(), configured);
-        self.links = links.into_iter().map(|link| (link.index, (link.name, link.is_up))).collect();
+        self.rib = Rib::new(Faces::new(&self.config, &links), configured);
+        self.links = links.into_iter().map(|link| (link.index, link)).collect();
         let mut routes = Routes::configured(&self.config);
-        for (kind, header) in [
-            (RTM_GETNEXTHOP, NHMSG),
-            (libc::RTM_GETROUTE, FAMILY_HEADER),
-            (libc::RTM_GETNEIGH, FAMILY_HEADER),
-        ] {
-            let updates = self.requests.dump(
-                kind,
-                &vec![0; header],
-                |updates: &mut Vec<Update>, message| {
+        self.rib.faces.bridged_ports().for_each(|port| routes.apply(&RouteChange::Bridged(port)));
+        let mut of_bridges = [0; FAMILY_HEADER];
+        of_bridges[0] = libc::AF_BRIDGE as u8;
+        let stations =
+            self.rib.faces.bridged_ports().next().map(|_| (libc::RTM_GETNEIGH, &of_bridges[..]));
+        for (kind, header) in stations.into_iter().chain([
+            (RTM_GETNEXTHOP, &[0; NHMSG][..]),
+            (libc::RTM_GETROUTE, &[0; FAMILY_HEADER]),
+            (libc::RTM_GETNEIGH, &[0; FAMILY_HEADER]),
+        ]) {
+            let updates =
+                self.requests.dump(kind, header, |updates: &mut Vec<Update>, message| {
                     updates.extend(Update::parse(&message));
-                },
-            )?;
+                })?;
             self.digest(updates).iter().for_each(|change| routes.apply(change));
         }
         self.routing.replace(routes);
@@ -121,10 +136,10 @@ impl Follower {
 }
 
 /// The kernel removes IPv4 routes without a word when their link, address or nexthop goes.
-fn changes_routes_silently(message: &Message, links: &HashMap<u32, (String, bool)>) -> bool {
+fn changes_routes_silently(message: &Message, links: &HashMap<u32, Link>) -> bool {
     match message.kind {
         libc::RTM_NEWLINK => Link::parse(message)
-            .is_none_or(|link| links.get(&link.index) != Some(&(link.name, link.is_up))),
+            .is_none_or(|link| links.get(&link.index).is_none_or(|old| !old.is_placed_like(&link))),
         kind => matches!(kind, libc::RTM_DELLINK | libc::RTM_DELADDR | RTM_DELNEXTHOP),
     }
 }

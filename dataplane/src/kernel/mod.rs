@@ -2,12 +2,13 @@
 
 mod addresses;
 pub mod assist;
+mod faces;
 mod follow;
 mod rib;
 mod routing;
 mod updates;
 
-pub use addresses::own_addresses;
+pub use addresses::{OwnAddress, own_addresses};
 pub use follow::Follower;
 pub use ldn_host::links;
 pub use ldn_host::netlink::Netlink;

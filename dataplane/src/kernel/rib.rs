@@ -3,20 +3,18 @@
 use std::collections::{BTreeMap, HashMap};
 use std::ops::RangeInclusive;
 
-use ldn_api::net::{PortId, Prefix};
+use ldn_api::net::Prefix;
 use ldn_engine::{GroupId, NextHop, RouteChange};
 
+use super::faces::Faces;
 use super::updates::{Action, Hop, Object, Target, Update};
 
 /// A prefix, a metric, and a place among the routes that share both. The least is in force.
 type Key = (Prefix, u32, i32);
 
-/// The ports that exist, by interface index.
-pub type PortIndex = HashMap<u32, PortId>;
-
 #[derive(Default)]
 pub struct Rib {
-    ports: PortIndex,
+    pub faces: Faces,
     /// The configuration's routes. They have the first group ids, and hide the kernel's.
     configured: HashMap<Prefix, GroupId>,
     routes: BTreeMap<Key, GroupId>,
@@ -33,12 +31,8 @@ fn with_metrics(prefix: Prefix, metrics: RangeInclusive<u32>) -> RangeInclusive<
 
 impl Rib {
     /// A copy with no routes, for a table that starts as [`ldn_engine::Routes::configured`].
-    pub fn new(ports: PortIndex, configured: impl Iterator<Item = Prefix>) -> Self {
-        Self { ports, configured: configured.zip((0..).map(GroupId)).collect(), ..Self::default() }
-    }
-
-    pub fn port(&self, ifindex: u32) -> Option<PortId> {
-        self.ports.get(&ifindex).copied()
+    pub fn new(faces: Faces, configured: impl Iterator<Item = Prefix>) -> Self {
+        Self { faces, configured: configured.zip((0..).map(GroupId)).collect(), ..Self::default() }
     }
 
     /// Applying an update twice does no harm, so those that arrive during a dump can follow it.
@@ -62,9 +56,10 @@ impl Rib {
                 }));
             }
             Update::Neighbour { ifindex, address, mac, .. } => {
-                changes.extend(
-                    self.port(ifindex).map(|port| RouteChange::Neighbour(port, address, mac)),
-                );
+                self.faces.set_neighbour((ifindex, address), mac, changes)
+            }
+            Update::Station { bridge, mac, member } => {
+                self.faces.set_station((bridge, mac), member, changes)
             }
         }
     }
@@ -166,14 +161,10 @@ impl Rib {
             },
         };
         let ours = |hop: Hop| {
-            Some(NextHop {
-                port: self.port(hop.ifindex)?,
-                via: hop.via,
-                mac: None,
-                weight: hop.weight,
-            })
+            let Hop { via, weight, .. } = hop;
+            self.faces.ports(hop.ifindex).map(move |port| NextHop { port, via, mac: None, weight })
         };
-        let mut hops: Vec<NextHop> = hops.into_iter().filter_map(ours).collect();
+        let mut hops: Vec<NextHop> = hops.into_iter().flat_map(ours).collect();
         // The same hops must hash the same way, in whatever order we heard of them.
         hops.sort_by_key(|hop| (hop.port, hop.via));
         hops
@@ -192,6 +183,7 @@ fn gateway_hops(target: &Target) -> Option<&[Hop]> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use ldn_api::net::PortId;
     use ldn_engine::Routes;
 
     /// Interfaces 1 to 3 are ports 1 to 3.
@@ -199,8 +191,8 @@ mod tests {
 
     impl Table {
         fn new() -> Self {
-            let ports = (1..=3).map(|index| (index, PortId(index as u8))).collect();
-            Self(Rib::new(ports, std::iter::empty()), Routes::default())
+            let ports = (1..=3).map(|index| (index, PortId(index as u8)));
+            Self(Rib::new(Faces::plain(ports), std::iter::empty()), Routes::default())
         }
 
         /// Returns the ports by which the two test prefixes then leave.

@@ -75,6 +75,12 @@ pub enum Update {
         mac: Option<Mac>,
         is_stale: bool,
     },
+    /// An entry of a bridge's forwarding table. Interfaces are given by their index.
+    Station {
+        bridge: u32,
+        mac: Mac,
+        member: Option<u32>,
+    },
 }
 
 impl Update {
@@ -195,7 +201,7 @@ fn object(payload: &[u8]) -> Option<Update> {
 }
 
 fn neighbour(message: &NeighbourMessage, exists: bool) -> Option<Update> {
-    let (mut address, mut mac) = (None, None);
+    let (mut address, mut mac, mut bridge) = (None, None, None);
     for attribute in &message.attributes {
         match attribute {
             NeighbourAttribute::Destination(NeighbourAddress::Inet(v4)) => {
@@ -204,11 +210,16 @@ fn neighbour(message: &NeighbourMessage, exists: bool) -> Option<Update> {
             NeighbourAttribute::Destination(NeighbourAddress::Inet6(v6)) => {
                 address = Some((*v6).into())
             }
+            NeighbourAttribute::Controller(index) => bridge = Some(*index),
             NeighbourAttribute::LinkLayerAddress(bytes) => {
                 mac = bytes.as_slice().try_into().ok().map(Mac)
             }
             _ => {}
         }
+    }
+    if message.header.family == AddressFamily::Bridge {
+        let member = exists.then_some(message.header.ifindex);
+        return Some(Update::Station { bridge: bridge?, mac: mac?, member });
     }
     let state = message.header.state;
     let usable = exists

@@ -169,7 +169,11 @@ impl Router {
         self.workers.clone()
     }
 
-    pub fn ifindex(&self, port: PortId) -> Option<u32> {
+    pub fn solicit(&mut self, port: PortId, address: std::net::IpAddr) {
+        self.devices.solicit(port, address);
+    }
+
+    fn ifindex(&self, port: PortId) -> Option<u32> {
         self.devices.link(port).map(|link| link.index)
     }
 

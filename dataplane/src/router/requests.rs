@@ -14,7 +14,6 @@ use ldn_host::clock;
 use serde::Serialize;
 
 use super::{Router, capture, check_carried};
-use crate::kernel::assist;
 
 /// Enough to remove and to add every flow and every part.
 const MOST_EDITS: usize = 4 * limits::FLOWS;
@@ -144,11 +143,11 @@ impl Router {
                 .config
                 .port_with_label(label)
                 .filter(|&it| !self.config.port(it).has_peer())?;
-            Some((self.ifindex(port)?, self.routing.unresolved(port, destination)?))
+            Some((self.ifindex(port).map(|_| port)?, self.routing.unresolved(port, destination)?))
         });
         let unknown = BTreeSet::from_iter(unknown);
-        let ask = |(ifindex, address)| {
-            assist::solicit(&mut self.devices.netlink, ifindex, address);
+        let ask = |(port, address)| {
+            self.solicit(port, address);
             address
         };
         unknown.into_iter().map(ask).collect()

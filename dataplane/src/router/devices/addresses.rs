@@ -5,27 +5,41 @@ use std::hash::Hash;
 use std::net::{IpAddr, Ipv4Addr};
 
 use anyhow::Result;
+use ldn_api::net::Prefix;
 use ldn_ebpf::Classifier;
 use nix::ifaddrs::{InterfaceAddress, getifaddrs};
 
-use crate::kernel::{Netlink, own_addresses};
+use crate::kernel::{Netlink, OwnAddress, own_addresses};
 
 /// What the classifier has been told.
 #[derive(Default)]
 pub struct Addresses {
     own: HashSet<IpAddr>,
     broadcast: HashSet<Ipv4Addr>,
+    /// Each with the index of its interface.
+    subnets: Vec<(u32, Prefix)>,
 }
 
 impl Addresses {
     pub fn follow(&mut self, netlink: &mut Netlink, classifier: &mut Classifier) -> Result<()> {
-        update(&mut self.own, &own_addresses(netlink)?, |address, is_so| {
+        let own = own_addresses(netlink)?;
+        let subnet =
+            |it: &OwnAddress| Some((it.ifindex, Prefix::new(it.address, it.prefix_length)?));
+        self.subnets = own.iter().filter_map(subnet).collect();
+        update(&mut self.own, &own.iter().map(|it| it.address).collect(), |address, is_so| {
             classifier.set_own_address(address, is_so)
         })?;
         let present = getifaddrs()?.filter_map(broadcast).collect();
         update(&mut self.broadcast, &present, |address, is_so| {
             classifier.set_broadcast_address(address, is_so)
         })
+    }
+
+    /// Whether one of an interface's subnets has an address. Every one has the link-local ones.
+    pub fn is_on_link(&self, ifindex: u32, address: IpAddr) -> bool {
+        let has_it = |subnet: Prefix| Prefix::new(address, subnet.length()) == Some(subnet);
+        !matches!(address, IpAddr::V6(v6) if v6.is_unicast_link_local())
+            && self.subnets.iter().any(|&(index, subnet)| index == ifindex && has_it(subnet))
     }
 }
 

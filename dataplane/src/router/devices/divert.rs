@@ -34,7 +34,7 @@ impl Devices {
                 "the kernel's traffic will ignore the gates; scheduling it needs Linux 6.6 and /dev/net/tun: {error:#}"
             ),
         }
-        self.budget_bypass(config, id)
+        self.adjust_diversion(config, id)
     }
 
     pub fn bypass_counters(&self, id: PortId) -> Result<BypassCounters> {
@@ -44,13 +44,17 @@ impl Devices {
             .map_or(Ok(BypassCounters::default()), |(diverter, it)| diverter.bypass_counters(it))
     }
 
-    /// Says how many time-stamped packets may pass a port's gates by, which depends on its MTU.
-    pub(super) fn budget_bypass(&mut self, config: &Config, id: PortId) -> Result<()> {
+    /// Says how many time-stamped packets may pass a port's gates by, which depends on its MTU. A port
+    /// that stands by has no gates, and the kernel must be able to send spanning tree's frames by it.
+    pub(super) fn adjust_diversion(&mut self, config: &Config, id: PortId) -> Result<()> {
         let Some(device) = &self.slots[id.index()].device else { return Ok(()) };
         let mtu = Bytes(device.link.mtu.into());
         let budget = BypassBudget::new(config.port(id).rate, config.cycle, mtu);
         let diverted = self.diverter.as_mut().zip(device.diversion.as_ref());
-        diverted.map_or(Ok(()), |(diverter, diversion)| diverter.set_bypass(diversion, budget))
+        diverted.map_or(Ok(()), |(diverter, diversion)| {
+            diverter.set_paused(diversion, device.place.is_standby)?;
+            diverter.set_bypass(diversion, budget)
+        })
     }
 }
 

@@ -9,6 +9,7 @@ mod open;
 mod rest;
 
 use std::io;
+use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::Instant;
 
@@ -18,16 +19,18 @@ use health::Health;
 use inspect::{count_queues, inspect};
 use ldn_api::config::{Config, Role};
 use ldn_api::net::PortId;
+use ldn_api::units::Bytes;
 use ldn_ebpf::{Classifier, Diversion, Diverter, XdpAttachment};
 use ldn_engine::Interface;
 use open::{FirstSockets, bar_to_zero_copy, bind, hook};
 use rest::Rest;
 use tracing::{info, warn};
 
-use crate::kernel::Netlink;
 use crate::kernel::links::{self, Link};
+use crate::kernel::{Netlink, assist};
 use crate::poll::{PortIo, Worker, Workers};
 use crate::xsk::{Closed, Memory, Socket, SocketDrops};
+use ldn_host::stack::Place;
 use ldn_host::tap::Tap;
 
 /// An interface needs what only a fresh start can give.
@@ -51,6 +54,7 @@ impl std::error::Error for Outgrown {}
 /// An interface that we are attached to.
 pub struct Device {
     pub link: Link,
+    place: Place,
     pub queues: u32,
     pub xdp: XdpAttachment,
     pub diversion: Option<Diversion>,
@@ -100,7 +104,19 @@ impl Devices {
     pub fn check_remainders(&self, config: &Config) -> Result<()> {
         let mut present =
             config.port_ids().filter_map(|port| Some((config.port(port), self.link(port)?)));
-        present.try_for_each(|(port, link)| inspect(config, port, link))
+        present
+            .try_for_each(|(port, link)| port.check_remainder(config.cycle, Bytes(link.mtu.into())))
+            .map_err(anyhow::Error::msg)
+    }
+
+    /// Has the kernel ask for a neighbour of a port: in the VLAN whose subnet has it, or else in all.
+    pub fn solicit(&mut self, port: PortId, address: IpAddr) {
+        let Some(device) = &self.slots[port.index()].device else { return };
+        let faces = || device.place.faces.iter().map(|face| face.0);
+        let own = faces().find(|&face| self.addresses.is_on_link(face, address));
+        for face in faces().filter(|&face| own.is_none_or(|own| own == face)) {
+            assist::solicit(&mut self.netlink, face, address);
+        }
     }
 
     pub fn attach_all(
@@ -176,7 +192,8 @@ impl Devices {
     ) -> Result<()> {
         let link = links.iter().find(|link| link.name == config.port(port).name);
         let link = link.context("the interface is gone")?;
-        inspect(config, config.port(port), link)?;
+        let (link, place) = inspect(config, config.port(port), link, links)?;
+        let link = &link;
         let queues = count_queues(link)?;
         // The first socket is the UMEM's own file, so it stays bound for as long as that exists.
         let holds_umem = self.anchor.is_none() && port.index() == 0;
@@ -189,9 +206,12 @@ impl Devices {
         };
         if let Some(device) = slot.device.as_mut().filter(is_same) {
             let old = std::mem::replace(&mut device.link, link.clone());
-            if (old.is_up, old.mac, old.mtu) != (link.is_up, link.mac, link.mtu) {
+            let stood_by = std::mem::replace(&mut device.place, place.clone()).is_standby;
+            if (old.is_up, old.mac, old.mtu, stood_by)
+                != (link.is_up, link.mac, link.mtu, place.is_standby)
+            {
                 announce(config, port, link, workers, classifier)?;
-                self.budget_bypass(config, port)?;
+                self.adjust_diversion(config, port)?;
             }
             // Frames that a link left in the ring as it went down would leave when it came back,
             // long after their cycle. Only a new socket gets rid of them, where that is cheap.
@@ -214,7 +234,7 @@ impl Devices {
         let slot = &mut self.slots[port.index()];
         // It stays only if what follows fails.
         slot.rest = Some(Rest::after_failure(link, slot.rest.as_ref()));
-        let device = hook(config.port(port), link.clone(), classifier)?;
+        let device = hook(config.port(port), (link.clone(), place), classifier)?;
         if device.queues > self.slots[port.index()].most_queues {
             bail!(Outgrown::Buffers(format!("{} needs more buffers", link.name)));
         }
@@ -319,6 +339,10 @@ fn announce(
     let interface = link.is_up.then_some(Interface { mac: link.mac, mtu: link.mtu as u16 });
     workers.call_all(move |worker| worker.engine.set_interface(&mut worker.io, port, interface));
     workers.call(config.port(port).worker, move |worker| worker.io.nudge(port));
+    if !link.is_up {
+        // One that stands by still gets flooded frames, and no flow may take those a second time.
+        return classifier.remove_port(port);
+    }
     let kind = (config.port(port).role, config.port(port).tcqf.as_ref());
     classifier.set_port(link.index, port, kind, link.mac)
 }

@@ -8,6 +8,7 @@ use ldn_api::config::{self, Config, XdpMode};
 use ldn_api::limits;
 use ldn_api::net::PortId;
 use ldn_ebpf::Classifier;
+use ldn_host::stack::Place;
 use ldn_host::tap::Tap;
 use tracing::{info, warn};
 
@@ -26,11 +27,17 @@ const ANCHOR: u16 = u16::MAX - 1;
 pub struct FirstSockets(pub(super) Vec<(Device, Vec<Socket>)>);
 
 /// Attaches the classifier, which passes everything to the kernel until it is told of the port.
-pub fn hook(port: &config::Port, link: Link, classifier: &mut Classifier) -> Result<Device> {
+pub fn hook(
+    port: &config::Port,
+    (link, place): (Link, Place),
+    classifier: &mut Classifier,
+) -> Result<Device> {
     let attach = || match port.xdp {
         XdpMode::Generic => {
             classifier.attach_generic(link.index, "the configuration says so".into())
         }
+        // A bond would pass the program on to its members, whose queues our sockets are not on.
+        _ if link.kind == "bond" => classifier.attach_generic(link.index, "it is a bond".into()),
         _ => classifier.attach_for_mtu(link.index, link.mtu),
     };
     let xdp = retry_while_busy(attach)
@@ -41,6 +48,7 @@ pub fn hook(port: &config::Port, link: Link, classifier: &mut Classifier) -> Res
     Ok(Device {
         queues: count_queues(&link)?,
         link,
+        place,
         xdp,
         diversion: None,
         health: Default::default(),
@@ -89,7 +97,7 @@ impl Devices {
             let link = links.iter().find(|link| link.name == port.name).with_context(|| {
                 format!("there is no interface {:?}; `ip link` lists them", port.name)
             })?;
-            inspect(config, port, link).map(|()| link.clone())
+            inspect(config, port, link, &links)
         };
         // Attaching can reset a card, so none is touched before all have been found fit.
         let found = config.ports.iter().map(find).collect::<Result<Vec<_>>>()?;
