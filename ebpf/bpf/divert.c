@@ -20,6 +20,7 @@
 #define PTP_GENERAL_BIT 0x08 /* in the first byte, of the messages that are not stamped */
 #define LARGEST_BYPASS 320
 #define ATTEMPTS 3
+#define FAMILY_XDP 44
 
 /* The last two are network control whose time of leaving matters. */
 enum kind { BULK, CONTROL, NTP, PTP_EVENT };
@@ -207,6 +208,17 @@ static __always_inline bool may_bypass(struct __sk_buff *skb, __u32 ifindex, enu
 	return passes;
 }
 
+/*
+ * Whether it comes from a port of ours that is a tunnel or a VLAN, and so has passed its gates. The
+ * socket stays with a packet through every encapsulation, where WireGuard clears marks and priority.
+ */
+static __always_inline bool is_ours(struct __sk_buff *skb)
+{
+	const struct bpf_sock *socket = skb->sk;
+
+	return socket && socket->family == FAMILY_XDP;
+}
+
 SEC("classifier")
 int ldn_divert(struct __sk_buff *skb)
 {
@@ -214,7 +226,7 @@ int ldn_divert(struct __sk_buff *skb)
 	const struct taps *to = bpf_map_lookup_elem(&taps, &ifindex);
 	enum kind kind;
 
-	if (!to || !to->bulk)
+	if (!to || !to->bulk || is_ours(skb))
 		return TC_ACT_UNSPEC;
 	/* A forwarded packet could pass itself off as anything. */
 	if (skb->ingress_ifindex)

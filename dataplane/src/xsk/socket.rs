@@ -138,6 +138,13 @@ impl Socket {
         })
     }
 
+    /// Puts its frames first in the queues of any interface below its own that goes by priority.
+    pub fn claim_priority(&self) -> nix::Result<()> {
+        /// TC_PRIO_INTERACTIVE, the highest below network control.
+        const PRIORITY: i32 = 6;
+        setsockopt(&self.as_fd(), sockopt::Priority, &PRIORITY)
+    }
+
     /// The frames that the kernel has not taken from the transmit ring.
     pub fn unsent(&self) -> u32 {
         self.ring.backlog()

@@ -277,6 +277,9 @@ impl Devices {
         classifier: &mut Classifier,
     ) -> Result<()> {
         let port = config.port(id);
+        if !device.link.kind.is_empty() && device.xdp.fallback.is_some() {
+            sockets.iter().try_for_each(Socket::claim_priority)?;
+        }
         for (queue, socket) in (0..).zip(&sockets) {
             classifier.set_socket(id, queue, socket.as_fd().as_raw_fd())?;
         }

@@ -3,6 +3,8 @@
 //! The classifier is attached first. Only then is it known whether a driver runs it, without which
 //! a zero-copy socket is deaf and mute, and how many queues the driver then has.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Context, Result};
 use ldn_api::config::{self, Config, XdpMode};
 use ldn_api::limits;
@@ -88,6 +90,19 @@ fn jumbo_frames(config: &Config) -> usize {
     (bytes as usize / LARGEST_FRAME).min(by_frames) + 64 * config.poll.workers()
 }
 
+/// The kernel attaches nothing below an interface that has a program. So cards go first, and tunnels
+/// and the like follow in the order in which they were made.
+fn hook_all(
+    config: &Config,
+    found: Vec<(Link, Place)>,
+    classifier: &mut Classifier,
+) -> Result<Vec<Device>> {
+    let mut found: Vec<_> = config.port_ids().zip(found).collect();
+    found.sort_by_key(|(_, (link, _))| (!matches!(link.kind.as_str(), "" | "veth"), link.index));
+    let hooked = found.into_iter().map(|(id, it)| Ok((id, hook(config.port(id), it, classifier)?)));
+    Ok(hooked.collect::<Result<BTreeMap<PortId, Device>>>()?.into_values().collect())
+}
+
 impl Devices {
     /// Finds the interfaces, and makes the UMEM that they share.
     pub fn open(config: &Config, classifier: &mut Classifier) -> Result<(Self, FirstSockets)> {
@@ -101,8 +116,7 @@ impl Devices {
         };
         // Attaching can reset a card, so none is touched before all have been found fit.
         let found = config.ports.iter().map(find).collect::<Result<Vec<_>>>()?;
-        let hooked = config.ports.iter().zip(found).map(|(port, it)| hook(port, it, classifier));
-        let hooked = hooked.collect::<Result<Vec<Device>>>()?;
+        let hooked = hook_all(config, found, classifier)?;
 
         let receiving =
             hooked.iter().map(|it| Memory::frames_for_port(it.queues, config.poll.ring_frames));
