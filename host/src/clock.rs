@@ -15,6 +15,25 @@ pub fn now() -> Nanos {
     Nanos(read(ClockId::CLOCK_MONOTONIC) as u64)
 }
 
+/// CLOCK_MONOTONIC_RAW, which nothing slews.
+#[inline]
+pub fn raw() -> Nanos {
+    Nanos(read(ClockId::CLOCK_MONOTONIC_RAW) as u64)
+}
+
+/// Both at one moment. It tries again if it was interrupted between the two.
+pub fn raw_and_monotonic() -> (Nanos, Nanos) {
+    let mut best = (u64::MAX, Nanos(0), Nanos(0));
+    for _ in 0..3 {
+        let (before, monotonic, after) = (raw().0, now(), raw().0);
+        best = best.min((after - before, Nanos(before.midpoint(after)), monotonic));
+        if best.0 < 1_000 {
+            break;
+        }
+    }
+    (best.1, best.2)
+}
+
 /// Sleeps until the monotonic clock shows `time`.
 pub fn sleep_until(time: Nanos) {
     std::thread::sleep(Nanos(time.0.saturating_sub(now().0)).into());

@@ -13,6 +13,7 @@ use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
 use ldn_engine::{Class, Engine, FlowId, Frame, inspect};
 
+use super::timebase::Timebase;
 use crate::xsk::{ALIGNMENT, LARGEST_FRAME, UmemFrame};
 
 /// What the buffers of a capture take in all, and the most that there are.
@@ -96,16 +97,19 @@ struct Moment {
 pub struct Witness {
     capture: Arc<Capture>,
     present: Moment,
+    /// Sightings are by the monotonic clock.
+    timebase: Option<Timebase>,
 }
 
 impl Witness {
     pub fn new(capture: Arc<Capture>) -> Self {
-        Self { capture, present: Moment::default() }
+        Self { capture, present: Moment::default(), timebase: None }
     }
 
     /// Sets the time of what is sent or dropped from now on.
     #[cold]
-    pub fn advance(&mut self, engine: &Engine<UmemFrame>, time: Nanos) {
+    pub fn advance(&mut self, engine: &Engine<UmemFrame>, time: Nanos, timebase: Timebase) {
+        self.timebase = Some(timebase);
         self.present = Moment { time, position: engine.position(time) };
     }
 
@@ -183,7 +187,7 @@ impl Witness {
             fate,
             reason: None,
             packet,
-            time_ns: at.time,
+            time_ns: self.timebase.map_or(at.time, |timebase| timebase.monotonic(at.time)),
             cycle: at.position.0,
             into_cycle_ns: at.position.1,
             label: carried.map(|(cycle, _)| cycle),

@@ -8,6 +8,7 @@ mod merge;
 mod notices;
 mod ports;
 pub mod schedule;
+mod timebase;
 mod waiter;
 mod workers;
 
@@ -28,8 +29,8 @@ pub use ports::{PortIo, Ports};
 pub use workers::Workers;
 
 use crate::xsk::{BATCH, UmemFrame};
-use ldn_host::clock;
 use ldn_host::tap::Tap;
+use timebase::Timebase;
 use waiter::Waiter;
 
 /// How often a worker that is awake asks whether the kernel has traffic to send.
@@ -74,8 +75,7 @@ pub struct Worker {
     lead: Lead,
     /// A packet of constant latency that is due this soon goes before any other work.
     hush: Nanos,
-    /// What turns the classifier's time stamps into ours.
-    stamp_offset: i64,
+    pub time: Timebase,
     batch: Vec<UmemFrame>,
     merge: Merge,
     /// One bit for each port whose TAP devices have input.
@@ -91,6 +91,7 @@ impl Worker {
         engine: Engine<UmemFrame>,
         io: Ports,
         mailbox: Arc<Mailbox>,
+        time: Timebase,
     ) -> std::io::Result<Self> {
         let waiter = Waiter::new()?;
         waiter.watch(&mailbox.doorbell, DOORBELL)?;
@@ -103,7 +104,7 @@ impl Worker {
             wake_early: config.poll.wake_early,
             lead: Lead::new(),
             hush: HUSH.min(Nanos(config.cycle.0 / 8)),
-            stamp_offset: clock::namespace_offset(),
+            time,
             batch: Vec::with_capacity(BATCH),
             merge: Merge::new(config),
             readable: 0,
@@ -138,7 +139,7 @@ impl Worker {
     #[inline]
     fn send_timed(&mut self) {
         let Some((port, due)) = self.engine.next_timed() else { return };
-        let now = clock::now();
+        let now = self.time.now();
         let may_spin = self.mode == PollMode::Spin || self.lead.wake_for(due, now) <= now;
         if due > now + self.hush || !may_spin {
             return;
@@ -153,10 +154,10 @@ impl Worker {
     /// Reads the clock, and makes that the present.
     #[inline]
     fn advance(&mut self) -> Nanos {
-        let now = clock::now();
+        let now = self.time.now();
         self.engine.advance(now);
         if let Some(witness) = &mut self.io.witness {
-            witness.advance(&self.engine, now);
+            witness.advance(&self.engine, now, self.time);
         }
         now
     }
@@ -207,7 +208,7 @@ impl Worker {
         let arrivals = self.batch.drain(..).map(|mut frame| {
             let stamp = Stamp::parse(frame.bytes()).unwrap_or(Stamp { arrived: Nanos(0), flow: 0 });
             frame.trim_front(Stamp::SIZE);
-            (class(stamp), Nanos(stamp.arrived.0.saturating_add_signed(self.stamp_offset)), frame)
+            (class(stamp), self.time.of_stamp(stamp.arrived), frame)
         });
         if self.io.witness.is_none() {
             return self.engine.receive_all(&mut self.io, port, arrivals);
@@ -275,7 +276,7 @@ impl Worker {
     }
 
     fn sleep(&mut self, unfinished: bool) {
-        let now = clock::now();
+        let now = self.time.now();
         let gate =
             self.engine.next_wake().map(|gate| Nanos(gate.0.saturating_sub(self.wake_early.0)));
         let timed = self.engine.next_timed().map(|(_, due)| self.lead.wake_for(due, now));
@@ -288,8 +289,8 @@ impl Worker {
             return self.check_taps(now, false);
         }
         if self.mailbox.fall_asleep(self.job_due.is_some()) {
-            self.wait(timeout);
-            if let Some(lateness) = clock::now().0.checked_sub((now + timeout).0) {
+            self.wait(self.time.timeout(timeout));
+            if let Some(lateness) = self.time.now().0.checked_sub((now + timeout).0) {
                 self.lead.learn(Nanos(lateness));
             }
         }

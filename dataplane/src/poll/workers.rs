@@ -10,10 +10,10 @@ use ldn_engine::Engine;
 
 use super::mailbox::{Job, Mailbox};
 use super::schedule;
+use super::timebase::Timebase;
 use super::{Notices, Ports, Worker};
 use crate::lock;
 use crate::xsk::{Memory, Pool};
-use ldn_host::clock;
 
 /// The items that one job in a poll loop deals with. It takes a few microseconds.
 const CHUNK: usize = 64;
@@ -50,7 +50,8 @@ impl Workers {
         let mailboxes = (0..config.poll.workers())
             .map(|_| Mailbox::new(Self::handover_frames(config)).map(Arc::new));
         let mailboxes = mailboxes.collect::<Result<Vec<_>, _>>()?;
-        let host = clock::now();
+        let mut time = Timebase::new(config);
+        let host = time.now();
         for (index, mailbox) in mailboxes.iter().enumerate() {
             let engine = Engine::for_worker(config, seed, host, index);
             let io = Ports::new(
@@ -59,7 +60,7 @@ impl Workers {
                 mailboxes.clone(),
                 notices.clone(),
             );
-            let mut worker = Worker::new(config, engine, io, mailbox.clone())?;
+            let mut worker = Worker::new(config, engine, io, mailbox.clone(), time)?;
             let (poll, (report, outcome)) = (config.poll.clone(), mpsc::channel());
             std::thread::Builder::new().name(format!("ldn-poll{index}")).spawn(move || {
                 let scheduled = schedule::become_worker(&poll, index);

@@ -245,7 +245,7 @@ impl Flows {
             .workers
             .each(changed, |worker, (shaper, pause)| worker.engine.replace_flow(shaper, pause));
         let grown = resize(grown);
-        self.await_last_packets(old);
+        self.await_last_packets(on, old);
         self.install(on, new).and(shrunk).and(grown)
     }
 
@@ -301,12 +301,21 @@ impl Flows {
     fn retire(&mut self, on: &Machinery, flows: &[Box<Admitted>]) -> Vec<FlowTraffic> {
         self.free_ids.extend(flows.iter().map(|flow| flow.id.successor()));
         let ids = flows.iter().map(|flow| (flow.worker(on.config), flow.id));
-        self.await_last_packets(on.workers.each(ids, |worker, id| worker.engine.remove_flow(id)))
+        self.await_last_packets(
+            on,
+            on.workers.each(ids, |worker, id| worker.engine.remove_flow(id)),
+        )
     }
 
-    fn await_last_packets(&mut self, retired: Vec<Option<Retired>>) -> Vec<FlowTraffic> {
-        self.drained =
-            retired.iter().flatten().fold(self.drained, |latest, it| latest.max(it.drained));
+    fn await_last_packets(
+        &mut self,
+        on: &Machinery,
+        retired: Vec<Option<Retired>>,
+    ) -> Vec<FlowTraffic> {
+        if let Some(last) = retired.iter().flatten().map(|it| it.drained).max() {
+            let last = on.workers.call(0, move |worker| worker.time.monotonic(last));
+            self.drained = self.drained.max(last);
+        }
         retired.into_iter().map(|it| it.map(|it| it.traffic).unwrap_or_default()).collect()
     }
 
