@@ -1,6 +1,6 @@
 //! What a router's counters say is amiss, and what would mend it.
 
-use ldn_api::control::{FlowStatus, FullStatus, SlowLink};
+use ldn_api::control::{FlowStatus, FullStatus, SlowLink, UnusedPort};
 use ldn_api::flow::Class;
 use ldn_api::units::{Rate, grouped};
 use serde::Serialize;
@@ -12,7 +12,7 @@ const MOST_SHOWN: usize = 20;
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Warning {
-    /// `idle`, `excess`, `policed`, `oversize`, `tagged`, `slow_link` or `unchecked`.
+    /// `idle`, `excess`, `policed`, `oversize`, `tagged`, `unused_port`, `slow_link` or `unchecked`.
     pub kind: &'static str,
     /// The flow or the port.
     pub name: String,
@@ -26,7 +26,15 @@ pub fn of_router(status: &FullStatus, flows: &[FlowStatus]) -> Vec<Warning> {
         name: status.name.clone(),
         message: "there are too many flows to check here; `ldnctl flow list` does".into(),
     });
-    status.more.slow_links.iter().map(slow_link).chain(unchecked).chain(of_flows(flows)).collect()
+    status
+        .more
+        .slow_links
+        .iter()
+        .map(slow_link)
+        .chain(status.more.unused_ports.iter().map(unused_port))
+        .chain(unchecked)
+        .chain(of_flows(flows))
+        .collect()
 }
 
 /// The idle ones come last.
@@ -39,6 +47,14 @@ pub fn of_flows(flows: &[FlowStatus]) -> Vec<Warning> {
 /// Whether any of its packets has been outside its declaration.
 pub fn has_strayed(FlowStatus { packets, .. }: &FlowStatus) -> bool {
     packets.excess + packets.policed + packets.oversize + packets.tagged > 0
+}
+
+fn unused_port(UnusedPort { port, cause, .. }: &UnusedPort) -> Warning {
+    Warning {
+        kind: "unused_port",
+        name: port.clone(),
+        message: format!("{port} is out of use: {cause}"),
+    }
 }
 
 fn slow_link(SlowLink { port, neighbour, latency_ns, planned_ns, .. }: &SlowLink) -> Warning {

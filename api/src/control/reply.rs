@@ -48,6 +48,16 @@ pub struct MoreStatus {
     /// The router's [`super::REVISION`].
     pub revision: u32,
     pub slow_links: Vec<SlowLink>,
+    pub unused_ports: Vec<UnusedPort>,
+}
+
+/// A port that the router cannot use, and leaves to the kernel.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct UnusedPort {
+    pub port: String,
+    pub cause: String,
 }
 
 /// A link that is slower than the installed plan assumes. Its packets are marked late.

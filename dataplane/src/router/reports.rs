@@ -3,17 +3,17 @@
 use anyhow::Result;
 use ldn_api::control::{
     ClockStatus, Distribution, Frames, FullStatus, MoreStatus, PortStats, PortStatus, REVISION,
-    Stats, Status,
+    Stats, Status, UnusedPort,
 };
 use ldn_api::counters::{Drops, Traffic};
 use ldn_api::net::PortId;
 use ldn_api::units::{Nanos, Share};
 
 use super::Router;
-use crate::kernel::links;
+use crate::kernel::links::{self, Counts};
 use crate::poll::{self, Worker};
 use crate::xsk::SocketDrops;
-use ldn_host::clock;
+use ldn_host::{clock, interface};
 
 /// The workers' counters, summed. It goes from one poll loop to the next, so none allocates.
 #[derive(Default)]
@@ -47,6 +47,12 @@ impl Router {
         let mut more = MoreStatus::default();
         more.revision = REVISION;
         self.add_link_faults(&mut more);
+        for (port, slot) in self.config.ports.iter().zip(&self.devices.slots) {
+            let Some(cause) = &slot.complaint else { continue };
+            let mut unused = UnusedPort::default();
+            (unused.port, unused.cause) = (port.name.clone(), cause.clone());
+            more.unused_ports.push(unused);
+        }
         FullStatus { released: self.outline(), more }
     }
 
@@ -136,7 +142,20 @@ impl Router {
                 .map(|diversion| diversion.taps);
             let taps =
                 links.iter().filter(|link| taps.is_some_and(|taps| taps.contains(&link.index)));
+            let is_ice =
+                interface::settings(&self.config.port(id).name).is_ok_and(|it| it.driver == "ice");
+            let card = |count: fn(&Counts) -> u64| {
+                let device = slot.device.as_ref()?;
+                let link = links.iter().find(|link| link.index == device.link.index)?;
+                Some(count(&link.counts).saturating_sub(count(&device.first_counts)))
+            };
             let socket_drops = [
+                (
+                    "card_missed",
+                    card(if is_ice { |it| it.dropped } else { |it| it.missed }).unwrap_or(0),
+                ),
+                ("card_damaged", card(|it| it.damaged).unwrap_or(0)),
+                ("card_tx_errors", card(|it| it.tx_errors).unwrap_or(0)),
                 ("no_socket", classifier.no_socket),
                 ("no_headroom", classifier.no_headroom),
                 ("rx_no_buffer", socket.no_buffer),

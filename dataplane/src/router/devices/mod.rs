@@ -55,6 +55,8 @@ impl std::error::Error for Outgrown {}
 pub struct Device {
     pub link: Link,
     place: Place,
+    /// What its driver had counted before we came.
+    pub first_counts: links::Counts,
     pub queues: u32,
     pub xdp: XdpAttachment,
     pub diversion: Option<Diversion>,

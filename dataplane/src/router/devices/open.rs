@@ -49,6 +49,7 @@ pub fn hook(
     }
     Ok(Device {
         queues: count_queues(&link)?,
+        first_counts: link.counts,
         link,
         place,
         xdp,
