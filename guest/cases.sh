@@ -100,8 +100,6 @@ faults_of_cards() {
     jq --compact-output '.checks[] | select(.verdict != "ok" and (.name | test("^card")))' doctor.json
 }
 
-have_carriers() { [[ $(on r1 ip link show up) != *NO-CARRIER* ]]; }
-
 case_doctor() {
     local card names=() cure
     for card in igb e1000e vmxnet3 virtio-8-queues; do
@@ -167,7 +165,7 @@ case_bond() {
     eventually is_active outer spare
     flows_go_in_cycles 'The edge bond has failed over'
     cable r1 edge on
-    eventually port_is r1 edge .up
+    eventually have_carriers
     ip link set west type bridge ageing_time 0
     flows_go_in_cycles 'The switch floods both members'
     routers_stop

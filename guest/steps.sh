@@ -27,6 +27,8 @@ prepare() {
     done
 }
 
+have_carriers() { [[ $(on r1 ip link show up) != *NO-CARRIER* ]]; }
+
 # join NODE INTERFACE NETWORK HOST [GATEWAY]: these are the last two parts of 198.18.NETWORK.HOST.
 join() {
     on "$1" ip address add "198.18.$3.$4/24" dev "$2"
