@@ -34,14 +34,19 @@ enum Get {
     Link = 0x01,
     DriverInfo = 0x03,
     Coalesce = 0x0e,
+    Pause = 0x12,
     Flags = 0x25,
+    Features = 0x3a,
     Channels = 0x3c,
+    Eee = 0x44,
 }
 
 /// The command's structure as words, or `None` if the driver lacks the command.
 fn ethtool(name: &str, command: Get) -> io::Result<Option<[u32; 64]>> {
     let mut words = [0; 64];
     words[0] = command as u32;
+    // The blocks of 32 features that we want.
+    words[1] = matches!(command, Get::Features).into();
     let data = libc::__c_anonymous_ifr_ifru { ifru_data: words.as_mut_ptr().cast() };
     // SAFETY: SIOCETHTOOL takes an `ifreq` that points to room for the structure of its command.
     match unsafe { ioctl(UnixDatagram::unbound()?.as_raw_fd(), libc::SIOCETHTOOL as _, name, data) }
@@ -58,8 +63,30 @@ pub fn receive_queues(name: &str) -> io::Result<u32> {
     Ok(ethtool(name, Get::Channels)?.map_or(1, |channels| (channels[5] + channels[8]).max(1)))
 }
 
+/// How a card holds back the interrupts of one direction, in the driver's own terms.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Moderation {
+    /// `rx-usecs` or `tx-usecs`. Some drivers name modes by the smallest numbers.
+    pub usecs: u32,
+    /// The frames that end the wait, or 0 if they are not counted.
+    pub frames: u32,
+    pub adaptive: bool,
+}
+
+/// Flow control by pause frames.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Pause {
+    pub negotiated: bool,
+    pub obeys: bool,
+    pub sends: bool,
+    /// Whether the other end is known to have offered none.
+    pub peer_declines: bool,
+}
+
 /// The settings of an interface that bear on timing or on what XDP sees.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Settings {
     pub driver: String,
@@ -72,7 +99,27 @@ pub struct Settings {
     pub strips_vlan_tags: bool,
     /// Whether the card merges packets (LRO).
     pub merges_packets: bool,
+    /// Whether the driver lets VLAN stripping be switched.
+    pub can_switch_stripping: bool,
+    /// Whether it lets LRO be switched.
+    pub can_switch_merging: bool,
+    /// Whether the kernel hands it VLAN tags beside the frames that it sends (`txvlan`).
+    pub inserts_vlan_tags: bool,
+    /// Whether its queues are set as `combined`, and not as `rx`.
+    pub has_combined_queues: bool,
+    pub receive_moderation: Moderation,
+    pub transmit_moderation: Moderation,
+    pub pause: Pause,
+    /// Whether both ends have agreed on Energy-Efficient Ethernet.
+    pub eee_active: bool,
 }
+
+/// These are the same among the flags and among the features.
+const TX_VLAN: u32 = 1 << 7;
+const RX_VLAN: u32 = 1 << 8;
+const LRO: u32 = 1 << 15;
+/// Among the link modes: symmetric and asymmetric pause.
+const PAUSE_MODES: u32 = 0b11 << 13;
 
 /// Reads an interface's settings.
 pub fn settings(name: &str) -> io::Result<Settings> {
@@ -83,7 +130,9 @@ pub fn settings(name: &str) -> io::Result<Settings> {
     // Megabits a second, in two halves. All ones, of either width, mean unknown.
     let half =
         |word: u32| u64::from(u16::from_ne_bytes([word.to_ne_bytes()[0], word.to_ne_bytes()[1]]));
-    let speed = ethtool(name, Get::Link)?.map(|link| half(link[7]) << 16 | half(link[3]));
+    let link = ethtool(name, Get::Link)?;
+    let speed = link.map(|link| half(link[7]) << 16 | half(link[3]));
+    let peer_modes = link.map_or(0, |link| link[8]);
     let speed = speed.filter(|speed| !matches!(speed, 0 | 0xffff | 0xffff_ffff));
     let blank = libc::__c_anonymous_ifr_ifru { ifru_mtu: 0 };
     // SAFETY: SIOCGIFMTU takes an `ifreq` with no pointer, and fills in the field that is read.
@@ -92,13 +141,35 @@ pub fn settings(name: &str) -> io::Result<Settings> {
             .ifr_ifru
             .ifru_mtu
     };
+    // Drivers refuse these with all sorts of errors, as when the link is down.
+    let [coalesce, pause, features, channels, eee] =
+        [Get::Coalesce, Get::Pause, Get::Features, Get::Channels, Get::Eee]
+            .map(|command| ethtool(name, command).ok().flatten().unwrap_or([0; 64]));
+    let moderation = |usecs: usize, adaptive: usize| Moderation {
+        usecs: coalesce[usecs],
+        frames: coalesce[usecs + 1],
+        adaptive: coalesce[adaptive] != 0,
+    };
     Ok(Settings {
         driver: driver.map(char::from).collect(),
         mtu: mtu as u32,
         speed: speed.map(|megabits| Rate(megabits * 1_000_000)),
-        coalescing_us: ethtool(name, Get::Coalesce)?.map_or(0, |coalesce| coalesce[1]),
-        strips_vlan_tags: flags & 1 << 8 != 0,
-        merges_packets: flags & 1 << 15 != 0,
+        coalescing_us: coalesce[1],
+        strips_vlan_tags: flags & RX_VLAN != 0,
+        merges_packets: flags & LRO != 0,
+        can_switch_stripping: features[2] & RX_VLAN != 0,
+        can_switch_merging: features[2] & LRO != 0,
+        inserts_vlan_tags: flags & TX_VLAN != 0,
+        has_combined_queues: channels[8] > 0,
+        receive_moderation: moderation(1, 10),
+        transmit_moderation: moderation(5, 11),
+        pause: Pause {
+            negotiated: pause[1] != 0,
+            obeys: pause[2] != 0,
+            sends: pause[3] != 0,
+            peer_declines: peer_modes != 0 && peer_modes & PAUSE_MODES == 0,
+        },
+        eee_active: eee[4] != 0,
     })
 }
 
