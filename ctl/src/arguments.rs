@@ -66,7 +66,7 @@ pub enum Command {
     Apply(ApplyArguments),
     /// Join standard input and output to the control socket; the other commands run it through ssh
     Relay,
-    /// Check this host, measure its wake-up jitter, and recommend a cycle and a margin
+    /// Check this host and its links, measure its wake-up jitter, and recommend a cycle and a margin
     Doctor(crate::doctor::Options),
 }
 

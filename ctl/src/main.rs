@@ -50,7 +50,7 @@ fn run(Arguments { socket, json, command }: Arguments) -> Result<(String, bool)>
     let router = (&*socket, json);
     let text = match command {
         Command::Doctor(options) => {
-            let diagnosis = doctor::examine(options)?;
+            let diagnosis = doctor::examine(options, &socket)?;
             return Ok((
                 output::either(json, &diagnosis, |it| it.render())?,
                 diagnosis.is_healthy(),

@@ -48,6 +48,13 @@ pub struct Timing {
     pub recommendation: Outlook,
 }
 
+impl Timing {
+    /// Whether the host keeps to the miss rate with this cycle and this margin.
+    pub fn allows(&self, cycle: Nanos, margin: Nanos) -> bool {
+        self.recommendation.cycle_ns <= cycle && self.recommendation.margin_ns <= margin
+    }
+}
+
 /// The lateness that all but `share` of the sorted samples keep to.
 fn all_but(sorted: &[Nanos], share: Share) -> Nanos {
     let beyond = share.of(Bytes(sorted.len() as u64)).0 as usize;
