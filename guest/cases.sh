@@ -122,11 +122,12 @@ case_doctor() {
     [[ ! -s faults ]] || fail "still: $(head --lines 1 faults)"
 }
 
-# Jumbo frames.
+# Jumbo frames. QEMU's vmxnet3 loses them even without a router.
 
 jumbo() {
     mtu=9000 largest=1500
     bare_line "$1" "$2"
+    eventually pings -M 'do' -s $((mtu - 28))
     routers_work
     step 'Jumbo pings pass whole'
     eventually pings -M 'do' -s $((mtu - 28))
@@ -135,7 +136,7 @@ jumbo() {
 
 case_jumbo_igb() { jumbo igb igb; }
 case_jumbo_virtio() { jumbo virtio-iommu virtio-iommu; }
-case_jumbo_mixed() { jumbo vmxnet3 e1000e; }
+case_jumbo_mixed() { jumbo virtio e1000e; }
 
 # Devices on top of the ports.
 
