@@ -2,6 +2,7 @@
 
 mod contents;
 mod controller;
+mod delay;
 mod frr;
 pub mod network;
 mod queues;
@@ -14,7 +15,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 use ldn_api::control::{Flows, FullStatus, MappingState, Mappings, Request, Stats};
 use ldn_api::units::Nanos;
 use routers::Routers;
@@ -75,12 +76,7 @@ impl Lab {
         contestant: Contestant,
         seed: u64,
     ) -> Result<Self> {
-        let delayed = scenario.links.iter().any(|link| link.delay > Nanos(0))
-            || scenario.events.iter().any(|(_, event)| matches!(event, Event::Delay(..)));
-        ensure!(
-            !delayed,
-            "links in namespaces have no delay to set; remove it, or use `ldn-lab sim`"
-        );
+        delay::check(scenario)?;
         network::build(scenario, &mut site, contestant)?;
         let routers = Routers::new(scenario, &mut site, seed, contestant == Contestant::Ldn)?;
         let mut lab = Self { scenario: Arc::new(scenario.clone()), seed, site, routers };

@@ -2,12 +2,17 @@
 
 use anyhow::{Context, Result};
 
-use super::queues;
 use super::site::Site;
-use crate::scenario::{Contestant, LinkId, NodeId, Routing, Scenario};
+use super::{delay, queues};
+use crate::scenario::{Contestant, Link, LinkId, NodeId, Routing, Scenario};
 use crate::system;
 
-/// The node that holds a bottleneck's bridge.
+/// Whether a node in the middle limits the link's rate or delays its frames.
+fn is_bridged(link: &Link) -> bool {
+    link.bottleneck || link.delay.0 > 0
+}
+
+/// That node.
 fn bridge(scenario: &Scenario, link: LinkId) -> String {
     scenario.links[link].ends.map(|end| scenario.nodes[end].name.as_str()).join("-")
 }
@@ -42,7 +47,7 @@ pub fn build(scenario: &Scenario, site: &mut Site, contestant: Contestant) -> Re
     }
     for link in 0..scenario.links.len() {
         system::check_interrupt()?;
-        if scenario.links[link].bottleneck {
+        if is_bridged(&scenario.links[link]) {
             add_node(site, &bridge(scenario, link), false)?;
         }
         make_link(scenario, site, link)?;
@@ -69,20 +74,30 @@ fn make_link(scenario: &Scenario, site: &Site, id: LinkId) -> Result<()> {
         )
     };
     let [a, b] = link.ends;
-    if link.bottleneck {
-        // The rate limit is outside the routers, and the same whatever forwards.
-        let (mut links, mut queues) =
-            ("link add name wire up type bridge mcast_snooping 0\n".to_owned(), String::new());
-        for node in link.ends {
+    if is_bridged(link) {
+        // The rate limit and the delay are outside the routers, and the same whatever forwards.
+        let (middle, is_delayed) = (bridge(scenario, id), link.delay.0 > 0);
+        let (mut links, mut queues) = (String::new(), String::new());
+        for (node, tap) in link.ends.into_iter().zip(delay::TAPS) {
+            let wire = if is_delayed && node == b { "far-wire" } else { "wire" };
+            if is_delayed || node == a {
+                links += &format!("link add name {wire} up type bridge mcast_snooping 0\n");
+            }
+            if is_delayed {
+                links += &format!("tuntap add {tap} mode tap\nlink set {tap} master {wire} up\n");
+            }
             let side = format!("to-{}", scenario.nodes[node].name);
             links += &format!(
-                "link add name {side} {sizes} type veth peer {}\nlink set {side} master wire up\n",
+                "link add name {side} {sizes} type veth peer {}\nlink set {side} master {wire} up\n",
                 end(node)
             );
-            queues += &queues::limiter(link, &side);
+            queues.extend(link.bottleneck.then(|| queues::limiter(link, &side)));
         }
-        site.batch(&bridge(scenario, id), "ip", &links)?;
-        site.batch(&bridge(scenario, id), "tc", &queues)?;
+        site.batch(&middle, "ip", &links)?;
+        site.batch(&middle, "tc", &queues)?;
+        if is_delayed {
+            delay::start(link, site, &middle)?;
+        }
     } else {
         site.batch(
             &scenario.nodes[a].name,
@@ -159,7 +174,7 @@ pub fn set_link(scenario: &Scenario, site: &Site, link: LinkId, up: bool) -> Res
     Ok(())
 }
 
-/// For a link that is no bottleneck.
+/// For a link with no node in the middle.
 pub fn remake_link(scenario: &Scenario, site: &Site, link: LinkId) -> Result<()> {
     let ends = scenario.links[link].ends;
     site.batch(

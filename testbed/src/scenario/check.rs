@@ -5,8 +5,8 @@ use ldn_api::source::{Error, Invalid, Source, Text, given, require, within};
 use ldn_api::units::{Bytes, Nanos, Rate};
 
 use super::{
-    Class, Ethernet, Event, Flow, Link, LinkId, MOST_PACKETS, Node, NodeId, Overrides, Pace,
-    Placement, ReadReplay, Router, Routing, Scenario, Tolerances, file,
+    Class, Ethernet, Event, Flow, Jitter, Link, LinkId, MOST_PACKETS, Node, NodeId, Overrides,
+    Pace, Placement, ReadReplay, Router, Routing, Scenario, Tolerances, file,
 };
 
 /// Each host has a /24 of 198.18.0.0/16.
@@ -189,6 +189,16 @@ fn add_link(scenario: &mut Scenario, keys: file::Link) -> Result<(), Invalid> {
     require(scenario.links.len() < LINKS, "between", || {
         format!("a scenario has at most {LINKS} links; remove some")
     })?;
+    let (mean, most) =
+        (given(keys.delay).unwrap_or_default(), given(keys.jitter).unwrap_or_default());
+    require(most <= mean, "jitter", || {
+        format!("a delay of {mean} cannot vary by {most} either way; lengthen the delay")
+    })?;
+    require(
+        most == Nanos(0) || (scenario.is_router(a) && scenario.is_router(b)),
+        "jitter",
+        || "only a link between routers has jitter; give the flow an actual_jitter".into(),
+    )?;
     let link = Link {
         ends,
         rate: within(
@@ -196,7 +206,8 @@ fn add_link(scenario: &mut Scenario, keys: file::Link) -> Result<(), Invalid> {
             given(keys.rate).unwrap_or(Rate(10_000_000_000)),
             Rate(1_000_000)..=Rate(800_000_000_000),
         )?,
-        delay: delay(given(keys.delay).unwrap_or_default())?,
+        delay: delay(mean)?,
+        jitter: Jitter { most, distribution: keys.distribution, reorders: keys.reorders },
         mtu: within("mtu", keys.mtu.unwrap_or(1_500), 1_280..=65_535)?,
         queues: within("queues", keys.queues.unwrap_or(1), 1..=limits::QUEUES_PER_PORT)?,
         bottleneck: keys.bottleneck,

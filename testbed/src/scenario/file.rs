@@ -11,7 +11,7 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use toml::Spanned;
 
-use super::{Class, Pattern, Routing};
+use super::{Class, Distribution, Pattern, Routing};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -73,6 +73,11 @@ pub struct Link {
     pub between: [String; 2],
     pub rate: Option<Text<Rate>>,
     pub delay: Option<Text<Nanos>>,
+    pub jitter: Option<Text<Nanos>>,
+    #[serde(default)]
+    pub distribution: Distribution,
+    #[serde(default)]
+    pub reorders: bool,
     pub mtu: Option<u32>,
     pub queues: Option<u32>,
     #[serde(default)]

@@ -5,6 +5,7 @@ mod check;
 pub mod configs;
 pub mod file;
 mod htb;
+mod jitter;
 mod paths;
 mod planning;
 mod stream;
@@ -15,6 +16,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 pub use configs::Placement;
+pub use jitter::{Distribution, Jitter};
 use ldn_api::config::{ClockMode, PollMode};
 use ldn_api::net::EtherType;
 use ldn_api::source::{Invalid, Source};
@@ -30,7 +32,7 @@ const VERSION: i64 = 1;
 /// Every packet's latency is kept until the end.
 pub const MOST_PACKETS: u64 = 200_000_000;
 
-pub const BUILT_IN: [(&str, &str); 10] = [
+pub const BUILT_IN: [(&str, &str); 11] = [
     ("line", include_str!("../../scenarios/line.toml")),
     ("drift", include_str!("../../scenarios/drift.toml")),
     ("contention", include_str!("../../scenarios/contention.toml")),
@@ -41,6 +43,7 @@ pub const BUILT_IN: [(&str, &str); 10] = [
     ("smooth", include_str!("../../scenarios/smooth.toml")),
     ("rate", include_str!("../../scenarios/rate.toml")),
     ("deadline", include_str!("../../scenarios/deadline.toml")),
+    ("carrier", include_str!("../../scenarios/carrier.toml")),
 ];
 
 pub fn built_in(name: &str) -> Option<&'static str> {
@@ -152,6 +155,7 @@ pub struct Link {
     pub ends: [NodeId; 2],
     pub rate: Rate,
     pub delay: Nanos,
+    pub jitter: Jitter,
     pub mtu: u32,
     pub queues: u32,
     /// Whether a bridge in the middle really holds it to its rate.

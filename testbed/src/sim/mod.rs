@@ -112,8 +112,10 @@ impl<'a> Simulation<'a> {
     fn new(scenario: &'a Scenario, contestant: Contestant) -> Result<Self> {
         let seed = scenario.seed.unwrap_or(1);
         let nodes = || scenario.nodes.iter().enumerate();
-        let wire =
-            |&link: &LinkId| Wire::new(scenario.links[link].rate, scenario.links[link].delay);
+        let wire = |&link: &LinkId| {
+            let link = &scenario.links[link];
+            Wire::new(link.rate, link.delay).with(link.jitter)
+        };
         let far_end = |from, link| {
             let to = scenario.peer(from, link);
             (to, PortId(scenario.port(to, link) as u8))
@@ -167,7 +169,9 @@ impl<'a> Simulation<'a> {
             |router: &Router| router.links().all(|link| link.state == MappingState::Learned);
         while !self.routers.iter().flatten().all(is_settled) {
             if self.now > WARM_UP {
-                bail!("the routers' clocks did not lock within {WARM_UP}; lower probe_noise");
+                bail!(
+                    "the routers' clocks did not lock within {WARM_UP}; lower probe_noise or jitter"
+                );
             }
             self.run_until(self.now + Nanos(100_000_000))?;
         }
@@ -176,7 +180,10 @@ impl<'a> Simulation<'a> {
             let report = self.routers[to].as_ref().and_then(|router| {
                 router.engine.link_report(PortId(scenario.port(to, link) as u8))
             });
-            (scenario.links[link].delay, report.and_then(|it| it.wait).unwrap_or_default())
+            // Where the delay varies, d is the least that the probes have found.
+            let link = &scenario.links[link];
+            let measured = report.and_then(|it| it.delay).filter(|_| link.jitter.most > Nanos(0));
+            (measured.unwrap_or(link.delay), report.and_then(|it| it.wait).unwrap_or_default())
         })?;
         Ok(())
     }
@@ -267,12 +274,13 @@ impl<'a> Simulation<'a> {
         }
         let wire = &mut self.wires[node][port.index()];
         let left = wire.carry(self.now, bounds::wire_bytes(packet.length()));
-        let ((to, to_port), mut delay) = (self.far_ends[node][port.index()], wire.delay);
+        let (to, to_port) = self.far_ends[node][port.index()];
         if wire.is_up && self.scenario.is_router(to) {
+            let mut arrival = wire.arrival(left, &mut self.rng);
             if packet.tag.is_none() && self.scenario.probe_noise > Nanos(0) {
-                delay = delay + self.probe_noise();
+                arrival = arrival + self.probe_noise();
             }
-            self.agenda.add(left + delay, Happening::Arrival(to, to_port, packet));
+            self.agenda.add(arrival, Happening::Arrival(to, to_port, packet));
             return false;
         }
         let mut missed = false;

@@ -1,19 +1,40 @@
 //! One direction of a link.
 
+use fastrand::Rng;
 use ldn_api::units::{Nanos, Rate};
+
+use crate::scenario::Jitter;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Wire {
     pub delay: Nanos,
+    pub jitter: Jitter,
     pub is_up: bool,
     rate: Rate,
     /// In picoseconds, so that rounding does not add up over small frames.
     free_at: u64,
+    last_arrival: Nanos,
 }
 
 impl Wire {
     pub fn new(rate: Rate, delay: Nanos) -> Self {
-        Self { delay, is_up: true, rate, free_at: 0 }
+        let jitter = Jitter::default();
+        Self { delay, jitter, is_up: true, rate, free_at: 0, last_arrival: Nanos(0) }
+    }
+
+    pub fn with(self, jitter: Jitter) -> Self {
+        Self { jitter, ..self }
+    }
+
+    /// When a frame arrives whose last bit `left` then.
+    pub fn arrival(&mut self, left: Nanos, rng: &mut Rng) -> Nanos {
+        let drawn = match self.jitter.most {
+            Nanos(0) => left + self.delay,
+            _ => left + self.jitter.draw(self.delay, rng),
+        };
+        let keeps_order = self.jitter.most > Nanos(0) && !self.jitter.reorders;
+        self.last_arrival = if keeps_order { drawn.max(self.last_arrival) } else { drawn };
+        self.last_arrival
     }
 
     pub fn free_at(&self) -> Nanos {
