@@ -82,6 +82,8 @@ drop_reasons! {
     DeadlineFull = "deadline_full",
     /// Of the deadline class, and no nearer to its destination than at the last router.
     WouldLoop = "would_loop",
+    /// From a router that is not the in-port's neighbour.
+    Stranger = "stranger",
 }
 
 /// One port's packets. Probes are counted apart from the rest.

@@ -34,6 +34,17 @@ impl EventLog {
             Event::NeighbourSilent { port } => {
                 warn!(port = at(port), "the neighbour's probes have stopped")
             }
+            Event::StrangerRefused { port, stranger } if stranger.is_own => warn!(
+                port = at(port), mac = %stranger.mac,
+                "the port hears this router's own probes; remove the loop, or keep its core ports apart"
+            ),
+            Event::StrangerRefused { port, stranger } => warn!(
+                port = at(port), router = ?stranger.name, mac = %stranger.mac,
+                "a second router on the port is refused; give each pair of routers a link or a VLAN of its own"
+            ),
+            Event::StrangerGone { port, stranger } => {
+                info!(port = at(port), router = ?stranger.name, "the refused router is gone")
+            }
             Event::Mapped { port, offset, delay } => {
                 info!(port = at(port), offset, %delay, "mapping learned")
             }

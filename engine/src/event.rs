@@ -4,6 +4,7 @@ use ldn_api::control::Lock;
 use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
 
+use crate::timing::Stranger;
 use crate::wire::Name;
 
 /// A change in a neighbour or in the cycle clock.
@@ -16,6 +17,10 @@ pub enum Event {
     NeighbourRefused { port: PortId, name: Name, cycle: Nanos },
     /// A neighbour's probes stopped.
     NeighbourSilent { port: PortId },
+    /// A port hears a router besides its neighbour.
+    StrangerRefused { port: PortId, stranger: Stranger },
+    /// That router's probes stopped.
+    StrangerGone { port: PortId, stranger: Stranger },
     /// A mapping settled.
     Mapped { port: PortId, offset: u16, delay: Nanos },
     /// A settled mapping had to move.

@@ -75,6 +75,13 @@ impl<F: Frame> Engine<F> {
         let ether_type = ethernet::split(frame.bytes()).map(|(ether_type, _)| ether_type);
         let outcome = match (class, self.ports[port.index()].role, ether_type) {
             (Class::Core, Role::Core, Some(ethernet::MPLS)) => {
+                let peer = &self.ports[port.index()].peer;
+                if peer.has_strangers {
+                    std::hint::cold_path();
+                    if ethernet::source(frame.bytes()) != peer.mac {
+                        return self.refuse(io, port, frame, DropReason::Stranger);
+                    }
+                }
                 match CycleLabel::parse(&frame.bytes()[ethernet::HEADER..]) {
                     Some(carried) => self.relay(
                         io,
@@ -321,8 +328,14 @@ impl<F: Frame> Engine<F> {
         let offset = port.peer.offset.ok_or(DropReason::Unmapped)?;
         let arrival = self.now.cycle_at(arrived);
         let mapped = arrival.nearest_with(carried.cycle.wrapping_add(offset));
+        let mut late = carried.late | port.peer.is_late;
+        // Where the delay varies, a packet can be quicker than every probe so far.
         if mapped - arrival > self.furthest {
-            return Err(DropReason::TooEarly);
+            std::hint::cold_path();
+            if mapped - arrival > self.furthest + i64::from(port.peer.leeway) {
+                return Err(DropReason::TooEarly);
+            }
+            late = true;
         }
         if mapped > port.latest {
             port.latest = mapped;
@@ -333,7 +346,7 @@ impl<F: Frame> Engine<F> {
             std::hint::cold_path();
             return Ok((port.remapped_at, true));
         }
-        Ok((mapped, carried.late | port.peer.is_late))
+        Ok((mapped, late))
     }
 
     #[inline(never)]

@@ -40,5 +40,5 @@ pub use io::{Class, Frame, Io, Trouble};
 pub use routes::{GroupId, NextHop, RouteChange, Routes};
 pub use service::{Sink, SinkReport};
 pub use shaper::{Retired, Shaper};
-pub use timing::{ClockReport, LinkReport, PlannedLink};
+pub use timing::{ClockReport, LinkReport, PlannedLink, Stranger};
 pub use wire::Name;

@@ -87,8 +87,9 @@ impl<F: Frame> Engine<F> {
         let Some((probe, from)) = probe.zip(ethernet::source(bytes)) else {
             return self.refuse(io, port, frame, DropReason::Malformed);
         };
-        self.timing.hear(port, (probe, from, bytes.len()), arrived, io);
-        self.hear_queues(port, probe.interval_ns, &bytes[ethernet::HEADER + probe.length()..]);
+        if self.timing.hear(port, (probe, from, bytes.len()), arrived, io) {
+            self.hear_queues(port, probe.interval_ns, &bytes[ethernet::HEADER + probe.length()..]);
+        }
         self.ports[port.index()].egress.traffic.probes_received += 1;
         io.release(frame);
         self.publish_timing(io, port);

@@ -48,6 +48,7 @@ pub struct MoreStatus {
     /// The router's [`super::REVISION`].
     pub revision: u32,
     pub slow_links: Vec<SlowLink>,
+    pub strangers: Vec<Stranger>,
     pub unused_ports: Vec<UnusedPort>,
 }
 
@@ -71,6 +72,18 @@ pub struct SlowLink {
     /// The most that l can be now, and what the plan allows.
     pub latency_ns: Nanos,
     pub planned_ns: Nanos,
+}
+
+/// A router that a core port hears and refuses, because a port has one neighbour.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Stranger {
+    pub port: String,
+    pub name: String,
+    pub mac: Option<Mac>,
+    /// The probes are this router's own, so there is a loop, or two of its ports are joined.
+    pub is_own: bool,
 }
 
 /// How far the cycle clock can be trusted.
@@ -155,6 +168,8 @@ pub struct MoreMapping {
     pub variation_ns: Option<Nanos>,
     /// The `margin` of this router that would cover that. It is 0 if the link needs none.
     pub margin_needed_ns: Option<Nanos>,
+    /// The first four.
+    pub strangers: Vec<Stranger>,
 }
 
 /// Where a mapping stands.

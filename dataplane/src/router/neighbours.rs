@@ -1,7 +1,9 @@
 //! What the router says of its neighbours: the answer to `map show`, and their part of `status`.
 
 use ldn_api::Extended;
-use ldn_api::control::{FullMappings, Mapping, MappingState, MoreMapping, MoreStatus, SlowLink};
+use ldn_api::control::{
+    FullMappings, Mapping, MappingState, MoreMapping, MoreStatus, SlowLink, Stranger,
+};
 use ldn_api::net::PortId;
 use ldn_engine::LinkReport;
 
@@ -21,6 +23,7 @@ impl Router {
 
     pub(super) fn add_link_faults(&self, status: &mut MoreStatus) {
         for (port, link) in self.link_reports() {
+            status.strangers.extend(self.strangers(port, &link));
             if link.too_slow {
                 let mut slow = SlowLink::default();
                 slow.port.clone_from(&self.config.port(port).name);
@@ -35,10 +38,23 @@ impl Router {
     pub(super) fn mappings(&self) -> FullMappings {
         let mut all = FullMappings::default();
         for (port, link) in self.link_reports() {
-            let more = MoreMapping::default();
+            let mut more = MoreMapping::default();
+            (more.variation_ns, more.margin_needed_ns) = (link.variation, link.margin_needed);
+            more.strangers = self.strangers(port, &link);
             all.mappings.push(Extended { released: self.mapping(port, &link), more });
         }
         all
+    }
+
+    fn strangers(&self, port: PortId, link: &LinkReport) -> Vec<Stranger> {
+        let each = link.strangers.iter().flatten().map(|heard| {
+            let mut stranger = Stranger::default();
+            stranger.port.clone_from(&self.config.port(port).name);
+            (stranger.name, stranger.mac) = (heard.name.to_string(), Some(heard.mac));
+            stranger.is_own = heard.is_own;
+            stranger
+        });
+        each.collect()
     }
 
     fn mapping(&self, port: PortId, link: &LinkReport) -> Mapping {
@@ -48,7 +64,10 @@ impl Router {
             reason: link
                 .cycle
                 .filter(|_| link.state == MappingState::Refused)
-                .map(|theirs| crate::events::refusal(theirs, self.config.cycle)),
+                .map(|theirs| match theirs == self.config.cycle {
+                    true => "the port hears several routers, and none of them answers this one; give each pair a link or a VLAN of its own".into(),
+                    false => crate::events::refusal(theirs, self.config.cycle),
+                }),
             neighbour: link.name.map(|name| name.to_string()),
             neighbour_mac: link.mac,
             neighbour_label: link.label,

@@ -6,18 +6,18 @@ use ldn_api::control::{Lock, MappingState};
 use ldn_api::net::{LinkLabel, Mac, PortId};
 use ldn_api::units::{Bytes, Nanos, Rate};
 
+use super::crowd::{self, Crowd, Stranger};
 use super::filter::{Filter, Quality, Sample};
 use super::mapping::MappingRule;
+use super::neighbour::{Neighbour, Settling, silence};
 use super::planned::{Measured, PlannedLink};
 use crate::clock::{Cycle, Time};
 use crate::event::Event;
 use crate::io::Io;
 use crate::wire::probe::{Name, Probe, Standing};
 
-/// The probes that a neighbour can miss before it counts as silent. A stall is shorter.
-const SILENCE: i64 = 25;
-/// Windows in which neither clock moved before a mapping is trusted.
-const SETTLING_WINDOWS: u8 = 2;
+/// How much sooner than any probe so far a packet may cross the link, and still be carried.
+const LEEWAY: Nanos = Nanos(50_000_000);
 
 /// What the packet path needs to know about the other end of a core port.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -26,10 +26,14 @@ pub struct Peer {
     pub mac: Option<Mac>,
     /// Absent while its labels mean nothing to us.
     pub offset: Option<u16>,
+    /// The cycles by which a packet may be earlier than the mapping allows. It is then marked.
+    pub leeway: u16,
     /// The mapping cannot be vouched for, or is slower than planned, so its packets are marked.
     pub is_late: bool,
     /// Its delay is longer than planned, so the packets of the rate class are marked.
     pub is_longer: bool,
+    /// The port hears other routers too, so only packets from `mac` are taken.
+    pub has_strangers: bool,
     /// Its probes have stopped.
     pub silent: bool,
     /// l: from the opening of its cycle to the opening of the one that that joins here.
@@ -60,33 +64,11 @@ pub struct LinkReport {
     pub latency: Option<Nanos>,
     /// Whether its packets are marked for being slower than planned.
     pub too_slow: bool,
-}
-
-/// One life of a neighbour. A restart makes a new one.
-struct Neighbour {
-    mac: Mac,
-    last: Probe,
-    heard: Time,
-    /// When it last showed that it hears us.
-    answered: Option<Time>,
-    silent: bool,
-    filter: Filter,
-    /// The least gap since our last probe, which our next one echoes.
-    unechoed: Option<i64>,
-    offset: i64,
-    calm_windows: u8,
-    /// Both of us have been locked to one reference, and neither clock has moved since.
-    in_step: bool,
-}
-
-impl Neighbour {
-    fn is_settled(&self) -> bool {
-        self.calm_windows > SETTLING_WINDOWS
-    }
-
-    fn is_recent(&self, then: Time, now: Time) -> bool {
-        now - then <= SILENCE * i64::from(self.last.interval_ns)
-    }
+    /// How much longer than `delay` the slower probes take, and the margin that would cover it.
+    pub variation: Option<Nanos>,
+    pub margin_needed: Option<Nanos>,
+    /// The first few other routers that the port hears.
+    pub strangers: [Option<Stranger>; crowd::NAMED],
 }
 
 pub struct Link {
@@ -97,9 +79,13 @@ pub struct Link {
     rule: MappingRule,
     cycle: Nanos,
     rate: Rate,
+    /// The end of a cycle that cyclic traffic leaves free.
+    spare: i64,
+    leeway: u16,
     given_delay: Option<Nanos>,
     tolerance: i64,
     neighbour: Option<Neighbour>,
+    crowd: Crowd,
     remaps: u64,
     planned: Option<PlannedLink>,
     /// The most that l can be, whether that is more than planned, and whether d is.
@@ -117,9 +103,12 @@ impl Link {
             rule: MappingRule::new(config),
             cycle: config.cycle,
             rate: port.rate,
+            spare: config.cycle.0 as i64 - port.rate.time_for(port.capacity(config.cycle)).0 as i64,
+            leeway: LEEWAY.min(config.backlog).0.div_ceil(config.cycle.0) as u16,
             given_delay: port.delay,
             tolerance,
             neighbour: None,
+            crowd: Crowd::new(id, port.label, config.cycle.0),
             remaps: 0,
             planned: None,
             verdict: None,
@@ -127,7 +116,9 @@ impl Link {
     }
 
     fn accepted(&self) -> Option<&Neighbour> {
-        self.neighbour.as_ref().filter(|it| u64::from(it.last.cycle_ns) == self.cycle.0)
+        self.neighbour
+            .as_ref()
+            .filter(|it| u64::from(it.last.cycle_ns) == self.cycle.0 && !it.is_taken)
     }
 
     /// The neighbour's id.
@@ -138,7 +129,7 @@ impl Link {
     /// The neighbour's place among the clocks, if probes pass both ways.
     pub fn standing(&self, now: Time) -> Option<Standing> {
         let neighbour = self.accepted()?;
-        neighbour.is_recent(neighbour.answered?, now).then_some(neighbour.last.standing)
+        neighbour.answers(now).then_some(neighbour.last.standing)
     }
 
     /// Whether our clock already runs at the neighbour's rate.
@@ -149,12 +140,15 @@ impl Link {
     pub fn peer(&self) -> Peer {
         let delay = self.delay().unwrap_or_default().0 as i64;
         let (_, is_slow, is_longer) = self.verdict.unwrap_or_default();
+        let has_strangers = !self.crowd.is_empty();
         match (self.accepted(), self.manual) {
             (Some(neighbour), manual) => Peer {
                 mac: Some(neighbour.mac),
                 offset: Some(manual.unwrap_or(neighbour.offset as u16)),
+                leeway: if manual.is_some() { 0 } else { self.leeway },
                 is_late: is_slow || (manual.is_none() && !neighbour.is_settled()),
                 is_longer,
+                has_strangers,
                 silent: neighbour.silent,
                 latency: self.latency(neighbour),
                 delay,
@@ -163,13 +157,11 @@ impl Link {
             (None, Some(offset)) if self.neighbour.is_none() => Peer {
                 mac: Some(Mac::BROADCAST),
                 offset: Some(offset),
-                is_late: false,
-                is_longer: false,
-                silent: false,
                 latency: delay + 3 * self.cycle.0 as i64 / 2,
                 delay,
+                ..Peer::default()
             },
-            (None, _) => Peer::default(),
+            (None, _) => Peer { has_strangers, ..Peer::default() },
         }
     }
 
@@ -207,7 +199,8 @@ impl Link {
                 tolerance: self.tolerance,
             };
             let latency = planned.worst_latency(&now);
-            (latency, latency > planned.latency, planned.is_longer(&now, cycle))
+            let allowance = cycle + self.rule.give(neighbour.wander());
+            (latency, latency > planned.latency, planned.is_longer(&now, allowance))
         });
         match self.planned.zip(self.verdict) {
             Some((planned, (latency, ..))) if self.is_slow() && !was_slow => {
@@ -229,10 +222,12 @@ impl Link {
     /// Drops all that was learned.
     pub fn forget(&mut self) {
         (self.neighbour, self.verdict) = (None, None);
+        self.crowd.forget();
     }
 
     /// The mapping stays in force through a silence, because both clocks keep their last rate.
     pub fn check_silence(&mut self, now: Time, io: &mut impl Io) {
+        self.crowd.check_silence(now, io);
         if let Some(neighbour) = &mut self.neighbour
             && !neighbour.silent
             && !neighbour.is_recent(neighbour.heard, now)
@@ -240,6 +235,11 @@ impl Link {
             neighbour.silent = true;
             io.report(Event::NeighbourSilent { port: self.port });
         }
+    }
+
+    /// Whether a probe is to be heard. If not, its sender is noted as a stranger.
+    pub fn admits(&mut self, probe: (&Probe, Mac), own: (u64, Time), io: &mut impl Io) -> bool {
+        self.crowd.admits(self.neighbour.as_ref(), probe, own, io)
     }
 
     /// Takes in a probe, and returns a sample if it fills a window. `own` is our id and state.
@@ -254,18 +254,25 @@ impl Link {
         let reception = self.rate.time_for(Bytes(bounds::wire_bytes(frame_length as u64)));
         let gap = arrived - reception.0 as i64 - probe.sent;
         self.greet(&probe, from, gap, io);
-        self.accepted()?;
         let neighbour = self.neighbour.as_mut()?;
-        let moving = own.lock == Lock::Acquiring || probe.standing.lock == Lock::Acquiring;
-        if moving {
-            neighbour.calm_windows = 0;
-        }
-        neighbour.in_step =
-            !moving && (neighbour.in_step || own.reference == probe.standing.reference);
         (neighbour.mac, neighbour.last, neighbour.heard) = (from, probe, arrived);
+        if u64::from(probe.cycle_ns) != self.cycle.0 {
+            return None;
+        }
+        if arrived < neighbour.shy_until {
+            return None;
+        }
         neighbour.unechoed = Some(neighbour.unechoed.map_or(gap, |least| least.min(gap)));
         let echo = probe.echo.filter(|&(heard, _)| heard == own_id).map(|(_, gap)| gap);
         neighbour.answered = echo.map(|_| arrived).or(neighbour.answered);
+        neighbour.is_taken = !self.crowd.is_empty() && !neighbour.answers(arrived);
+        let moving =
+            neighbour.is_taken || [own, probe.standing].iter().any(|it| it.lock == Lock::Acquiring);
+        if moving {
+            neighbour.settling = Settling::Calm(0);
+        }
+        neighbour.in_step =
+            !moving && (neighbour.in_step || own.reference == probe.standing.reference);
         let full = neighbour.filter.add(gap, echo);
         let sample = if full { self.close_window(arrived, moving, io) } else { None };
         self.remap_if_needed(io);
@@ -286,16 +293,23 @@ impl Link {
             true => Event::NeighbourFound { port, name },
             false => Event::NeighbourRefused { port, name, cycle },
         });
+        let (now, was_taken) = (
+            gap + probe.sent,
+            self.neighbour.as_ref().is_some_and(|it| it.is_taken && it.is(probe, mac)),
+        );
         self.neighbour = Some(Neighbour {
             mac,
             last: *probe,
-            heard: gap + probe.sent,
+            met: now,
+            heard: now,
             answered: None,
             silent: false,
-            filter: Filter::new(),
+            is_taken: was_taken,
+            shy_until: if was_taken { now + 2 * silence(probe) } else { Time::MIN },
+            filter: Filter::new(self.tolerance),
             unechoed: None,
             offset: known.map_or_else(|| self.rule.choose(gap), |known| known.offset),
-            calm_windows: 0,
+            settling: Settling::Calm(0),
             in_step: false,
         });
     }
@@ -303,30 +317,47 @@ impl Link {
     fn close_window(&mut self, time: Time, moving: bool, io: &mut impl Io) -> Option<Sample> {
         let (port, neighbour) = (self.port, self.neighbour.as_mut()?);
         let unsettled = !neighbour.is_settled();
-        let sample = neighbour.filter.close(time, self.tolerance, neighbour.calm_windows == 0);
-        if unsettled && !moving {
-            neighbour.calm_windows += 1;
-            // Centre the mapping while packets are still marked, so it need not move afterwards.
-            if neighbour.calm_windows == SETTLING_WINDOWS {
-                neighbour.offset = self.rule.choose(neighbour.filter.inward_gap());
+        let (interval, filter) = (neighbour.last.interval_ns.into(), &mut neighbour.filter);
+        let sample = filter.close(time, interval, neighbour.settling == Settling::Calm(0));
+        neighbour.settling = match neighbour.settling {
+            settling if moving => settling,
+            Settling::Settled => Settling::Settled,
+            Settling::Calm(calm) | Settling::Centred(calm)
+                if calm + 2 < filter.patience() || filter.is_unsure() =>
+            {
+                Settling::Calm(calm + 1)
             }
-        }
-        let delay = one_way(neighbour.filter.round_trip().unwrap_or(0));
+            Settling::Centred(calm) if calm + 1 >= filter.patience() => Settling::Settled,
+            // Centre the mapping while packets are still marked, so it need not move afterwards.
+            Settling::Calm(calm) | Settling::Centred(calm) => {
+                let rule = self.rule.widened(filter.noise().wander());
+                filter.hold();
+                neighbour.offset = rule.choose(filter.inward_gap());
+                Settling::Centred(calm + 1)
+            }
+        };
         if unsettled && neighbour.is_settled() {
+            let delay = one_way(neighbour.filter.round_trip().unwrap_or(0));
             io.report(Event::Mapped { port, offset: neighbour.offset as u16, delay });
         } else if let Some(Sample { quality: Quality::NewDelay { old_round_trip }, .. }) = sample {
-            io.report(Event::DelayChanged { port, from: one_way(old_round_trip), to: delay });
+            let to = one_way(neighbour.filter.usual_round_trip().unwrap_or(0));
+            io.report(Event::DelayChanged { port, from: one_way(old_round_trip), to });
         }
         sample
     }
 
     fn remap_if_needed(&mut self, io: &mut impl Io) {
         let Some(neighbour) = &mut self.neighbour else { return };
-        let gap = neighbour.filter.inward_gap();
-        if self.rule.holds(neighbour.offset, gap) {
+        let (gap, rule) = (neighbour.filter.inward_gap(), self.rule.widened(neighbour.wander()));
+        let is_covered = || {
+            let gaps = [gap, neighbour.filter.slow_gap()];
+            neighbour.is_settled()
+                && self.rule.still_covers(neighbour.offset, gaps, neighbour.wander())
+        };
+        if rule.holds(neighbour.offset, gap) || is_covered() {
             return;
         }
-        let from = std::mem::replace(&mut neighbour.offset, self.rule.choose(gap));
+        let from = std::mem::replace(&mut neighbour.offset, rule.choose(gap));
         if neighbour.is_settled() && self.manual.is_none() {
             self.remaps += 1;
             io.report(Event::Remapped {
@@ -337,10 +368,18 @@ impl Link {
         }
     }
 
+    /// Rounded up to two digits. It is 0 if even a full cycle's last packet is in before its time.
+    fn margin_needed(&self, neighbour: &Neighbour) -> Option<Nanos> {
+        let needed = neighbour.filter.noise().variation()? + self.rule.give(neighbour.wander());
+        let needed = if needed > self.spare { needed as u64 } else { 0 };
+        Some(Nanos(needed.next_multiple_of(10u64.pow(needed.max(10).ilog10() - 1))))
+    }
+
     pub fn report(&self) -> LinkReport {
         let (peer, accepted) = (self.peer(), self.accepted());
         let last = self.neighbour.as_ref().map(|neighbour| &neighbour.last);
         let in_force = accepted.map(|it| (self.offset_in_force(it), it.filter.inward_gap()));
+        let rule = self.rule.widened(accepted.map_or(0, Neighbour::wander));
         LinkReport {
             state: match accepted {
                 None if last.is_some() => MappingState::Refused,
@@ -357,12 +396,15 @@ impl Link {
             cycle: last.map(|probe| Nanos(probe.cycle_ns.into())),
             offset: peer.offset,
             delay: self.delay(),
-            wait: in_force.map(|(offset, gap)| self.rule.wait(offset, gap)),
-            slack: in_force.map(|(offset, gap)| self.rule.slack(offset, gap)),
+            wait: in_force.map(|(offset, gap)| rule.wait(offset, gap)),
+            slack: in_force.map(|(offset, gap)| rule.slack(offset, gap)),
             remaps: self.remaps,
             planned: self.planned.map(|it| it.latency),
             latency: self.verdict.map(|(latency, ..)| latency),
             too_slow: self.is_slow(),
+            variation: accepted.and_then(|it| Some(Nanos(it.filter.noise().variation()? as u64))),
+            margin_needed: accepted.and_then(|it| self.margin_needed(it)),
+            strangers: self.crowd.strangers(),
         }
     }
 }

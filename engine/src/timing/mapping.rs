@@ -19,6 +19,27 @@ impl MappingRule {
         Self { cycle, margin, hysteresis }
     }
 
+    /// How far the gap can seem to move on a link with this wander, beyond what the hysteresis
+    /// allows for.
+    pub fn give(&self, wander: i64) -> i64 {
+        (3 * wander - self.hysteresis / 2).max(0)
+    }
+
+    /// The rule for such a link. The wider hysteresis comes out of the margin, so the longest τ,
+    /// which is what flows are promised, stays the same. A τ that is too short only marks packets.
+    pub fn widened(&self, wander: i64) -> Self {
+        let more = 2 * self.give(wander);
+        Self { margin: self.margin - more, hysteresis: self.hysteresis + more, ..*self }
+    }
+
+    /// Whether a mapping that no longer holds can stay all the same, on a link with this wander.
+    /// Under load, such a link's quickest frames get slower and its slowest do not, so the margin
+    /// covers it as before.
+    pub fn still_covers(&self, offset: i64, [gap, slow_gap]: [i64; 2], wander: i64) -> bool {
+        let give = self.give(wander);
+        (-16 * give..0).contains(&self.slack(offset, gap)) && self.wait(offset, slow_gap) > give / 2
+    }
+
     /// The first cycle that opens at or after P + T + margin, leaving half the hysteresis to
     /// spare. The gap must then move that far, either way, before [`Self::holds`] fails.
     pub fn choose(&self, gap: i64) -> i64 {
@@ -55,6 +76,17 @@ mod tests {
     }
 
     proptest! {
+        #[test]
+        fn no_wander_lets_a_mapping_wait_longer_than_promised(
+            gap in -9_000..9_000i64,
+            offset in -99..99i64,
+            wander in 0..999i64,
+        ) {
+            let rule = MappingRule { cycle: 100, margin: 300, hysteresis: 12 }.widened(wander);
+            prop_assert!(rule.holds(rule.choose(gap), gap - 3 * wander));
+            prop_assert!(!rule.holds(offset, gap) || rule.wait(offset, gap) < 300 + 100 + 12);
+        }
+
         #[test]
         fn no_phase_is_within_half_the_hysteresis_of_a_remapping(
             gap in -1i64 << 61..1 << 61,

@@ -1,12 +1,18 @@
 //! Everything that probes do: learn each link's mapping, and lock the rates of the clocks.
 
+mod crowd;
 mod election;
 mod filter;
 mod link;
 mod mapping;
+mod neighbour;
+mod noise;
 mod planned;
+mod recent;
 mod servo;
+mod tracker;
 
+pub use crowd::Stranger;
 use election::Election;
 use ldn_api::config::{ClockMode, Config};
 use ldn_api::control::Lock;
@@ -141,22 +147,28 @@ impl Timing {
         Some((port, probe))
     }
 
-    /// Takes in a probe, with its source address and the length of its frame.
+    /// Takes in a probe, with its source address and the length of its frame. Returns false if it
+    /// is not from the port's neighbour.
     pub fn hear(
         &mut self,
         port: PortId,
         heard: (Probe, Mac, usize),
         arrived: Time,
         io: &mut impl Io,
-    ) {
+    ) -> bool {
         let own = (self.id, self.standing());
-        let sample = self.link_mut(port).and_then(|link| link.hear(heard, arrived, own, io));
+        let Some(link) = self.link_mut(port) else { return false };
+        if !link.admits((&heard.0, heard.1), (own.0, arrived), io) {
+            return false;
+        }
+        let sample = link.hear(heard, arrived, own, io);
         if let Some(sample) = sample
             && self.following == Some((port, heard.0.sender))
         {
             self.servo.update(sample);
         }
         self.elect(arrived, io);
+        true
     }
 
     /// Runs the election, and points the servo at its outcome.

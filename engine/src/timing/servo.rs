@@ -1,6 +1,7 @@
 //! Holding our phase to one neighbour still, by steering the rate of the cycle clock.
 
 use super::filter::{Quality, Sample};
+use super::tracker::Tracker;
 use crate::clock::Time;
 
 /// The loop is overdamped, so that noise does not grow along a chain of routers.
@@ -33,6 +34,8 @@ enum Stage {
         locked: bool,
         strikes: u8,
     },
+    /// The link is too noisy for the stages above.
+    Tracking(Tracker),
 }
 
 #[derive(Clone, Debug)]
@@ -57,7 +60,10 @@ impl Servo {
     }
 
     pub fn is_locked(&self) -> bool {
-        matches!(self.stage, Stage::Adopting | Stage::Holding { locked: true, .. })
+        match self.stage {
+            Stage::Tracking(tracker) => tracker.is_locked(),
+            stage => matches!(stage, Stage::Adopting | Stage::Holding { locked: true, .. }),
+        }
     }
 
     /// Keeps the last rate, without a pull that no sample would end.
@@ -72,11 +78,20 @@ impl Servo {
     }
 
     pub fn update(&mut self, sample: Sample) {
+        let applied = self.correction();
         self.coast();
+        let is_noisy = sample.wander > self.tolerance / 2;
         let hold =
             |locked| Stage::Holding { phase: sample.phase, last: sample.time, locked, strikes: 0 };
         self.stage = match (self.stage, sample.quality) {
+            (Stage::Tracking(tracker), _) => self.track(tracker, &sample, applied),
             (stage, Quality::Doubtful) => stage,
+            (Stage::Holding { phase, locked: true, .. }, Quality::Good)
+                if is_noisy && sample.wander < 2 * self.tolerance =>
+            {
+                Stage::Tracking(Tracker::holding(phase, &sample, self.rate))
+            }
+            _ if is_noisy => Stage::Tracking(Tracker::new(&sample, self.rate, self.is_locked())),
             (Stage::Start, _) => Stage::Coarse(sample),
             (Stage::Coarse(first), _) => {
                 self.cancel_drift(first, sample);
@@ -94,6 +109,8 @@ impl Servo {
             (Stage::Holding { phase, last, locked, strikes }, Quality::Good) => {
                 let error = sample.phase.saturating_sub(phase);
                 let within = error.saturating_abs() <= self.tolerance;
+                // Noise that has only just set in is no reason to give up a lock.
+                let within = within || locked && error.saturating_abs() <= sample.scatter;
                 if !within && (!locked || strikes > 0) {
                     Stage::Start
                 } else {
@@ -110,6 +127,18 @@ impl Servo {
                 }
             }
         };
+    }
+
+    fn track(&mut self, mut tracker: Tracker, sample: &Sample, applied: f64) -> Stage {
+        if let Some(steering) = tracker.update(sample, applied, self.tolerance) {
+            self.rate = steering.rate.clamp(-MOST_CORRECTION, MOST_CORRECTION);
+            self.pull = steering.pull;
+        }
+        let is_quiet = sample.wander <= self.tolerance / 4;
+        match tracker.phase_within(self.tolerance / 2).filter(|_| is_quiet) {
+            Some(phase) => Stage::Holding { phase, last: sample.time, locked: true, strikes: 0 },
+            None => Stage::Tracking(tracker),
+        }
     }
 
     fn cancel_drift(&mut self, first: Sample, last: Sample) {

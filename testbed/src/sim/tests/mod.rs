@@ -10,6 +10,7 @@ mod plans;
 mod reports;
 mod senders;
 mod services;
+mod variation;
 
 use ldn_api::source::Source;
 use ldn_api::units::Bytes;
