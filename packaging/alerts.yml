@@ -40,6 +40,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The link to {{ $labels.port }} of {{ $labels.instance }} is slower than planned"
+      - alert: LdnSeveralNeighbours
+        expr: ldn_mapping_strangers > 0
+        for: 30s
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.port }} of {{ $labels.instance }} hears more than one router; `ldnctl status` names them"
       - alert: LdnFlowBeyondItsDeclaration
         expr: rate(ldn_flow_policed_packets_total[5m]) + rate(ldn_flow_late_packets_total[5m]) > 0
         for: 1m

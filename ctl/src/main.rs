@@ -18,7 +18,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use arguments::{Arguments, Command, FlowCommand, MapCommand};
-use ldn_api::control::{Client, FlowStatus, Flows, Request};
+use ldn_api::control::{Client, FlowStatus, Flows, FullMappings, Request};
 use serde::de::DeserializeOwned;
 
 /// Asks one router one thing.
@@ -40,6 +40,12 @@ fn one_flow(flow: FlowStatus) -> String {
     tables::flows(Flows { flows: vec![flow] })
 }
 
+fn all_mappings(map: FullMappings) -> String {
+    let strangers = map.mappings.iter().flat_map(|mapping| &mapping.more.strangers);
+    let warnings: Vec<_> = strangers.map(warnings::stranger).collect();
+    tables::mappings(map) + &warnings::render(&warnings)
+}
+
 fn all_flows(flows: Flows) -> String {
     let warnings = warnings::of_flows(&flows.flows);
     tables::flows(flows) + &warnings::render(&warnings)
@@ -59,12 +65,12 @@ fn run(Arguments { socket, json, command }: Arguments) -> Result<(String, bool)>
         Command::Learn(given) => return learn::learn(*given, json),
         Command::Status => watch::status(&socket, json),
         Command::Stats => watch::stats(&socket, json),
-        Command::Map(MapCommand::Show) => ask(router, Request::MapShow, tables::mappings),
+        Command::Map(MapCommand::Show) => ask(router, Request::MapShow, all_mappings),
         Command::Map(MapCommand::Set { port, offset }) => {
-            ask(router, Request::MapSet { port, offset }, tables::mappings)
+            ask(router, Request::MapSet { port, offset }, all_mappings)
         }
         Command::Map(MapCommand::Learn { port }) => {
-            ask(router, Request::MapLearn { port }, tables::mappings)
+            ask(router, Request::MapLearn { port }, all_mappings)
         }
         Command::Flow(FlowCommand::Add(flow)) => {
             ask(router, Request::FlowAdd { flow: Box::new((*flow).try_into()?) }, one_flow)

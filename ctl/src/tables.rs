@@ -3,7 +3,7 @@
 use std::fmt::{Debug, Display};
 
 use ldn_api::control::{
-    ClockStatus, Distribution, FlowStatus, Flows, Mappings, SinkStats, Stats, Status,
+    ClockStatus, Distribution, FlowStatus, Flows, FullMappings, SinkStats, Stats, Status,
 };
 use ldn_api::flow::{Class, Match};
 use ldn_api::units::{Bytes, Nanos, grouped};
@@ -89,7 +89,7 @@ pub fn status(status: Status) -> String {
     )
 }
 
-pub fn mappings(Mappings { mappings }: Mappings) -> String {
+pub fn mappings(FullMappings { mappings, .. }: FullMappings) -> String {
     let rows = mappings.iter().map(|mapping| {
         [
             mapping.port.clone(),
@@ -101,6 +101,8 @@ pub fn mappings(Mappings { mappings }: Mappings) -> String {
             or_dash(mapping.slack_ns.map(signed_time)),
             or_dash(mapping.neighbour_lock.map(word)),
             mapping.remaps.to_string(),
+            or_dash(mapping.more.variation_ns.map(|variation| format!("{variation:.1}"))),
+            or_dash(mapping.more.margin_needed_ns),
         ]
     });
     let refusals = mappings.iter().filter_map(|mapping| {
@@ -111,7 +113,19 @@ pub fn mappings(Mappings { mappings }: Mappings) -> String {
         ))
     });
     table(
-        ["PORT", "NEIGHBOUR", "STATE", "OFFSET", "DELAY", "WAIT", "SLACK", "ITS CLOCK", "REMAPS"],
+        [
+            "PORT",
+            "NEIGHBOUR",
+            "STATE",
+            "OFFSET",
+            "DELAY",
+            "WAIT",
+            "SLACK",
+            "ITS CLOCK",
+            "REMAPS",
+            "VARIATION",
+            "NEEDS MARGIN",
+        ],
         rows,
     ) + &joined(refusals, "")
 }

@@ -1,6 +1,6 @@
 //! What a router's counters say is amiss, and what would mend it.
 
-use ldn_api::control::{FlowStatus, FullStatus, SlowLink, UnusedPort};
+use ldn_api::control::{FlowStatus, FullStatus, SlowLink, Stranger, UnusedPort};
 use ldn_api::flow::Class;
 use ldn_api::units::{Rate, grouped};
 use serde::Serialize;
@@ -12,7 +12,8 @@ const MOST_SHOWN: usize = 20;
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Warning {
-    /// `idle`, `excess`, `policed`, `oversize`, `tagged`, `unused_port`, `slow_link` or `unchecked`.
+    /// `idle`, `excess`, `policed`, `oversize`, `tagged`, `unused_port`, `slow_link`, `stranger`
+    /// or `unchecked`.
     pub kind: &'static str,
     /// The flow or the port.
     pub name: String,
@@ -31,6 +32,7 @@ pub fn of_router(status: &FullStatus, flows: &[FlowStatus]) -> Vec<Warning> {
         .slow_links
         .iter()
         .map(slow_link)
+        .chain(status.more.strangers.iter().map(stranger))
         .chain(status.more.unused_ports.iter().map(unused_port))
         .chain(unchecked)
         .chain(of_flows(flows))
@@ -66,6 +68,19 @@ fn slow_link(SlowLink { port, neighbour, latency_ns, planned_ns, .. }: &SlowLink
         "the link from {neighbour} on {port} {figures}, so its packets are marked late; run `ldnctl discover` and plan again"
     );
     Warning { kind: "slow_link", name: port.clone(), message }
+}
+
+pub fn stranger(Stranger { port, name, mac, is_own, .. }: &Stranger) -> Warning {
+    let mac = crate::tables::or_dash(*mac);
+    let message = match is_own {
+        true => format!(
+            "{port} hears this router's own probes, from {mac}; remove the loop, or keep its core ports apart"
+        ),
+        false => format!(
+            "{port} also hears the router {name} at {mac}, and refuses it; give each pair of routers a link or a VLAN of its own"
+        ),
+    };
+    Warning { kind: "stranger", name: port.clone(), message }
 }
 
 /// Rounded up to three digits, with a hundredth to spare.

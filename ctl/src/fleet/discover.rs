@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 use ldn_api::config::Role;
-use ldn_api::control::{MappingState, Mappings, PortStatus, Request, Status};
+use ldn_api::control::{FullMappings, MappingState, PortStatus, Request, Status};
 use ldn_planner::network::{Link, Node, Port};
 use ldn_planner::{Network, import};
 
@@ -52,7 +52,7 @@ pub fn discover(given: DiscoverArguments, json: bool) -> Result<String> {
             address.clone()
         };
         let mut remote = given.ssh.connect(&address)?;
-        let (status, map): (Status, Mappings) =
+        let (status, map): (Status, FullMappings) =
             (remote.ask(&Request::Status)?, remote.ask(&Request::MapShow)?);
         if let Some(twin) = by_name.insert(status.name.clone(), routers.len()) {
             bail!(
@@ -91,6 +91,13 @@ pub fn discover(given: DiscoverArguments, json: bool) -> Result<String> {
                     (link.from, link.to, link.port, link.delay) =
                         (from, to, port(sender), mapping.delay_ns);
                     network.links.push(link);
+                    let needed = mapping.more.margin_needed_ns;
+                    if let Some(needed) = needed.filter(|&it| it > receiver.margin_ns) {
+                        note(&format!(
+                            "the delay to {} of {} varies, so packets will be late; give that router margin = \"{needed}\"",
+                            mapping.port, receiver.name
+                        ));
+                    }
                     continue;
                 }
                 (None, _, Some(name)) => {

@@ -1,7 +1,7 @@
 //! A router's counters in Prometheus's terms. `packaging/alerts.yml` relies on the names.
 
 use anyhow::Result;
-use ldn_api::control::{Distribution, Lock, Mapping, MappingState, PortStatus};
+use ldn_api::control::{Distribution, Lock, Mapping, MappingState, MoreMapping, PortStatus};
 use ldn_api::counters::{FlowTraffic, SinkTraffic, Traffic};
 use ldn_api::units::Nanos;
 use prometheus::TextEncoder;
@@ -63,6 +63,10 @@ const MAPPING_GAUGES: [Reading<Mapping, Option<f64>>; 4] = [
     ("slack_seconds", "How much later its cycles could arrive before the mapping moves.", |it| {
         it.slack_ns.map(|slack| slack as f64 / 1e9)
     }),
+];
+const VARIATION_GAUGES: [Reading<MoreMapping, Option<Nanos>>; 2] = [
+    ("variation_seconds", "How much longer the slower probes take.", |it| it.variation_ns),
+    ("margin_needed_seconds", "The margin that would cover that.", |it| it.margin_needed_ns),
 ];
 const FLOW_COUNTERS: [Reading<FlowTraffic, u64>; 6] = [
     ("conforming", "Packets within a flow's envelope.", |it| it.conforming),
@@ -143,6 +147,11 @@ impl Page {
             ("uptime_seconds", "The time since the router started.", seconds(status.uptime_ns)),
             ("cycle_seconds", "The cycle length.", seconds(status.cycle_ns)),
             (
+                "margin_seconds",
+                "The extra wait for each link's packets.",
+                seconds(status.margin_ns),
+            ),
+            (
                 "clock_correction_ratio",
                 "The servo's correction.",
                 status.clock.correction_ppb as f64 / 1e9,
@@ -193,9 +202,26 @@ impl Page {
             let samples = map.mappings.iter().filter_map(|it| Some((port(&it.port), read(it)?)));
             self.gauge(&format!("mapping_{name}"), help, samples);
         }
+        for (name, help, read) in VARIATION_GAUGES {
+            let each = map.mappings.iter();
+            let samples = each.filter_map(|it| Some((port(&it.port), seconds(read(&it.more)?))));
+            self.gauge(&format!("mapping_{name}"), help, samples);
+        }
         let is_slow = |name: &String| status.more.slow_links.iter().any(|it| it.port == *name);
         let slow = map.mappings.iter().map(|it| (port(&it.port), is_slow(&it.port).into()));
         self.gauge("mapping_slow", "Whether the link is slower than the plan assumes.", slow);
+        let strangers =
+            map.mappings.iter().map(|it| (port(&it.port), it.more.strangers.len() as f64));
+        self.gauge(
+            "mapping_strangers",
+            "Other routers that the port hears and refuses.",
+            strangers,
+        );
+        let named = status.more.strangers.iter().map(|it| {
+            let labels = [("router", it.name.clone()), ("mac", crate::tables::or_dash(it.mac))];
+            ([port(&it.port), labels.into()].concat(), 1.0)
+        });
+        self.gauge("stranger_info", "The name and address of each.", named);
         let remaps = map.mappings.iter().map(|it| (port(&it.port), it.remaps));
         self.counter("mapping_moves", "Times that a settled mapping has moved.", remaps);
     }

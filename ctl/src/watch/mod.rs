@@ -14,7 +14,7 @@ use anyhow::Result;
 pub use capture::{CaptureArguments, capture};
 pub use exporter::{MetricsArguments, metrics};
 pub use glance::{stats, status};
-use ldn_api::control::{Client, FlowStatus, Flows, FullStatus, Mappings, Request, Stats};
+use ldn_api::control::{Client, FlowStatus, Flows, FullMappings, FullStatus, Request, Stats};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 pub use top::{TopArguments, top};
@@ -23,7 +23,7 @@ pub use top::{TopArguments, top};
 pub struct Snapshot {
     pub taken: Instant,
     pub status: FullStatus,
-    pub map: Mappings,
+    pub map: FullMappings,
     pub stats: Stats,
     /// Empty if there are more than were asked for.
     pub flows: Vec<FlowStatus>,
