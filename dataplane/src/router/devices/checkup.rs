@@ -72,5 +72,7 @@ fn read(
         link.counts.received + link.counts.missed + link.counts.dropped,
         classifier.counters(id).ok()?.heard,
     );
+    // A bond also counts what its backup hears and throws away.
+    let arrived = if link.kind == "bond" { heard } else { arrived };
     Some(Reading { arrived, heard, given, accepted, has_unsent })
 }
