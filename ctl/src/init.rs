@@ -17,18 +17,9 @@ use crate::output::note;
 /// The cycles to try, in microseconds. A slow port needs a long one.
 const CYCLES: [u64; 6] = [200, 500, 1_000, 2_000, 10_000, 100_000];
 /// Drivers whose interfaces only stand in front of others.
-const STACKED: [&str; 10] = [
-    "bridge",
-    "bonding",
-    "team",
-    "802.1Q VLAN Support",
-    "macvlan",
-    "vxlan",
-    "geneve",
-    "ip_gre",
-    "dummy",
-    "ifb",
-];
+const STACKED: [&str; 7] =
+    ["bridge", "bonding", "team", "802.1Q VLAN Support", "macvlan", "dummy", "ifb"];
+const TUNNELS: [&str; 5] = ["vxlan", "geneve", "gretap", "ip6gretap", "erspan"];
 const FLOW: &str = r#"# Flows that enter here. `ldnctl flow add` and `ldnctl apply` add them at run time too.
 # [[flow]]
 # name = "relay"
@@ -52,7 +43,7 @@ pub struct InitArguments {
     /// The cycle length [default: 200us, or longer if a port is too slow for that]
     #[arg(long)]
     cycle: Option<Nanos>,
-    /// The rate of interfaces that report no speed
+    /// The rate of tunnels, and of interfaces that report no speed
     #[arg(long)]
     rate: Option<Rate>,
     /// A new file to write [default: standard output]
@@ -64,6 +55,10 @@ fn quoted(text: &str) -> String {
     toml::Value::from(text).to_string()
 }
 
+fn has_driver(name: &str, drivers: &[&str]) -> bool {
+    interface::settings(name).is_ok_and(|it| drivers.contains(&it.driver.as_str()))
+}
+
 /// A port's table and its MTU, or why the interface cannot be one.
 fn port(name: &str, given: &InitArguments) -> Result<(String, Bytes)> {
     let settings = interface::settings(name).context("`ip link` lists the interfaces")?;
@@ -72,7 +67,14 @@ fn port(name: &str, given: &InitArguments) -> Result<(String, Bytes)> {
     }
     let mtu = Bytes(settings.mtu.into());
     ensure!(settings.mtu <= limits::MTU, "its MTU is {}; lower it to {}", mtu.0, limits::MTU);
-    let rate = settings.speed.or(given.rate).context("it reports no speed; give --rate")?;
+    // A tunnel reports the speed of the link below, of which it has only a part.
+    let is_tunnel = has_driver(name, &TUNNELS);
+    let rate = given
+        .rate
+        .filter(|_| is_tunnel)
+        .or(settings.speed)
+        .or(given.rate)
+        .context("it reports no speed; give --rate")?;
     let role = if given.core.iter().any(|core| core == name) { "core" } else { "edge" };
     Ok((format!("[[port]]\nname = {}\nrole = \"{role}\"\nrate = \"{rate}\"\n", quoted(name)), mtu))
 }
@@ -87,6 +89,11 @@ fn ports(given: &InitArguments) -> Result<Vec<(String, Bytes)>> {
             all.join(", ")
         );
         ports.push(port(name, given).with_context(|| format!("{name} cannot be a port"))?);
+        if has_driver(name, &TUNNELS) {
+            note(&format!(
+                "{name} is a tunnel; if another port carries it, lower that one's rate by {name}'s"
+            ));
+        }
     }
     for name in all.iter().filter(|name| given.edge.is_empty() && !given.core.contains(name)) {
         let uppers = ldn_host::stack::place(name).unwrap_or_default().masters;
@@ -96,8 +103,7 @@ fn ports(given: &InitArguments) -> Result<Vec<(String, Bytes)>> {
             note(&format!("{name} is left out, as it is a member of {master}"));
             continue;
         }
-        let is_stacked =
-            interface::settings(name).is_ok_and(|it| STACKED.contains(&it.driver.as_str()));
+        let is_stacked = has_driver(name, &STACKED) || has_driver(name, &TUNNELS);
         match port(name, given) {
             _ if is_stacked => {
                 note(&format!("{name} is left out, as it is no port of a card; name it to have it"))

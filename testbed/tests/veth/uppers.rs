@@ -124,6 +124,11 @@ fn a_tunnel_is_a_core_port_and_its_cycles_do_not_queue_on_an_underlay_that_is_a_
              ip link add tunnel up type vxlan id 1 remote 198.19.200.{far} dstport 4789 dev {port}"
             ),
         );
+        let said = lab.sh(router, "ldnctl init --core tunnel --rate 200Mbps 2>&1");
+        assert!(
+            said.contains("tunnel is a tunnel") && said.matches("200Mbps").count() == 1,
+            "{said}"
+        );
         lab.edit_config(router, &format!("name = \"{port}\""), "name = 'tunnel'");
         add_edge_port(&lab, router, port);
         lab.restart(router, "");
