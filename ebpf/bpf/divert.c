@@ -20,6 +20,7 @@
 #define PTP_GENERAL_BIT 0x08 /* in the first byte, of the messages that are not stamped */
 #define LARGEST_BYPASS 320
 #define ATTEMPTS 3
+#define FAMILY_PACKET 17
 #define FAMILY_XDP 44
 
 /* The last two are network control whose time of leaving matters. */
@@ -42,6 +43,8 @@ struct bypass {
 
 MAP(taps, HASH, __u32, struct taps, 2 * MAX_PORTS, 0);
 MAP(bypasses, HASH, __u32, struct bypass, 2 * MAX_PORTS, 0);
+/* The cookies of our packet sockets. Those of closed ones age out. */
+MAP(exempt, LRU_HASH, __u64, __u8, 16384, 0);
 
 #ifdef READS_KERNEL
 /* The loader finds where this kernel has these fields. */
@@ -215,8 +218,12 @@ static __always_inline bool may_bypass(struct __sk_buff *skb, __u32 ifindex, enu
 static __always_inline bool is_ours(struct __sk_buff *skb)
 {
 	const struct bpf_sock *socket = skb->sk;
+	__u64 cookie;
 
-	return socket && socket->family == FAMILY_XDP;
+	if (!socket || socket->family != FAMILY_PACKET)
+		return socket && socket->family == FAMILY_XDP;
+	cookie = bpf_get_socket_cookie(skb);
+	return bpf_map_lookup_elem(&exempt, &cookie);
 }
 
 SEC("classifier")

@@ -24,6 +24,7 @@ pub struct Diverter {
     object: Ebpf,
     taps: HashMap<MapData, u32, [u32; 2]>,
     bypasses: HashMap<MapData, u32, Bypass>,
+    exempt: HashMap<MapData, u64, u8>,
     blindness: Option<String>,
 }
 
@@ -54,6 +55,7 @@ impl Diverter {
         Ok(Self {
             taps: take_map(&mut object, "taps")?,
             bypasses: take_map(&mut object, "bypasses")?,
+            exempt: take_map(&mut object, "exempt")?,
             blindness: None,
             object,
         })
@@ -75,6 +77,11 @@ impl Diverter {
         let link = program.take_link(link)?;
         self.taps.insert(ifindex, taps, 0)?;
         Ok(Diversion { ifindex, taps, _link: link })
+    }
+
+    /// Never diverts what the packet socket with this cookie sends, in whichever tunnel.
+    pub fn exempt(&mut self, cookie: u64) -> Result<()> {
+        Ok(self.exempt.insert(cookie, 1, 0)?)
     }
 
     /// Leaves a port's traffic to the kernel for now, or takes it again.

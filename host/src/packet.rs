@@ -1,7 +1,7 @@
 //! Packet sockets.
 
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use nix::errno::Errno;
 use nix::sys::socket::{
@@ -60,5 +60,11 @@ impl Injector {
         attempt()
             .or_else(|error| if error == Errno::ENETDOWN { attempt() } else { Err(error) })
             .is_ok()
+    }
+}
+
+impl AsFd for Injector {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }

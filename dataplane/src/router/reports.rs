@@ -149,13 +149,17 @@ impl Router {
                 let link = links.iter().find(|link| link.index == device.link.index)?;
                 Some(count(&link.counts).saturating_sub(count(&device.first_counts)))
             };
+            // A tunnel takes a frame, and drops it afterwards.
+            let is_stacked =
+                self.devices.link(id).is_some_and(|it| !matches!(&*it.kind, "" | "veth"));
+            let unsaid = card(|it| it.tx_dropped).filter(|_| is_stacked);
             let socket_drops = [
                 (
                     "card_missed",
                     card(if is_ice { |it| it.dropped } else { |it| it.missed }).unwrap_or(0),
                 ),
                 ("card_damaged", card(|it| it.damaged).unwrap_or(0)),
-                ("card_tx_errors", card(|it| it.tx_errors).unwrap_or(0)),
+                ("card_tx_errors", card(|it| it.tx_errors).unwrap_or(0) + unsaid.unwrap_or(0)),
                 ("no_socket", classifier.no_socket),
                 ("no_headroom", classifier.no_headroom),
                 ("rx_no_buffer", socket.no_buffer),

@@ -210,7 +210,7 @@ impl Pool {
 
     #[inline]
     pub(super) fn is_jumbo(&self, frame: &UmemFrame) -> bool {
-        frame.bytes().len() > LARGEST_FRAME && self.offset(frame) >= self.memory.bytes()
+        self.offset(frame) >= self.memory.bytes()
     }
 
     /// A frame that `read` fills, in a jumbo buffer only if it needs one. The error says that it was

@@ -16,7 +16,7 @@ use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue};
 
 use super::annex::{Annex, SHARING_QUEUES};
 use super::frame::UmemFrame;
-use super::memory::{LEAST_FRAME, Memory, Pool};
+use super::memory::{LARGEST_FRAME, LEAST_FRAME, Memory, Pool};
 use super::tx_ring::TxRing;
 
 /// The most frames that one call takes from a ring.
@@ -63,6 +63,8 @@ pub struct Socket {
     /// The way out for jumbo frames, and how many it has been given.
     injector: Option<Injector>,
     injected: u32,
+    /// The frames that go by the ring are shorter than this.
+    ring_limit: usize,
     scratch: [FrameDesc; BATCH],
     /// What [`Self::look_ahead`] has read from the receive ring, and which of it is still here.
     ahead: [FrameDesc; BATCH],
@@ -129,6 +131,7 @@ impl Socket {
             annex,
             injector,
             injected: 0,
+            ring_limit: LARGEST_FRAME + 1,
             scratch: [FrameDesc::default(); BATCH],
             ahead: [FrameDesc::default(); BATCH],
             waiting: 0..0,
@@ -142,7 +145,19 @@ impl Socket {
     pub fn claim_priority(&self) -> nix::Result<()> {
         /// TC_PRIO_INTERACTIVE, the highest below network control.
         const PRIORITY: i32 = 6;
-        setsockopt(&self.as_fd(), sockopt::Priority, &PRIORITY)
+        let mut both = self.injector.iter().map(AsFd::as_fd).chain([self.as_fd()]);
+        both.try_for_each(|socket| setsockopt(&socket, sockopt::Priority, &PRIORITY))
+    }
+
+    /// Sends every frame by a packet socket from now on, at the cost of a system call each.
+    pub fn shun_ring(&mut self, interface: &str) -> io::Result<()> {
+        (self.injector, self.ring_limit) = (Some(Injector::new(interface)?), 0);
+        Ok(())
+    }
+
+    /// The number by which a BPF program knows its packet socket, if it has one.
+    pub fn injector_cookie(&self) -> Option<u64> {
+        socket2::SockRef::from(self.injector.as_ref()?).cookie().ok()
     }
 
     /// The frames that the kernel has not taken from the transmit ring.
@@ -237,7 +252,8 @@ impl Socket {
     /// Queues a frame for the next [`Self::flush`], or hands it back if the ring stays full.
     #[inline]
     pub fn send(&mut self, pool: &mut Pool, frame: UmemFrame) -> Result<(), UmemFrame> {
-        if pool.is_jumbo(&frame) {
+        if frame.bytes().len() >= self.ring_limit && (self.ring_limit == 0 || pool.is_jumbo(&frame))
+        {
             self.inject(pool, frame);
             return Ok(());
         }
@@ -255,7 +271,7 @@ impl Socket {
         Ok(())
     }
 
-    /// Sends a jumbo frame at once, behind what is queued.
+    /// Sends a frame by the packet socket at once, behind what is queued.
     #[cold]
     fn inject(&mut self, pool: &mut Pool, frame: UmemFrame) {
         self.flush(pool);

@@ -19,6 +19,13 @@ impl Devices {
         id: PortId,
         workers: &Workers,
     ) -> Result<()> {
+        self.divert_port(config, id, workers)?;
+        // A tunnel may have come before the first port that needed the program, or after its underlay.
+        let mut cookies = self.slots.iter().filter_map(|slot| slot.device.as_ref()?.cookie);
+        self.diverter.as_mut().map_or(Ok(()), |it| cookies.try_for_each(|cookie| it.exempt(cookie)))
+    }
+
+    fn divert_port(&mut self, config: &Config, id: PortId, workers: &Workers) -> Result<()> {
         let port = config.port(id);
         let Some(device) = self.slots[id.index()].device.as_mut().filter(|_| port.best_effort)
         else {

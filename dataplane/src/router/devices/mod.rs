@@ -55,6 +55,8 @@ impl std::error::Error for Outgrown {}
 pub struct Device {
     pub link: Link,
     place: Place,
+    /// That of the packet socket by which some or all of its frames leave.
+    cookie: Option<u64>,
     /// What its driver had counted before we came.
     pub first_counts: links::Counts,
     pub queues: u32,
@@ -273,12 +275,20 @@ impl Devices {
         &mut self,
         config: &Config,
         id: PortId,
-        device: Device,
-        sockets: Vec<Socket>,
+        mut device: Device,
+        mut sockets: Vec<Socket>,
         workers: &Workers,
         classifier: &mut Classifier,
     ) -> Result<()> {
         let port = config.port(id);
+        if let Some(sender) = sockets.first_mut() {
+            // GRE looks for a network header, which AF_XDP does not point out, and drops the frame.
+            if matches!(device.link.kind.as_str(), "gretap" | "ip6gretap" | "erspan" | "ip6erspan")
+            {
+                sender.shun_ring(&port.name)?;
+            }
+            device.cookie = sender.injector_cookie();
+        }
         if !device.link.kind.is_empty() && device.xdp.fallback.is_some() {
             sockets.iter().try_for_each(Socket::claim_priority)?;
         }

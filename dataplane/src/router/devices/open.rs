@@ -54,6 +54,7 @@ pub fn hook(
         place,
         xdp,
         diversion: None,
+        cookie: None,
         health: Default::default(),
     })
 }
