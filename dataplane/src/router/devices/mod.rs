@@ -224,7 +224,13 @@ impl Devices {
                 worker.io.ports[port.index()].sockets.iter().any(|it| it.unsent() > 0)
             };
             let went_down = old.is_up && !link.is_up;
-            if !(went_down && is_cheap && workers.call(config.port(port).worker, has_unsent)) {
+            // vmxnet3 forgets its program whenever it stops, although the kernel still lists it.
+            let has_forgotten = link.is_up
+                && (old.is_up, old.mtu) != (link.is_up, link.mtu)
+                && ldn_host::interface::settings(&link.name).is_ok_and(|it| it.driver == "vmxnet3");
+            if !(has_forgotten
+                || went_down && is_cheap && workers.call(config.port(port).worker, has_unsent))
+            {
                 return Ok(());
             }
         }
