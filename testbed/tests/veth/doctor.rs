@@ -123,3 +123,19 @@ fn the_doctor_names_a_ports_bridge_and_fails_the_two_as_ports_together() {
     let both = diagnose(&lab, "h1", &configure(&lab, &["x-member", "x-bridge"]));
     assert_eq!(verdict(&both, "x-member upper devices"), ("fail", "x-bridge"));
 }
+
+#[test]
+fn the_doctor_gives_a_router_the_margin_that_its_varying_link_needs() {
+    let lab = Lab::up_alone("carrier");
+    lab.edit_config("r2", "margin = ", "# margin = ");
+    lab.restart("r2", "");
+    let mut diagnosis = Value::Null;
+    eventually("the link is found to need a margin", || {
+        diagnosis = diagnose(&lab, "r2", "--config \"$LDN_NODE/ldnd.toml\"");
+        !faults(&diagnosis, "to-r1 link").is_empty()
+    });
+    let command = faults(&diagnosis, "to-r1 link")[0]["command"].as_str().unwrap();
+    lab.sh("r2", command.strip_suffix(" && systemctl restart ldnd").unwrap());
+    lab.restart("r2", "");
+    assert_eq!(diagnosis["link_margin_ns"], lab.status("r2").margin_ns.0);
+}
