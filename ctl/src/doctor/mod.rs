@@ -66,7 +66,8 @@ pub fn examine(options: Options, socket: &Path) -> Result<Diagnosis> {
     let file = options.config.as_deref();
     let config = file.map(|path| Config::parse(&Source::read(path)?)).transpose()?;
     let config = config.as_ref();
-    let own_socket = config.filter(|_| socket == Path::new(DEFAULT_SOCKET));
+    let is_usual = socket == Path::new(DEFAULT_SOCKET);
+    let own_socket = config.filter(|_| is_usual);
     let router = Router::ask(own_socket.map_or(socket, |config| &config.control.socket));
     let status = router.as_ref().ok().map(|router| &router.status);
 
@@ -112,7 +113,8 @@ pub fn examine(options: Options, socket: &Path) -> Result<Diagnosis> {
     for (name, interface) in &interfaces {
         checks.extend(judge::interface(name, interface, &host, &intent));
     }
-    checks.extend(judge::router(&router, &file.unwrap_or(Path::new(USUAL_FILE)).to_string_lossy()));
+    let file = file.map_or(is_usual.then_some(USUAL_FILE), Path::to_str);
+    checks.extend(judge::router(&router, file));
     let link_margin_ns = router.ok().and_then(|router| router.margin_needed());
     Ok(Diagnosis { checks, timing, link_margin_ns })
 }

@@ -134,6 +134,8 @@ fn the_doctor_gives_a_router_the_margin_that_its_varying_link_needs() {
         diagnosis = diagnose(&lab, "r2", "--config \"$LDN_NODE/ldnd.toml\"");
         !faults(&diagnosis, "to-r1 link").is_empty()
     });
+    // With a socket of its own, this is not the unit's router, whose file must be left alone.
+    assert!(checks(&diagnose(&lab, "r2", "")).all(|it| !it.to_string().contains("/etc/ldn")));
     let command = faults(&diagnosis, "to-r1 link")[0]["command"].as_str().unwrap();
     lab.sh("r2", command.strip_suffix(" && systemctl restart ldnd").unwrap());
     lab.restart("r2", "");

@@ -7,8 +7,8 @@ use crate::doctor::check::Verdict::Warn;
 use crate::doctor::check::{Check, quoted};
 use crate::doctor::facts::Router;
 
-/// `file` is the router's configuration.
-pub fn router(asked: &Result<Router, ClientError>, file: &str) -> Vec<Check> {
+/// `file` is the router's configuration, if we know it.
+pub fn router(asked: &Result<Router, ClientError>, file: Option<&str>) -> Vec<Check> {
     let Ok(router @ Router { status, links }) = asked else {
         return vec![Check::fact("router", "none answers, so no link is measured")];
     };
@@ -21,8 +21,9 @@ pub fn router(asked: &Result<Router, ClientError>, file: &str) -> Vec<Check> {
         true => format!("packets come late without margin = \"{cure}\", which adds to the bounds"),
         false => format!("a margin of {cure} is too many cycles; lengthen every router's cycle"),
     };
-    let edit = format!("sed -i -e '1i margin = \"{cure}\"' -e '/^ *margin *=/d' {}", quoted(file));
-    let command = is_possible.then(|| format!("{edit} && systemctl restart ldnd"));
+    let edit = format!("sed -i -e '1i margin = \"{cure}\"' -e '/^ *margin *=/d'");
+    let command = (file.filter(|_| is_possible))
+        .map(|file| format!("{edit} {} && systemctl restart ldnd", quoted(file)));
     for link in &links.mappings {
         let name = format!("{} link", link.released.port);
         checks.push(match link.more.variation_ns.zip(link.more.margin_needed_ns) {

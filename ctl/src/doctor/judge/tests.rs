@@ -297,7 +297,7 @@ fn link_checks(cycle: u64, margin: u64, file: &str) -> Vec<Check> {
         let released = Mapping { port: port.into(), ..Mapping::default() };
         it.links.mappings.push(Extended { released, more });
     }
-    router(&Ok(it), file)
+    router(&Ok(it), Some(file))
 }
 
 #[test]
@@ -314,7 +314,7 @@ fn a_link_is_a_fault_if_it_needs_more_margin_than_the_router_has() {
         cures(link_checks(5_000, 1_000_000, "r.toml")),
         ["a margin of 2ms is too many cycles; lengthen every router's cycle"]
     );
-    assert_eq!(cures(router(&Err(ClientError::Unreachable(String::new())), "r.toml")), NONE);
+    assert_eq!(cures(router(&Err(ClientError::Unreachable(String::new())), None)), NONE);
 }
 
 #[test]
