@@ -240,8 +240,12 @@ through_tunnel() {
     largest=$(($1 - 4))
     for router in r1 r2; do on "$router" ip link set overlay mtu "$1" up; done
     give_addresses edge overlay overlay
-    for router in r1 r2; do configure "$router" edge overlay; done
+    for router in r1 r2; do configure "$router" edge,core overlay; done
     routers_work
+    step "The tunnel's frames have not queued on its underlay"
+    says r1 '.ports | map({(.name): .packets}) | add |
+        .core.best_effort_received * 10 < .overlay.sent + .overlay.best_effort_sent' stats || fail 'they have'
+    port_is r1 core .best_effort || fail 'the underlay has no queue'
     routers_stop
 }
 
