@@ -96,7 +96,7 @@ case_mute_port() {
 
 # Prints what doctor finds wrong with r1's cards. It may not like an emulated host.
 faults_of_cards() {
-    on r1 ldnctl doctor --json --cycle 200us --duration 100ms "$@" >doctor.json || true
+    on r1 ldnctl doctor --json --cpu 1 --cycle 200us --duration 100ms "$@" >doctor.json || true
     jq --compact-output '.checks[] | select(.verdict != "ok" and (.name | test("^card")))' doctor.json
 }
 
