@@ -94,7 +94,7 @@ pub fn discover(given: DiscoverArguments, json: bool) -> Result<String> {
                     let needed = mapping.more.margin_needed_ns;
                     if let Some(needed) = needed.filter(|&it| it > receiver.margin_ns) {
                         note(&format!(
-                            "the delay to {} of {} varies, so packets will be late; give that router margin = \"{needed}\"",
+                            "the delay to {} of {} varies, so packets can be late; give that router margin = \"{needed}\"",
                             mapping.port, receiver.name
                         ));
                     }

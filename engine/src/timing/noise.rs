@@ -35,10 +35,10 @@ impl<const N: usize> Steps<N> {
         self.windows.add(window);
         self.probes.add(probe);
         // A least delay that is not firm can also move slowly, with the load, which neighbouring
-        // windows do not show. So beyond what the tolerance covers, the scatter soon takes over. It
+        // windows do not show. So well beyond the tolerance, the scatter soon takes over. It
         // is also the limit, since a change in a clock's rate shifts windows and not single probes.
         let step = self.windows.median();
-        step.max(16 * (step - tolerance / 2)).min(self.probes.median() / 5)
+        step.max(16 * (step - 2 * tolerance)).min(self.probes.median() / 5)
     }
 }
 

@@ -80,14 +80,14 @@ impl Servo {
     pub fn update(&mut self, sample: Sample) {
         let applied = self.correction();
         self.coast();
-        let is_noisy = sample.wander > self.tolerance / 2;
+        let is_noisy = sample.wander > self.tolerance;
         let hold =
             |locked| Stage::Holding { phase: sample.phase, last: sample.time, locked, strikes: 0 };
         self.stage = match (self.stage, sample.quality) {
             (Stage::Tracking(tracker), _) => self.track(tracker, &sample, applied),
             (stage, Quality::Doubtful) => stage,
             (Stage::Holding { phase, locked: true, .. }, Quality::Good)
-                if is_noisy && sample.wander < 2 * self.tolerance =>
+                if is_noisy && sample.wander < 3 * self.tolerance =>
             {
                 Stage::Tracking(Tracker::holding(phase, &sample, self.rate))
             }
@@ -134,7 +134,7 @@ impl Servo {
             self.rate = steering.rate.clamp(-MOST_CORRECTION, MOST_CORRECTION);
             self.pull = steering.pull;
         }
-        let is_quiet = sample.wander <= self.tolerance / 4;
+        let is_quiet = sample.wander <= self.tolerance / 2;
         match tracker.phase_within(self.tolerance / 2).filter(|_| is_quiet) {
             Some(phase) => Stage::Holding { phase, last: sample.time, locked: true, strikes: 0 },
             None => Stage::Tracking(tracker),

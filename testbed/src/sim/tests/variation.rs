@@ -264,14 +264,19 @@ proptest! {
 
     #[test]
     fn a_clean_link_locks_within_a_second_and_needs_no_margin(seed: u64) {
-        let scenario = chain(seed, "probe_noise = '500ns'\nduration = '1s'", &[CLEAN]);
+        let scenario = chain(seed, "duration = '1s'", &[CLEAN]);
+        let simulation = warmed(&scenario);
+        prop_assert!(simulation.now <= time("1s"), "it took {}", simulation.now);
+        prop_assert!(links(&simulation).iter().all(|link| link.margin_needed == Some(Nanos(0))));
+    }
+
+    #[test]
+    fn a_busy_hosts_noise_slows_no_lock_and_takes_nothing_from_the_margin(seed: u64) {
+        let scenario = chain(seed, "probe_noise = '10us'\nduration = '20s'", &[CLEAN]);
         let mut simulation = warmed(&scenario);
         prop_assert!(simulation.now <= time("1s"), "it took {}", simulation.now);
-        simulation.run_until(time("12s")).unwrap();
-        let tolerable = |link: &LinkReport| link.margin_needed <= Some(time("150us"));
-        prop_assert!(links(&simulation).iter().all(tolerable));
-        let scenario = Scenario { probe_noise: Nanos(0), ..scenario };
-        prop_assert!(links(&warmed(&scenario)).iter().all(|link| link.margin_needed == Some(Nanos(0))));
+        simulation.run_traffic().unwrap();
+        prop_assert!(links(&simulation).iter().all(|link| link.wait >= Some(0) && link.slack == link.wait));
     }
 }
 
