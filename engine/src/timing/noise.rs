@@ -3,7 +3,7 @@
 //! Two things are measured. The *variation* is how much longer than the least delay the slower
 //! probes take, which is what a margin must cover. The *wander* is how far a window's least round
 //! trip is from the last window's, which is how little one window can be trusted. A link with a
-//! queue that is often empty has much of the first and none of the second.
+//! short queue that is often empty has much of the first and none of the second.
 
 use super::recent::Recent;
 
@@ -15,6 +15,8 @@ const LATELY: usize = 7;
 const FEW_WINDOWS: usize = 5;
 /// Windows in which the remembered wander falls to about a third.
 const MEMORY: f64 = 1_024.0;
+/// No host scatters its probes this much in nearly every window.
+const WIDE: i64 = 400_000;
 const VARIATION_WINDOWS: usize = 128;
 /// The variation leaves out the slowest probe of one window in this many.
 const RARE: usize = 25;
@@ -90,8 +92,17 @@ impl Noise {
             (self.lately, self.remembered) = (0, 0.0);
             return;
         }
+        let long = self.wide_wander().unwrap_or(long);
         let kept = if self.is_known() { self.remembered * (1.0 - 1.0 / MEMORY) } else { 0.0 };
         (self.lately, self.remembered) = (short, kept.max(long as f64));
+    }
+
+    /// Among widely scattered probes, a least delay that stands still does so only until the load
+    /// changes. So the wander goes by the wider steps alone, as far as those are not stalls.
+    fn wide_wander(&self) -> Option<i64> {
+        let probes = Some(&self.long.probes).filter(|it| it.seen() >= FEW_WINDOWS)?;
+        let wider = probes.largest_but(8)?.min(2 * probes.median());
+        (probes.least_but(5)? > WIDE).then_some(wider / 6)
     }
 
     /// Whether the wander rests on as many windows as it can.

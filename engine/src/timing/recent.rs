@@ -21,8 +21,17 @@ impl<const N: usize> Recent<N> {
 
     /// The largest value, once one in every `part` has been left out from the top.
     pub fn largest_but(&self, part: usize) -> Option<i64> {
+        self.at(|last| last - last / part)
+    }
+
+    /// The same from the bottom.
+    pub fn least_but(&self, part: usize) -> Option<i64> {
+        self.at(|last| last / part)
+    }
+
+    fn at(&self, rank: impl Fn(usize) -> usize) -> Option<i64> {
         let (mut values, last) = (self.values, self.seen.min(N).checked_sub(1)?);
-        Some(*values[..=last].select_nth_unstable(last - last / part).1)
+        Some(*values[..=last].select_nth_unstable(rank(last)).1)
     }
 
     pub fn median(&self) -> i64 {
