@@ -335,7 +335,7 @@ impl<F: Frame> Engine<F> {
             if mapped - arrival > self.furthest + i64::from(port.peer.leeway) {
                 return Err(DropReason::TooEarly);
             }
-            late = true;
+            late |= !port.peer.is_noisy;
         }
         if mapped > port.latest {
             port.latest = mapped;

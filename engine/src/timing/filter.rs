@@ -216,7 +216,7 @@ impl Filter {
         if self.is_noisy() { self.fall() / 2 } else { 0 }
     }
 
-    fn is_noisy(&self) -> bool {
+    pub fn is_noisy(&self) -> bool {
         self.noise.wander() >= self.tolerance
     }
 

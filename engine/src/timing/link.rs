@@ -26,8 +26,10 @@ pub struct Peer {
     pub mac: Option<Mac>,
     /// Absent while its labels mean nothing to us.
     pub offset: Option<u16>,
-    /// The cycles by which a packet may be earlier than the mapping allows. It is then marked.
+    /// The cycles by which a packet may be earlier than the mapping allows.
     pub leeway: u16,
+    /// Its delay varies, so such a packet is nothing unusual, and is not marked.
+    pub is_noisy: bool,
     /// The mapping cannot be vouched for, or is slower than planned, so its packets are marked.
     pub is_late: bool,
     /// Its delay is longer than planned, so the packets of the rate class are marked.
@@ -146,6 +148,7 @@ impl Link {
                 mac: Some(neighbour.mac),
                 offset: Some(manual.unwrap_or(neighbour.offset as u16)),
                 leeway: if manual.is_some() { 0 } else { self.leeway },
+                is_noisy: neighbour.filter.is_noisy(),
                 is_late: is_slow || (manual.is_none() && !neighbour.is_settled()),
                 is_longer,
                 has_strangers,

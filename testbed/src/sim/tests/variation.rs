@@ -253,6 +253,28 @@ proptest! {
     }
 
     #[test]
+    fn packets_that_are_quicker_than_every_probe_are_not_marked_on_a_noisy_link(seed: u64) {
+        let link = "delay = '10ms', jitter = '1ms', reorders = true";
+        let scenario = chain(seed, "margin = '4ms'\nduration = '1s'", &[link]);
+        let mut simulation = warmed(&scenario);
+        let (start, from) = (simulation.now, scenario.links[2].ends[0]);
+        let probes = |it: &Simulation| it.routers[from].as_ref().unwrap().engine.port_traffic(PortId(1)).0.probes_sent;
+        simulation.start_traffic();
+        for _ in 0..20 {
+            let before = probes(&simulation);
+            while probes(&simulation) == before {
+                simulation.run_until(simulation.now + scenario.cycle).unwrap();
+            }
+            for delay in ["5ms", "10ms"] {
+                simulation.wires[from][1].delay = time(delay);
+                simulation.run_until(simulation.now + time("4ms")).unwrap();
+            }
+        }
+        simulation.finish_traffic(start).unwrap();
+        prop_assert_eq!(late(&check_whole(&simulation)?), 0);
+    }
+
+    #[test]
     fn routers_on_tai_keep_their_mappings_over_a_noisy_link(seed: u64, link in noisy()) {
         let mut scenario = chain(seed, "margin = '4ms'\nduration = '30s'", &[&link]);
         scenario.clock = ClockMode::Tai;
