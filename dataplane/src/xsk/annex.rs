@@ -8,7 +8,8 @@ use std::io;
 
 use xsk_rs::{FillQueue, FrameDesc, Umem};
 
-use super::memory::{Memory, Pool};
+use super::memory::Memory;
+use super::pool::Pool;
 
 /// The queues of a port that need none.
 pub const SHARING_QUEUES: u32 = 4;

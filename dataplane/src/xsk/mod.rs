@@ -8,9 +8,11 @@ mod annex;
 mod frame;
 mod jumbo;
 mod memory;
+mod pool;
 mod socket;
 mod tx_ring;
 
 pub use frame::{ALIGNMENT, UmemFrame};
-pub use memory::{LARGEST_FRAME, Memory, Pool};
+pub use memory::{LARGEST_FRAME, Memory};
+pub use pool::Pool;
 pub use socket::{BATCH, Closed, Socket, SocketDrops};

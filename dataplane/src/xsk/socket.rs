@@ -16,7 +16,8 @@ use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue};
 
 use super::annex::{Annex, SHARING_QUEUES};
 use super::frame::UmemFrame;
-use super::memory::{LARGEST_FRAME, LEAST_FRAME, Memory, Pool};
+use super::memory::{LARGEST_FRAME, Memory};
+use super::pool::{LEAST_FRAME, Pool};
 use super::tx_ring::TxRing;
 
 /// The most frames that one call takes from a ring.
