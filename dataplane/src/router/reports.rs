@@ -150,8 +150,7 @@ impl Router {
                 Some(count(&link.counts).saturating_sub(count(&device.first_counts)))
             };
             // A tunnel takes a frame, and drops it afterwards.
-            let is_stacked =
-                self.devices.link(id).is_some_and(|it| !matches!(&*it.kind, "" | "veth"));
+            let is_stacked = self.devices.link(id).is_some_and(super::devices::is_stacked);
             let unsaid = card(|it| it.tx_dropped).filter(|_| is_stacked);
             let socket_drops = [
                 (

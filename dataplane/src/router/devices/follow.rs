@@ -8,7 +8,7 @@ use ldn_api::net::PortId;
 use ldn_ebpf::Classifier;
 use tracing::warn;
 
-use super::inspect::{count_queues, inspect};
+use super::inspect::{count_queues, inspect, is_stacked};
 use super::open::{bar_to_zero_copy, bind, hook};
 use super::rest::Rest;
 use super::{Device, Devices, Outgrown, Slot, announce};
@@ -37,7 +37,11 @@ impl Devices {
             return Ok(());
         };
         let mut outcome = Ok(());
-        for port in config.port_ids() {
+        let mut ports = Vec::from_iter(config.port_ids());
+        ports.sort_by_key(|&id| {
+            links.iter().any(|it| it.name == config.port(id).name && is_stacked(it))
+        });
+        for port in ports {
             let name = &config.port(port).name;
             let rest = self.slots[port.index()].rest.as_ref();
             if links.iter().any(|link| link.name == *name && rest.is_some_and(|it| it.holds(link)))
@@ -86,6 +90,8 @@ impl Devices {
         let is_same = |device: &&mut Device| {
             (device.link.index, device.queues) == (link.index, queues) && device.has_its_taps(links)
         };
+        // Attaching resets some cards, so the program stays if only the sockets or TAP devices go.
+        let mut keeps_program = slot.device.as_ref().is_some_and(|it| it.link.index == link.index);
         if let Some(device) = slot.device.as_mut().filter(is_same) {
             let old = std::mem::replace(&mut device.link, link.clone());
             let stood_by = std::mem::replace(&mut device.place, place.clone()).is_standby;
@@ -106,6 +112,7 @@ impl Devices {
             let has_forgotten = link.is_up
                 && (old.is_up, old.mtu) != (link.is_up, link.mtu)
                 && ldn_host::interface::settings(&link.name).is_ok_and(|it| it.driver == "vmxnet3");
+            keeps_program = !has_forgotten;
             if !(has_forgotten
                 || went_down && is_cheap && workers.call(config.port(port).worker, has_unsent))
             {
@@ -118,11 +125,24 @@ impl Devices {
                 link.name
             )));
         }
-        self.detach(config, port, workers, classifier);
+        let old = self.detach(config, port, workers, classifier).filter(|_| keeps_program);
+        if old.is_none() && !is_stacked(link) {
+            // The kernel attaches nothing below an interface that has a program. Those come back later.
+            for other in config.port_ids() {
+                if self.link(other).is_some_and(is_stacked) {
+                    self.detach(config, other, workers, classifier);
+                }
+            }
+        }
         let slot = &mut self.slots[port.index()];
         // It stays only if what follows fails.
         slot.rest = Some(Rest::after_failure(link, slot.rest.as_ref()));
-        let device = hook(config.port(port), (link.clone(), place), classifier)?;
+        let device = match old {
+            Some(old) => {
+                Device { link: link.clone(), place, queues, health: Default::default(), ..old }
+            }
+            None => hook(config.port(port), (link.clone(), place), classifier)?,
+        };
         if device.queues > self.slots[port.index()].most_queues {
             bail!(Outgrown::Buffers(format!("{} needs more buffers", link.name)));
         }

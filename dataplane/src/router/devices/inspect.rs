@@ -56,3 +56,8 @@ pub fn count_queues(link: &Link) -> Result<u32> {
     }
     Ok(queues)
 }
+
+/// Whether it sends by other interfaces of this host, as a tunnel, a VLAN or a bond does.
+pub fn is_stacked(link: &Link) -> bool {
+    !matches!(link.kind.as_str(), "" | "veth")
+}

@@ -16,6 +16,7 @@ use std::time::Instant;
 use addresses::Addresses;
 use anyhow::Result;
 use health::Health;
+pub use inspect::is_stacked;
 use ldn_api::config::{Config, Role};
 use ldn_api::net::PortId;
 use ldn_api::units::Bytes;
@@ -160,7 +161,7 @@ impl Devices {
             }
             device.cookie = sender.injector_cookie();
         }
-        if !device.link.kind.is_empty() && device.xdp.fallback.is_some() {
+        if is_stacked(&device.link) {
             sockets.iter().try_for_each(Socket::claim_priority)?;
         }
         for (queue, socket) in (0..).zip(&sockets) {
@@ -178,19 +179,20 @@ impl Devices {
         announce(config, id, &link, workers, classifier)
     }
 
+    /// The classifier stays on the interface, and passes everything, until the result is dropped.
     fn detach(
         &mut self,
         config: &Config,
         port: PortId,
         workers: &Workers,
         classifier: &mut Classifier,
-    ) {
+    ) -> Option<Device> {
         let slot = &mut self.slots[port.index()];
-        let Some(device) = slot.device.take() else { return };
+        let mut device = slot.device.take()?;
         slot.closed_on = device.link.index;
         // These fail only if attaching never got that far.
         let _ = classifier.remove_port(port);
-        if let Some((diversion, diverter)) = device.diversion.zip(self.diverter.as_mut()) {
+        if let Some((diversion, diverter)) = device.diversion.take().zip(self.diverter.as_mut()) {
             let _ = diverter.end(diversion);
         }
         workers.call_all(move |worker| worker.engine.set_interface(&mut worker.io, port, None));
@@ -203,6 +205,7 @@ impl Devices {
         if !self.memory.zero_copy {
             self.reclaim(config, port, workers);
         }
+        Some(device)
     }
 
     /// Frees the frames of a port's closed sockets.

@@ -14,7 +14,7 @@ use ldn_host::stack::Place;
 use ldn_host::tap::Tap;
 use tracing::{info, warn};
 
-use super::inspect::{count_queues, inspect};
+use super::inspect::{count_queues, inspect, is_stacked};
 use super::{Addresses, Device, Devices, Slot};
 use crate::kernel::Netlink;
 use crate::kernel::links::{self, Link};
@@ -100,7 +100,7 @@ fn hook_all(
     classifier: &mut Classifier,
 ) -> Result<Vec<Device>> {
     let mut found: Vec<_> = config.port_ids().zip(found).collect();
-    found.sort_by_key(|(_, (link, _))| (!matches!(link.kind.as_str(), "" | "veth"), link.index));
+    found.sort_by_key(|(_, (link, _))| (is_stacked(link), link.index));
     let hooked = found.into_iter().map(|(id, it)| Ok((id, hook(config.port(id), it, classifier)?)));
     Ok(hooked.collect::<Result<BTreeMap<PortId, Device>>>()?.into_values().collect())
 }
