@@ -17,6 +17,11 @@ pub struct Life {
     is_last: bool,
 }
 
+/// Whether this process has been a router before.
+pub fn has_happened() -> bool {
+    std::env::var_os(SHORT_LIVES).is_some()
+}
+
 /// Why an earlier life gave up zero-copy.
 pub fn bar_to_zero_copy() -> Option<String> {
     std::env::var(NO_ZERO_COPY).ok()

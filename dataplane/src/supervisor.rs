@@ -15,7 +15,9 @@ fn tell(state: NotifyState) {
 pub fn ready(workers: Arc<Workers>) -> std::io::Result<()> {
     tell(NotifyState::Ready);
     let Some(limit) = sd_notify::watchdog_enabled() else { return Ok(()) };
-    tell(NotifyState::WatchdogUsec(limit.as_micros().try_into().unwrap_or(u32::MAX)));
+    if crate::afresh::has_happened() {
+        tell(NotifyState::WatchdogUsec(limit.as_micros().try_into().unwrap_or(u32::MAX)));
+    }
     let feed = move || {
         loop {
             // This returns only once every poll loop has served a cycle boundary.
