@@ -117,22 +117,22 @@ impl Exit {
         // Behind a late packet it must wait its turn. Behind a punctual one it is held up only by
         // the error in their elapsed times.
         let (turn, tolerance) = if is_behind { (free, ROUNDING) } else { (last, now.length) };
-        let late = packet.booking.late
-            || self.ready > packet.due + ROUNDING
-            || turn > packet.due + tolerance;
+        let came_late = packet.booking.late || self.ready > packet.due + ROUNDING;
+        let is_behind = came_late || turn > packet.due + tolerance;
         let bunch_at =
             |time| i64::from(packet.charge) + if time - last < now.length { bunch } else { 0 };
         // A late packet need not be spaced while the flow's room on the port holds the whole bunch.
         let soonest = packet.due.max(last).max(now.time);
-        let time = match late {
+        let time = match is_behind {
             true if bunch_at(soonest) <= self.late_rate => soonest,
             true => soonest.max(free),
             false => packet.due.max(turn),
         };
+        let late = came_late || is_behind && time > packet.due + ROUNDING;
         let cost = i64::from(packet.charge) * now.length + remainder;
         self.spacing = Spacing {
             last: time,
-            is_behind: late,
+            is_behind,
             free: free.max(time) + cost / self.late_rate,
             remainder: cost % self.late_rate,
             bunch: bunch_at(time),
