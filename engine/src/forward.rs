@@ -45,8 +45,25 @@ impl<F: Frame> Engine<F> {
         arrived: Nanos,
         frame: F,
     ) {
-        let arrived = self.now.time - self.clock.span(self.host.0.saturating_sub(arrived.0));
-        self.forward(io, port, class, arrived, frame);
+        if self.is_strangers(port, class, &frame) {
+            return self.refuse(io, port, frame, DropReason::Stranger);
+        }
+        self.forward(io, port, class, self.time_of(arrived), frame);
+    }
+
+    #[inline(always)]
+    fn time_of(&self, arrived: Nanos) -> Time {
+        self.now.time - self.clock.span(self.host.0.saturating_sub(arrived.0))
+    }
+
+    /// Whether it is labelled, and from another router on the link than our neighbour.
+    #[inline(always)]
+    fn is_strangers(&self, port: PortId, class: Class, frame: &F) -> bool {
+        let peer = &self.ports[port.index()].peer;
+        peer.has_strangers
+            && class == Class::Core
+            && ethernet::split(frame.bytes()).is_some_and(|(kind, _)| kind == ethernet::MPLS)
+            && ethernet::source(frame.bytes()) != peer.mac
     }
 
     /// Takes a batch from one port. A caller that gives all its frames one kind of class gets a
@@ -58,9 +75,23 @@ impl<F: Frame> Engine<F> {
         port: PortId,
         arrivals: impl Iterator<Item = (Class, Nanos, F)>,
     ) {
-        for (class, arrived, frame) in arrivals {
-            self.receive(io, port, class, arrived, frame);
+        if self.ports[port.index()].peer.has_strangers {
+            std::hint::cold_path();
+            return arrivals.for_each(|arrival| self.receive_warily(io, port, arrival));
         }
+        for (class, arrived, frame) in arrivals {
+            self.forward(io, port, class, self.time_of(arrived), frame);
+        }
+    }
+
+    #[inline(never)]
+    fn receive_warily(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        (class, arrived, frame): (Class, Nanos, F),
+    ) {
+        self.receive(io, port, class, arrived, frame);
     }
 
     #[inline(always)]
@@ -75,13 +106,6 @@ impl<F: Frame> Engine<F> {
         let ether_type = ethernet::split(frame.bytes()).map(|(ether_type, _)| ether_type);
         let outcome = match (class, self.ports[port.index()].role, ether_type) {
             (Class::Core, Role::Core, Some(ethernet::MPLS)) => {
-                let peer = &self.ports[port.index()].peer;
-                if peer.has_strangers {
-                    std::hint::cold_path();
-                    if ethernet::source(frame.bytes()) != peer.mac {
-                        return self.refuse(io, port, frame, DropReason::Stranger);
-                    }
-                }
                 match CycleLabel::parse(&frame.bytes()[ethernet::HEADER..]) {
                     Some(carried) => self.relay(
                         io,

@@ -63,29 +63,28 @@ impl<'a, F> Tables<'a, F> {
         let mut hop =
             routes::choose(hops, key, |id| self.planned(id).is_ok()).ok_or(DropReason::NoRoute)?;
         if hops.len() > 1 && self.routes.is_bridged(hop.port) {
-            hop = self.through_bridge(hops, hop, destination)?;
+            std::hint::cold_path();
+            hop = Self::through_bridge(self.ports, self.routes, hops, hop, destination)?;
         }
         Ok(Way { hop: Some(hop), ..self.planned(hop.port)? })
     }
 
     /// Of the members that a route through a bridge has, the one behind which the next hop is. Until
     /// that is known, an edge port will do, because there a packet has the kernel ask.
-    #[cold]
+    #[inline(never)]
     fn through_bridge(
-        &self,
+        ports: &[Port<F>],
+        routes: &Routes,
         hops: &'a [NextHop],
         picked: &NextHop,
         destination: IpAddr,
     ) -> Outcome<&'a NextHop> {
+        let is_up = |hop: &NextHop| ports[hop.port.index()].interface.is_some();
         let members = || {
-            hops.iter().filter(|it| {
-                it.via == picked.via
-                    && self.routes.is_bridged(it.port)
-                    && self.planned(it.port).is_ok()
-            })
+            hops.iter().filter(|it| it.via == picked.via && routes.is_bridged(it.port) && is_up(it))
         };
-        (members().find(|it| self.routes.resolve(it.port, Some(it), destination).is_ok()))
-            .or_else(|| members().find(|it| self.ports[it.port.index()].role == Role::Edge))
+        (members().find(|it| routes.resolve(it.port, Some(it), destination).is_ok()))
+            .or_else(|| members().find(|it| ports[it.port.index()].role == Role::Edge))
             .ok_or(DropReason::NoNeighbour)
     }
 
@@ -118,8 +117,9 @@ impl<'a, F> Tables<'a, F> {
 }
 
 /// Puts a frame for a host into a VLAN. On an edge port a flow has the room of one label for that.
-#[cold]
+#[inline(always)]
 pub fn tag(frame: &mut impl Frame, vlan: u16) -> Outcome<()> {
+    std::hint::cold_path();
     if !frame.grow_front(4) {
         return Err(DropReason::TooBig);
     }
