@@ -8,7 +8,6 @@
 mod balanced;
 mod cgrr;
 mod dcr;
-mod demand;
 mod frames;
 pub mod import;
 mod jitter;
@@ -17,21 +16,28 @@ mod load;
 mod lower;
 mod matches;
 pub mod model;
-pub mod network;
-pub mod plan;
 mod planner;
 mod rebalance;
 mod refusal;
 mod replicas;
-mod request;
 pub mod rollout;
 mod search;
 mod spf;
 pub mod studies;
 
+/// A network as its file describes it. What the file leaves out is absent here too.
+pub mod network {
+    pub use crate::model::network::*;
+}
+
+/// A plan as it is stored, with its network and its flows.
+pub mod plan {
+    pub use crate::model::plan::*;
+}
+
 pub use dcr::Strategy;
-pub use demand::{Class, Demand};
 pub use model::Assumptions;
+pub use model::demand::{Class, Demand};
 pub use network::Network;
 pub use plan::Plan;
 pub use planner::{Algorithm, Method, Planner, Progress};

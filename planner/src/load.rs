@@ -2,9 +2,8 @@
 
 use ldn_api::units::Nanos;
 
-use crate::model::Model;
+use crate::model::{Model, Path, Request, Route};
 use crate::replicas;
-use crate::request::{Path, Request, Route};
 use crate::search::{Search, Toll};
 
 #[derive(Clone, Debug)]

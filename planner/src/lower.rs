@@ -6,13 +6,11 @@ use ldn_api::limits;
 use ldn_api::units::{Bytes, Nanos, Rate, Share};
 
 use crate::dcr::{self, Arc, Ask, Graph, Strategy};
-use crate::demand::{Class, Demand};
 use crate::load::Load;
-use crate::model::Model;
+use crate::model::{Model, Path, Request};
 use crate::plan::Promise;
-use crate::refusal;
-use crate::request::{Path, Request};
 use crate::search::{climb, tree_to};
+use crate::{Class, Demand, refusal};
 
 /// Ethernet's, with the deepest label stack, for a port whose MTU is not given.
 const ASSUMED_MTU: u32 = 1_500 + 4 * limits::PATH_LINKS as u32;

@@ -8,9 +8,8 @@ use ldn_api::units::{Bytes, Rate};
 use crate::load::Load;
 use crate::lower::{Lower, Rates};
 use crate::matches::Matches;
-use crate::model::{Assumptions, Model};
+use crate::model::{Assumptions, Model, Path, Request, Route};
 use crate::plan::{self, Plan, PlannedFlow, Promise};
-use crate::request::{Path, Request, Route};
 use crate::{
     Class, Demand, Network, Strategy, balanced, cgrr, jitter, klone, refusal, replicas, spf,
 };

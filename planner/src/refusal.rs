@@ -4,8 +4,7 @@ use ldn_api::bounds;
 use ldn_api::units::{Nanos, grouped};
 
 use crate::load::Load;
-use crate::model::Model;
-use crate::request::{Path, Request};
+use crate::model::{Model, Path, Request};
 
 /// The least bound that any reservation gives over links that cost `links`.
 fn best_bound(model: &Model, links: Nanos) -> Nanos {

@@ -2,8 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use crate::model::Model;
-use crate::request::{Path, Request, Route};
+use crate::model::{Model, Path, Request, Route};
 use crate::search::{Search, Toll};
 
 /// How often each link is taken by `paths`, in either direction.

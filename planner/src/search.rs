@@ -6,8 +6,7 @@ use std::collections::BinaryHeap;
 
 use ldn_api::units::Nanos;
 
-use crate::model::Model;
-use crate::request::{Path, Request};
+use crate::model::{Model, Path, Request};
 
 const UNREACHABLE: Nanos = Nanos(u64::MAX);
 

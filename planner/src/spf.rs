@@ -3,10 +3,9 @@
 use ldn_api::units::Nanos;
 
 use crate::load::Load;
-use crate::model::Model;
+use crate::model::{Model, Path, Request};
 use crate::planner::Verdict;
 use crate::replicas;
-use crate::request::{Path, Request};
 use crate::search::{Search, climb, tree_to};
 
 /// Each router's least weight and first channel towards one other. Latency breaks ties.

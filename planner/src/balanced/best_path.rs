@@ -10,8 +10,7 @@ use std::collections::BinaryHeap;
 use ldn_api::units::Nanos;
 
 use crate::load::Load;
-use crate::model::Model;
-use crate::request::{Path, Request, Route};
+use crate::model::{Model, Path, Request, Route};
 use crate::search::tree_to;
 
 /// A path from the source.

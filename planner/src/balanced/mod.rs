@@ -6,10 +6,9 @@ mod tests;
 
 use self::best_path::PathFinder;
 use crate::load::Load;
-use crate::model::Model;
+use crate::model::{Model, Path, Request, Route};
 use crate::planner::Verdict;
 use crate::replicas;
-use crate::request::{Path, Request, Route};
 use crate::search::Search;
 
 /// The paper's K, in bytes a cycle.

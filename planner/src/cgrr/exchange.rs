@@ -5,7 +5,7 @@ use fastrand::Rng;
 
 use super::pool::Pool;
 use crate::load::Load;
-use crate::request::Route;
+use crate::model::Route;
 use crate::search::Search;
 
 const TRIALS_PER_REFUSAL: usize = 100;

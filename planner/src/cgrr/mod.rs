@@ -20,9 +20,8 @@ use pool::Pool;
 use relax::Relaxation;
 
 use crate::load::Load;
-use crate::model::Model;
+use crate::model::{Model, Request};
 use crate::planner::{Progress, Verdict};
-use crate::request::Request;
 use crate::search::Search;
 
 /// A batch this small is first tried one flow at a time. If all fit, nothing is better.

@@ -6,8 +6,7 @@
 use ldn_api::units::Rate;
 
 use crate::load::Load;
-use crate::model::Model;
-use crate::request::{Request, Route};
+use crate::model::{Model, Request, Route};
 
 /// A level closer than this to 0 or 1 counts as that.
 pub const TINY: f64 = 1e-6;

@@ -8,8 +8,7 @@ use rayon::prelude::*;
 
 use super::pool::{Column, Flow, Pool};
 use crate::load::Load;
-use crate::model::Model;
-use crate::request::{Request, Route};
+use crate::model::{Model, Request, Route};
 use crate::search::{Label, Search, Toll};
 
 /// A flow keeps this many columns besides those in use.

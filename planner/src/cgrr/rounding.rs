@@ -5,7 +5,7 @@ use rayon::prelude::*;
 
 use super::pool::{Pool, TINY};
 use crate::load::Load;
-use crate::request::Route;
+use crate::model::Route;
 use crate::search::Search;
 
 const TRIALS: u64 = 32;

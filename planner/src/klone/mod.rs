@@ -9,10 +9,9 @@ mod tests;
 use ldn_api::units::Nanos;
 
 use crate::load::Load;
-use crate::model::Model;
+use crate::model::{Model, Request, Route};
 use crate::planner::Verdict;
 use crate::replicas;
-use crate::request::{Request, Route};
 use crate::search::{Search, climb, tree_to};
 
 /// The paper's ε: a round that changes the mean delay by less than this part of it is the last.

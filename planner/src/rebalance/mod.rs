@@ -8,11 +8,10 @@ use ldn_api::units::Share;
 use serde::Serialize;
 
 use self::mover::Mover;
-use crate::Planner;
 use crate::lower::Lower;
 use crate::model::Model;
 use crate::network::Network;
-use crate::{Demand, Method};
+use crate::{Demand, Method, Planner};
 
 /// What [`Planner::rebalance`] did.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]

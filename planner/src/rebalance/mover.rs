@@ -11,10 +11,9 @@ use ldn_api::units::Share;
 use super::Rebalanced;
 use crate::balanced::Balancer;
 use crate::load::Load;
-use crate::model::{Channel, Model};
+use crate::model::{Channel, Model, Request, Route};
 use crate::planner::Entry;
 use crate::replicas;
-use crate::request::{Request, Route};
 
 pub struct Mover<'a> {
     model: &'a Model,

@@ -12,8 +12,7 @@ use ldn_api::part::Part;
 use ldn_api::units::{Bytes, Nanos, Rate, grouped};
 
 use super::{Holdings, Live, Routers};
-use crate::model::Model;
-use crate::request::exit_size;
+use crate::model::{Model, exit_size};
 use crate::{Class, Demand, Planner};
 
 pub struct Port<'a> {

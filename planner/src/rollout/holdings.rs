@@ -8,11 +8,10 @@ use ldn_api::part::{Link, Part, Reservation, Sink, Topology};
 use ldn_api::units::Nanos;
 
 use super::Routers;
+use crate::Demand;
 use crate::lower::Lower;
-use crate::model::Model;
+use crate::model::{Model, Request, Route};
 use crate::planner::{Entry, Planner};
-use crate::request::{Request, Route};
-use crate::{Demand, demand};
 
 /// What one router has installed, or is to have.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -157,7 +156,7 @@ impl Planner {
             let Ok(carried) = outcome else { continue };
             let refuse = |cause: String| format!("flow {:?}: {cause}", demand.name);
             let mut flow = self.flow(demand, request, &carried.path).map_err(refuse)?;
-            let class = if demand.class == demand::Class::Rate {
+            let class = if demand.class == crate::Class::Rate {
                 let label = labels
                     .get(&demand.name)
                     .ok_or_else(|| refuse("the rate class has no label left".into()))?;

@@ -9,8 +9,7 @@ use super::synthetic::{self, percent_lower, planned, rounded};
 use super::{Clock, Table};
 use crate::klone::{delay, mean_delay};
 use crate::load::Load;
-use crate::model::Model;
-use crate::request::{Request, Route};
+use crate::model::{Model, Request, Route};
 use crate::spf::ShortestPaths;
 use crate::{Algorithm, Demand, Network, Planner};
 

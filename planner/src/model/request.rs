@@ -8,8 +8,8 @@ use ldn_api::flow::stack_words;
 use ldn_api::limits;
 use ldn_api::units::{Bytes, Nanos, Rate};
 
-use crate::demand::{Class, Demand};
-use crate::model::Model;
+use super::Model;
+use super::demand::{Class, Demand};
 use crate::search::tree_to;
 
 /// The channels from one router to the next. The edge port is not among them.

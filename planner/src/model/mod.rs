@@ -1,5 +1,10 @@
 //! A network with nothing missing: what each port can carry, and what each link costs.
 
+pub(crate) mod demand;
+pub(crate) mod network;
+pub(crate) mod plan;
+mod request;
+
 use std::collections::{HashMap, HashSet};
 use std::sync::OnceLock;
 
@@ -9,8 +14,9 @@ use ldn_api::units::{Bytes, Nanos, Rate, Share, grouped};
 use ldn_api::{bounds, config, limits};
 use serde::{Deserialize, Serialize};
 
-use crate::network::{Link, Network, Port};
-use crate::plan::Way;
+use network::{Link, Network, Port};
+use plan::Way;
+pub(crate) use request::{Path, Request, Route, exit_size};
 
 /// What the command line adds to the files.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
