@@ -5,24 +5,17 @@
 
 #![forbid(unsafe_code)]
 
-mod balanced;
-mod cgrr;
-mod dcr;
+mod algorithms;
 mod frames;
 pub mod import;
 mod jitter;
-mod klone;
-mod load;
 mod lower;
 mod matches;
 pub mod model;
 mod planner;
 mod rebalance;
 mod refusal;
-mod replicas;
 pub mod rollout;
-mod search;
-mod spf;
 pub mod studies;
 
 /// A network as its file describes it. What the file leaves out is absent here too.
@@ -35,7 +28,7 @@ pub mod plan {
     pub use crate::model::plan::*;
 }
 
-pub use dcr::Strategy;
+pub use algorithms::dcr::Strategy;
 pub use model::Assumptions;
 pub use model::demand::{Class, Demand};
 pub use network::Network;

@@ -5,11 +5,11 @@ use ldn_api::flow::{DEADLINE_WORDS, stack_words};
 use ldn_api::limits;
 use ldn_api::units::{Bytes, Nanos, Rate, Share};
 
-use crate::dcr::{self, Arc, Ask, Graph, Strategy};
-use crate::load::Load;
+use crate::algorithms::Load;
+use crate::algorithms::dcr::{self, Arc, Ask, Graph, Strategy};
+use crate::algorithms::search::{climb, tree_to};
 use crate::model::{Model, Path, Request};
 use crate::plan::Promise;
-use crate::search::{climb, tree_to};
 use crate::{Class, Demand, refusal};
 
 /// Ethernet's, with the deepest label stack, for a port whose MTU is not given.

@@ -5,14 +5,12 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use ldn_api::bounds;
 use ldn_api::units::{Bytes, Rate};
 
-use crate::load::Load;
+use crate::algorithms::{Load, balanced, cgrr, klone, replicas, spf};
 use crate::lower::{Lower, Rates};
 use crate::matches::Matches;
 use crate::model::{Assumptions, Model, Path, Request, Route};
 use crate::plan::{self, Plan, PlannedFlow, Promise};
-use crate::{
-    Class, Demand, Network, Strategy, balanced, cgrr, jitter, klone, refusal, replicas, spf,
-};
+use crate::{Class, Demand, Network, Strategy, jitter, refusal};
 
 /// How paths are chosen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]

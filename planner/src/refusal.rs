@@ -3,7 +3,7 @@
 use ldn_api::bounds;
 use ldn_api::units::{Nanos, grouped};
 
-use crate::load::Load;
+use crate::algorithms::Load;
 use crate::model::{Model, Path, Request};
 
 /// The least bound that any reservation gives over links that cost `links`.

@@ -10,7 +10,7 @@ use ldn_api::units::{Bytes, Nanos, Rate};
 
 use super::Model;
 use super::demand::{Class, Demand};
-use crate::search::tree_to;
+use crate::algorithms::search::tree_to;
 
 /// The channels from one router to the next. The edge port is not among them.
 pub type Path = Vec<usize>;

@@ -9,11 +9,10 @@ use std::collections::BinaryHeap;
 use ldn_api::units::Share;
 
 use super::Rebalanced;
-use crate::balanced::Balancer;
-use crate::load::Load;
+use crate::algorithms::balanced::Balancer;
+use crate::algorithms::{Load, replicas};
 use crate::model::{Channel, Model, Request, Route};
 use crate::planner::Entry;
-use crate::replicas;
 
 pub struct Mover<'a> {
     model: &'a Model,

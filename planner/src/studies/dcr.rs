@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::{Clock, Table};
 use crate::Network;
-use crate::dcr::{Ask, Graph, Reservation, Strategy, route};
+use crate::algorithms::dcr::{Ask, Graph, Reservation, Strategy, route};
 use setup::Setup;
 
 /// The paper's networks, by their file stems in the Topology Zoo.

@@ -7,10 +7,10 @@ use serde_json::{Value, json};
 
 use super::synthetic::{self, percent_lower, planned, rounded};
 use super::{Clock, Table};
-use crate::klone::{delay, mean_delay};
-use crate::load::Load;
+use crate::algorithms::Load;
+use crate::algorithms::klone::{delay, mean_delay};
+use crate::algorithms::spf::ShortestPaths;
 use crate::model::{Model, Request, Route};
-use crate::spf::ShortestPaths;
 use crate::{Algorithm, Demand, Network, Planner};
 
 const MEGA: u64 = 1_000_000;

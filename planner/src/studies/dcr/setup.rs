@@ -7,7 +7,7 @@ use fastrand::Rng;
 
 use super::exponential;
 use crate::Network;
-use crate::dcr::{Arc, Ask, Graph, delay, fewest_hops, least_delay, width};
+use crate::algorithms::dcr::{Arc, Ask, Graph, delay, fewest_hops, least_delay, width};
 
 const GIGABIT: f64 = 1e9;
 const SPEEDS: [f64; 3] = [GIGABIT, 10.0 * GIGABIT, 40.0 * GIGABIT];

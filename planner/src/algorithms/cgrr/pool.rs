@@ -5,7 +5,7 @@
 
 use ldn_api::units::Rate;
 
-use crate::load::Load;
+use crate::algorithms::Load;
 use crate::model::{Model, Request, Route};
 
 /// A level closer than this to 0 or 1 counts as that.

@@ -4,9 +4,9 @@
 use fastrand::Rng;
 
 use super::pool::Pool;
-use crate::load::Load;
+use crate::algorithms::Load;
+use crate::algorithms::search::Search;
 use crate::model::Route;
-use crate::search::Search;
 
 const TRIALS_PER_REFUSAL: usize = 100;
 const MOST_TRIALS: usize = 2_000;

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use crate::algorithms::search::{Search, Toll};
 use crate::model::{Model, Path, Request, Route};
-use crate::search::{Search, Toll};
 
 /// How often each link is taken by `paths`, in either direction.
 fn counts(model: &Model, paths: &[Path]) -> BTreeMap<usize, usize> {

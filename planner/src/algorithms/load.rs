@@ -2,9 +2,9 @@
 
 use ldn_api::units::Nanos;
 
+use crate::algorithms::replicas;
+use crate::algorithms::search::{Search, Toll};
 use crate::model::{Model, Path, Request, Route};
-use crate::replicas;
-use crate::search::{Search, Toll};
 
 #[derive(Clone, Debug)]
 pub struct Load {

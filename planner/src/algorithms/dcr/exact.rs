@@ -199,7 +199,7 @@ mod tests {
     use fastrand::Rng;
 
     use super::*;
-    use crate::dcr::{delay, tests::ASK};
+    use crate::algorithms::dcr::{delay, tests::ASK};
 
     // The bounds settle most small searches alone, so whole searches would hide a wrong rule.
     #[test]

@@ -4,9 +4,9 @@ use fastrand::Rng;
 use rayon::prelude::*;
 
 use super::pool::{Pool, TINY};
-use crate::load::Load;
+use crate::algorithms::Load;
+use crate::algorithms::search::Search;
 use crate::model::Route;
-use crate::search::Search;
 
 const TRIALS: u64 = 32;
 

@@ -7,9 +7,9 @@ use ldn_api::units::Nanos;
 use rayon::prelude::*;
 
 use super::pool::{Column, Flow, Pool};
-use crate::load::Load;
+use crate::algorithms::Load;
+use crate::algorithms::search::{Label, Search, Toll};
 use crate::model::{Model, Request, Route};
-use crate::search::{Label, Search, Toll};
 
 /// A flow keeps this many columns besides those in use.
 const SPARE_COLUMNS: usize = 4;
