@@ -5,16 +5,10 @@
 
 #![forbid(unsafe_code)]
 
+mod admission;
 mod algorithms;
-mod frames;
 pub mod import;
-mod jitter;
-mod lower;
-mod matches;
 pub mod model;
-mod planner;
-mod rebalance;
-mod refusal;
 pub mod rollout;
 pub mod studies;
 
@@ -28,11 +22,9 @@ pub mod plan {
     pub use crate::model::plan::*;
 }
 
+pub use admission::{Algorithm, Method, Planner, Progress, Rebalanced, cause};
 pub use algorithms::dcr::Strategy;
 pub use model::Assumptions;
 pub use model::demand::{Class, Demand};
 pub use network::Network;
 pub use plan::Plan;
-pub use planner::{Algorithm, Method, Planner, Progress};
-pub use rebalance::Rebalanced;
-pub use refusal::cause;

@@ -2,10 +2,10 @@
 
 use ldn_api::units::Nanos;
 
+use crate::admission::Verdict;
 use crate::algorithms::search::{Search, climb, tree_to};
 use crate::algorithms::{Load, replicas};
 use crate::model::{Model, Path, Request};
-use crate::planner::Verdict;
 
 /// Each router's least weight and first channel towards one other. Latency breaks ties.
 type Tree = Vec<Option<((u64, Nanos), usize)>>;

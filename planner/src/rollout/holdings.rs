@@ -9,9 +9,8 @@ use ldn_api::units::Nanos;
 
 use super::Routers;
 use crate::Demand;
-use crate::lower::Lower;
+use crate::admission::{Entry, Lower, Planner};
 use crate::model::{Model, Request, Route};
-use crate::planner::{Entry, Planner};
 
 /// What one router has installed, or is to have.
 #[derive(Clone, Debug, Default, PartialEq)]

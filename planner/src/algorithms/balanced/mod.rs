@@ -5,10 +5,10 @@ mod best_path;
 mod tests;
 
 use self::best_path::PathFinder;
+use crate::admission::Verdict;
 use crate::algorithms::search::Search;
 use crate::algorithms::{Load, replicas};
 use crate::model::{Model, Path, Request, Route};
-use crate::planner::Verdict;
 
 /// The paper's K, in bytes a cycle.
 const DEFAULT_HOP_COST: u64 = 100;

@@ -19,10 +19,10 @@ use ldn_api::units::Rate;
 use pool::Pool;
 use relax::Relaxation;
 
+use crate::admission::{Progress, Verdict};
 use crate::algorithms::Load;
 use crate::algorithms::search::Search;
 use crate::model::{Model, Request};
-use crate::planner::{Progress, Verdict};
 
 /// A batch this small is first tried one flow at a time. If all fit, nothing is better.
 const SMALL_BATCH: usize = 64;

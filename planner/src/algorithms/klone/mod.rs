@@ -8,10 +8,10 @@ mod tests;
 
 use ldn_api::units::Nanos;
 
+use crate::admission::Verdict;
 use crate::algorithms::search::{Search, climb, tree_to};
 use crate::algorithms::{Load, replicas};
 use crate::model::{Model, Request, Route};
-use crate::planner::Verdict;
 
 /// The paper's ε: a round that changes the mean delay by less than this part of it is the last.
 const SETTLED: f64 = 1e-3;

@@ -8,7 +8,7 @@ use ldn_api::units::Share;
 use serde::Serialize;
 
 use self::mover::Mover;
-use crate::lower::Lower;
+use crate::admission::Lower;
 use crate::model::Model;
 use crate::network::Network;
 use crate::{Demand, Method, Planner};

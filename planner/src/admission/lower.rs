@@ -5,12 +5,13 @@ use ldn_api::flow::{DEADLINE_WORDS, stack_words};
 use ldn_api::limits;
 use ldn_api::units::{Bytes, Nanos, Rate, Share};
 
+use super::refusal;
 use crate::algorithms::Load;
 use crate::algorithms::dcr::{self, Arc, Ask, Graph, Strategy};
 use crate::algorithms::search::{climb, tree_to};
 use crate::model::{Model, Path, Request};
 use crate::plan::Promise;
-use crate::{Class, Demand, refusal};
+use crate::{Class, Demand};
 
 /// Ethernet's, with the deepest label stack, for a port whose MTU is not given.
 const ASSUMED_MTU: u32 = 1_500 + 4 * limits::PATH_LINKS as u32;

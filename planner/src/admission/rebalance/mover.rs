@@ -9,10 +9,10 @@ use std::collections::BinaryHeap;
 use ldn_api::units::Share;
 
 use super::Rebalanced;
+use crate::admission::Entry;
 use crate::algorithms::balanced::Balancer;
 use crate::algorithms::{Load, replicas};
 use crate::model::{Channel, Model, Request, Route};
-use crate::planner::Entry;
 
 pub struct Mover<'a> {
     model: &'a Model,

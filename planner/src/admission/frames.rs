@@ -3,8 +3,8 @@
 use ldn_api::admission::Claim;
 use ldn_api::units::Bytes;
 
+use super::{Entry, Planner};
 use crate::model::Request;
-use crate::planner::{Entry, Planner};
 
 /// The most packets that are charged as so many bytes.
 fn packets(request: &Request, bytes: Bytes) -> u64 {

@@ -10,8 +10,8 @@ use std::collections::HashMap;
 use ldn_api::bounds;
 use ldn_api::units::Nanos;
 
+use super::{Entry, Planner};
 use crate::model::{Model, Request};
-use crate::planner::{Entry, Planner};
 use crate::{Class, Demand};
 
 /// Turns constant latency on where it may be needed, and says whether it did.

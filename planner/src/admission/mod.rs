@@ -1,16 +1,26 @@
 //! A plan in the making: the flows, their routes, and what those reserve.
 
+mod frames;
+mod jitter;
+mod lower;
+mod matches;
+mod rebalance;
+mod refusal;
+
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use ldn_api::bounds;
 use ldn_api::units::{Bytes, Rate};
 
 use crate::algorithms::{Load, balanced, cgrr, klone, replicas, spf};
-use crate::lower::{Lower, Rates};
-use crate::matches::Matches;
 use crate::model::{Assumptions, Model, Path, Request, Route};
 use crate::plan::{self, Plan, PlannedFlow, Promise};
-use crate::{Class, Demand, Network, Strategy, jitter, refusal};
+use crate::{Class, Demand, Network, Strategy};
+pub(crate) use lower::Lower;
+use lower::Rates;
+use matches::Matches;
+pub use rebalance::Rebalanced;
+pub use refusal::cause;
 
 /// How paths are chosen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
