@@ -22,8 +22,8 @@ pub mod plan {
     pub use crate::model::plan::*;
 }
 
-pub use admission::{Algorithm, Method, Planner, Progress, Rebalanced, cause};
-pub use algorithms::dcr::Strategy;
+pub use admission::{Planner, Rebalanced, cause};
+pub use algorithms::{Algorithm, Method, Progress, dcr::Strategy};
 pub use model::Assumptions;
 pub use model::demand::{Class, Demand};
 pub use network::Network;

@@ -12,56 +12,15 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use ldn_api::bounds;
 use ldn_api::units::{Bytes, Rate};
 
-use crate::algorithms::{Load, balanced, cgrr, klone, replicas, spf};
+use crate::algorithms::{Algorithm, Load, Method, Progress, balanced, cgrr, klone, replicas, spf};
 use crate::model::{Assumptions, Model, Path, Request, Route};
 use crate::plan::{self, Plan, PlannedFlow, Promise};
-use crate::{Class, Demand, Network, Strategy};
+use crate::{Class, Demand, Network};
 pub(crate) use lower::Lower;
 use lower::Rates;
 use matches::Matches;
 pub use rebalance::Rebalanced;
 pub use refusal::cause;
-
-/// How paths are chosen.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Algorithm {
-    /// Column generation and randomised rounding: the most rate.
-    #[default]
-    Cgrr,
-    /// Shortest paths, in the order of the flows.
-    Spf,
-    /// LB-DRR: the least `Maxload + K·length`, in the order of the flows.
-    Balanced,
-    /// KLONE: the least delay, where links and routers slow down with their load.
-    Klone,
-}
-
-/// An algorithm and its settings.
-#[derive(Clone, Copy, Debug, Default)]
-#[non_exhaustive]
-pub struct Method {
-    pub algorithm: Algorithm,
-    pub seed: u64,
-    /// K for [`Algorithm::Balanced`], in bytes a cycle. Without it, the paper's 100.
-    pub hop_cost: Option<u64>,
-    /// For flows of the rate class, which are taken in their order.
-    pub rate_strategy: Strategy,
-}
-
-/// How far the search for a batch has come.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Progress {
-    pub round: u32,
-    /// What would be accepted if flows could be split.
-    pub reached: Rate,
-    pub upper_bound: Rate,
-}
-
-/// A reserved route. Or else a refusal, with the paths that the algorithm was bound to, if any.
-pub(crate) type Verdict = Result<Route, Option<Vec<Path>>>;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Entry {

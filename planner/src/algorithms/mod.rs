@@ -9,4 +9,49 @@ pub mod replicas;
 pub mod search;
 pub mod spf;
 
+use ldn_api::units::Rate;
+
+use crate::model::{Path, Route};
+use dcr::Strategy;
 pub use load::Load;
+
+/// How paths are chosen.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Algorithm {
+    /// Column generation and randomised rounding: the most rate.
+    #[default]
+    Cgrr,
+    /// Shortest paths, in the order of the flows.
+    Spf,
+    /// LB-DRR: the least `Maxload + K·length`, in the order of the flows.
+    Balanced,
+    /// KLONE: the least delay, where links and routers slow down with their load.
+    Klone,
+}
+
+/// An algorithm and its settings.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Method {
+    pub algorithm: Algorithm,
+    pub seed: u64,
+    /// K for [`Algorithm::Balanced`], in bytes a cycle. Without it, the paper's 100.
+    pub hop_cost: Option<u64>,
+    /// For flows of the rate class, which are taken in their order.
+    pub rate_strategy: Strategy,
+}
+
+/// How far the search for a batch has come.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Progress {
+    pub round: u32,
+    /// What would be accepted if flows could be split.
+    pub reached: Rate,
+    pub upper_bound: Rate,
+}
+
+/// A reserved route. Or else a refusal, with the paths that the algorithm was bound to, if any.
+pub type Verdict = Result<Route, Option<Vec<Path>>>;

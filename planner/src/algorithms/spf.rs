@@ -2,9 +2,8 @@
 
 use ldn_api::units::Nanos;
 
-use crate::admission::Verdict;
 use crate::algorithms::search::{Search, climb, tree_to};
-use crate::algorithms::{Load, replicas};
+use crate::algorithms::{Load, Verdict, replicas};
 use crate::model::{Model, Path, Request};
 
 /// Each router's least weight and first channel towards one other. Latency breaks ties.

@@ -5,9 +5,8 @@ mod best_path;
 mod tests;
 
 use self::best_path::PathFinder;
-use crate::admission::Verdict;
 use crate::algorithms::search::Search;
-use crate::algorithms::{Load, replicas};
+use crate::algorithms::{Load, Verdict, replicas};
 use crate::model::{Model, Path, Request, Route};
 
 /// The paper's K, in bytes a cycle.

@@ -8,9 +8,8 @@ mod tests;
 
 use ldn_api::units::Nanos;
 
-use crate::admission::Verdict;
 use crate::algorithms::search::{Search, climb, tree_to};
-use crate::algorithms::{Load, replicas};
+use crate::algorithms::{Load, Verdict, replicas};
 use crate::model::{Model, Request, Route};
 
 /// The paper's ε: a round that changes the mean delay by less than this part of it is the last.
