@@ -8,8 +8,7 @@ use ldn_api::units::{Bytes, Nanos, Rate, Share};
 use super::refusal;
 use crate::algorithms::Load;
 use crate::algorithms::dcr::{self, Arc, Ask, Graph, Strategy};
-use crate::algorithms::search::{climb, tree_to};
-use crate::model::{Model, Path, Request};
+use crate::model::{Model, Path, Request, climb, tree_to};
 use crate::plan::Promise;
 use crate::{Class, Demand};
 

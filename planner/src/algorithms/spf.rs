@@ -2,9 +2,9 @@
 
 use ldn_api::units::Nanos;
 
-use crate::algorithms::search::{Search, climb, tree_to};
+use crate::algorithms::search::Search;
 use crate::algorithms::{Load, Verdict, replicas};
-use crate::model::{Model, Path, Request};
+use crate::model::{Model, Path, Request, climb, tree_to};
 
 /// Each router's least weight and first channel towards one other. Latency breaks ties.
 type Tree = Vec<Option<((u64, Nanos), usize)>>;

@@ -8,6 +8,7 @@ use ldn_api::units::{Nanos, Rate, Share};
 
 use super::names::{self, Names};
 use super::{counted, limits};
+use crate::model::{MAX_DELAY, MAX_RATE};
 use crate::network::{Link, Network, Node, Port};
 
 const EARTH_RADIUS_KM: f64 = 6_371.0;
@@ -89,7 +90,7 @@ impl Builder {
 
     /// Checks a port, and takes its name and label on that router.
     fn claim(&mut self, node: usize, port: &Port) -> Result<(), Invalid> {
-        within("rate", port.rate.unwrap_or(limits::RATE), Rate(1)..=limits::RATE)?;
+        within("rate", port.rate.unwrap_or(MAX_RATE), Rate(1)..=MAX_RATE)?;
         check_share("share", port.share)?;
         check_share("routed_share", port.routed_share)?;
         port.mtu.map(|mtu| within("mtu", mtu, 68..=65_536)).transpose()?;
@@ -124,7 +125,7 @@ pub fn check(network: &Network) -> Result<(), Invalid> {
 }
 
 fn check_time(key: &'static str, time: Option<Nanos>) -> Result<(), Invalid> {
-    within(key, time.unwrap_or_default(), Nanos(0)..=limits::DELAY).map(drop)
+    within(key, time.unwrap_or_default(), Nanos(0)..=MAX_DELAY).map(drop)
 }
 
 fn check_share(key: &'static str, share: Option<Share>) -> Result<(), Invalid> {

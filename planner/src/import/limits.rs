@@ -1,7 +1,7 @@
 //! The sizes past which a file is refused. `docs/files.md` lists them for users.
 
 use ldn_api::source::{Error, Invalid, Source, require};
-use ldn_api::units::{Nanos, Rate, grouped};
+use ldn_api::units::grouped;
 
 /// How many there may be of one kind of thing.
 #[derive(Clone, Copy)]
@@ -16,8 +16,6 @@ pub const ATTRIBUTES: Most = Most(256, "attributes on one element");
 /// It holds for the cells and attributes that are read, and so bounds what a message quotes.
 pub const VALUE: Most = Most(1_024, "bytes in one value");
 pub const NODE_NAME_BYTES: usize = 200;
-pub const DELAY: Nanos = Nanos(10_000_000_000);
-pub const RATE: Rate = Rate(100_000_000_000_000);
 
 impl Most {
     pub fn check(self, count: usize) -> Result<(), Invalid> {

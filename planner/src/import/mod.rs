@@ -5,7 +5,7 @@ mod flow_list;
 mod flow_toml;
 mod format;
 mod graph;
-pub(crate) mod limits;
+mod limits;
 mod names;
 mod network_toml;
 mod rocketfuel;

@@ -2,6 +2,7 @@
 
 pub(crate) mod demand;
 pub(crate) mod network;
+mod paths;
 pub(crate) mod plan;
 mod request;
 
@@ -15,8 +16,13 @@ use ldn_api::{bounds, config, limits};
 use serde::{Deserialize, Serialize};
 
 use network::{Link, Network, Port};
+pub(crate) use paths::{Path, climb, tree_to};
 use plan::Way;
-pub(crate) use request::{Path, Request, Route, exit_size};
+pub(crate) use request::{Request, Route, exit_size};
+
+/// The limits of a file and of a flag alike. `docs/files.md` lists them for users.
+pub(crate) const MAX_DELAY: Nanos = Nanos(10_000_000_000);
+pub(crate) const MAX_RATE: Rate = Rate(100_000_000_000_000);
 
 /// What the command line adds to the files.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -293,15 +299,11 @@ fn check_ranges(cycle: Nanos, given: &Assumptions) -> Result<(), ldn_api::source
         Share(0)..=Share(100_000),
     )?;
     within("--margin", given.margin.unwrap_or_default(), Nanos(0)..=cycle * limits::MARGIN_CYCLES)?;
-    within(
-        "--link-delay",
-        given.link_delay.unwrap_or_default(),
-        Nanos(0)..=crate::import::limits::DELAY,
-    )?;
+    within("--link-delay", given.link_delay.unwrap_or_default(), Nanos(0)..=MAX_DELAY)?;
     within("--overhead", given.overhead.unwrap_or_default(), Bytes(0)..=Bytes(10_000))?;
     let rates = [("--link-rate", given.link_rate), ("--edge-rate", given.edge_rate)];
     rates.into_iter().try_for_each(|(flag, rate)| {
-        within(flag, rate.unwrap_or(Rate(1)), Rate(1)..=crate::import::limits::RATE).map(drop)
+        within(flag, rate.unwrap_or(Rate(1)), Rate(1)..=MAX_RATE).map(drop)
     })
 }
 

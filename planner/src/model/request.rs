@@ -8,12 +8,8 @@ use ldn_api::flow::stack_words;
 use ldn_api::limits;
 use ldn_api::units::{Bytes, Nanos, Rate};
 
-use super::Model;
 use super::demand::{Class, Demand};
-use crate::algorithms::search::tree_to;
-
-/// The channels from one router to the next. The edge port is not among them.
-pub type Path = Vec<usize>;
+use super::{Model, Path};
 
 /// How a flow is carried.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -231,12 +227,6 @@ impl Model {
         let fastest: Option<Nanos> = paths.iter().map(|path| path.iter().map(least).sum()).min();
         let slowest = paths.iter().map(|path| self.latency(path)).max();
         Nanos(slowest.zip(fastest).map_or(0, |(slowest, fastest)| slowest.0 - fastest.0))
-    }
-
-    /// The least that the links' own delays add up to.
-    fn least_delay(&self, from: usize, to: usize) -> Nanos {
-        let tree = tree_to(self, to, |delay: Nanos, id| Some(delay + self.channels[id].delay));
-        tree[from].map(|(delay, _)| delay).unwrap_or_default()
     }
 
     /// The resource that stands for a router's CPU.

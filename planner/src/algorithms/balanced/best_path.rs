@@ -10,8 +10,7 @@ use std::collections::BinaryHeap;
 use ldn_api::units::Nanos;
 
 use crate::algorithms::Load;
-use crate::algorithms::search::tree_to;
-use crate::model::{Model, Path, Request, Route};
+use crate::model::{Model, Path, Request, Route, tree_to};
 
 /// A path from the source.
 #[derive(Clone, Copy, Default)]

@@ -8,9 +8,9 @@ mod tests;
 
 use ldn_api::units::Nanos;
 
-use crate::algorithms::search::{Search, climb, tree_to};
+use crate::algorithms::search::Search;
 use crate::algorithms::{Load, Verdict, replicas};
-use crate::model::{Model, Request, Route};
+use crate::model::{Model, Request, Route, climb, tree_to};
 
 /// The paper's ε: a round that changes the mean delay by less than this part of it is the last.
 const SETTLED: f64 = 1e-3;
