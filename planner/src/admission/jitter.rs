@@ -27,7 +27,7 @@ pub fn assume_constant(model: &Model, demand: &mut Demand) -> bool {
 
 impl Planner {
     /// Turns constant latency off again, unless the flow is accepted and needs it.
-    pub(crate) fn relax(&mut self, index: usize) {
+    pub(super) fn relax(&mut self, index: usize) {
         let Some(Entry { demand, request, route }) = &mut self.entries[index] else { return };
         let (plain, mut relaxed) =
             (Demand { constant_latency: false, ..demand.clone() }, request.clone());
@@ -51,14 +51,14 @@ impl Planner {
     }
 
     /// The first flow whose edge port is too full for its `max_jitter`.
-    pub(crate) fn too_jittery(&self) -> Option<&Demand> {
+    pub(super) fn too_jittery(&self) -> Option<&Demand> {
         let index = (0..self.entries.len()).find(|&index| self.unmet_jitter(index).is_some())?;
         self.entries[index].as_ref().map(|entry| &entry.demand)
     }
 
     /// Refuses flows from `first` on, the last first, until the earlier ones have their `max_jitter`
     /// again. Of the new ones that lack theirs, it then refuses the most demanding first.
-    pub(crate) fn enforce_jitter(&mut self, first: usize) {
+    pub(super) fn enforce_jitter(&mut self, first: usize) {
         let exit = |planner: &Self, index: usize| planner.entries[index].as_ref()?.request.exit;
         let mut unmet: Vec<(Nanos, usize)> = (0..self.entries.len())
             .filter_map(|index| Some((self.unmet_jitter(index)?, index)))
@@ -100,7 +100,7 @@ impl Planner {
     }
 
     /// The jitter that is left with constant latency.
-    pub(crate) fn collisions(&self, request: &Request) -> Nanos {
+    pub(super) fn collisions(&self, request: &Request) -> Nanos {
         let Some(exit) = request.exit else { return self.model.cycle };
         let port = &self.model.channels[exit];
         let routed = port.routed_share.of(port.rate.bytes_in(self.model.cycle));

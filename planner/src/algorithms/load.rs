@@ -2,8 +2,7 @@
 
 use ldn_api::units::Nanos;
 
-use crate::algorithms::replicas;
-use crate::algorithms::search::{Search, Toll};
+use crate::algorithms::{Search, Toll, replicas};
 use crate::model::{Model, Path, Request, Route};
 
 #[derive(Clone, Debug)]

@@ -6,7 +6,7 @@ pub mod dcr;
 pub mod klone;
 mod load;
 pub mod replicas;
-pub mod search;
+mod search;
 pub mod spf;
 
 use ldn_api::units::Rate;
@@ -14,6 +14,7 @@ use ldn_api::units::Rate;
 use crate::model::{Path, Route};
 use dcr::Strategy;
 pub use load::Load;
+use search::{Label, Search, Toll};
 
 /// How paths are chosen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]

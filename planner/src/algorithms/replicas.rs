@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use crate::algorithms::search::{Search, Toll};
+use crate::algorithms::{Search, Toll};
 use crate::model::{Model, Path, Request, Route};
 
 /// How often each link is taken by `paths`, in either direction.

@@ -2,8 +2,7 @@
 
 use ldn_api::units::Nanos;
 
-use crate::algorithms::search::Search;
-use crate::algorithms::{Load, Verdict, replicas};
+use crate::algorithms::{Load, Search, Verdict, replicas};
 use crate::model::{Model, Path, Request, climb, tree_to};
 
 /// Each router's least weight and first channel towards one other. Latency breaks ties.

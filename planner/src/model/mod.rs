@@ -1,5 +1,6 @@
 //! A network with nothing missing: what each port can carry, and what each link costs.
 
+// What else the whole crate speaks of: networks, flows and plans as stored, and flows on paths.
 pub(crate) mod demand;
 pub(crate) mod network;
 mod paths;

@@ -5,8 +5,7 @@ mod best_path;
 mod tests;
 
 use self::best_path::PathFinder;
-use crate::algorithms::search::Search;
-use crate::algorithms::{Load, Verdict, replicas};
+use crate::algorithms::{Load, Search, Verdict, replicas};
 use crate::model::{Model, Path, Request, Route};
 
 /// The paper's K, in bytes a cycle.

@@ -4,8 +4,7 @@
 use fastrand::Rng;
 
 use super::pool::Pool;
-use crate::algorithms::Load;
-use crate::algorithms::search::Search;
+use crate::algorithms::{Load, Search};
 use crate::model::Route;
 
 const TRIALS_PER_REFUSAL: usize = 100;

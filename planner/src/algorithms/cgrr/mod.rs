@@ -19,8 +19,7 @@ use ldn_api::units::Rate;
 use pool::Pool;
 use relax::Relaxation;
 
-use crate::algorithms::search::Search;
-use crate::algorithms::{Load, Progress, Verdict};
+use crate::algorithms::{Load, Progress, Search, Verdict};
 use crate::model::{Model, Request};
 
 /// A batch this small is first tried one flow at a time. If all fit, nothing is better.

@@ -7,8 +7,7 @@ use ldn_api::units::Nanos;
 use rayon::prelude::*;
 
 use super::pool::{Column, Flow, Pool};
-use crate::algorithms::Load;
-use crate::algorithms::search::{Label, Search, Toll};
+use crate::algorithms::{Label, Load, Search, Toll};
 use crate::model::{Model, Request, Route};
 
 /// A flow keeps this many columns besides those in use.

@@ -4,8 +4,7 @@ use fastrand::Rng;
 use rayon::prelude::*;
 
 use super::pool::{Pool, TINY};
-use crate::algorithms::Load;
-use crate::algorithms::search::Search;
+use crate::algorithms::{Load, Search};
 use crate::model::Route;
 
 const TRIALS: u64 = 32;

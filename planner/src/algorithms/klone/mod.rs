@@ -8,8 +8,7 @@ mod tests;
 
 use ldn_api::units::Nanos;
 
-use crate::algorithms::search::Search;
-use crate::algorithms::{Load, Verdict, replicas};
+use crate::algorithms::{Load, Search, Verdict, replicas};
 use crate::model::{Model, Request, Route, climb, tree_to};
 
 /// The paper's ε: a round that changes the mean delay by less than this part of it is the last.
