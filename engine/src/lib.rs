@@ -6,39 +6,29 @@
 
 #![forbid(unsafe_code)]
 
-mod clock;
 mod deadline;
+mod driver;
 mod egress;
 mod engine;
-mod event;
-mod flow_table;
-mod forward;
-mod handover;
-mod heap_frame;
+mod facts;
+mod ingress;
 pub mod inspect;
-mod io;
-mod policer;
-mod probing;
+mod meter;
+mod queue;
 mod rate;
-mod routes;
-mod service;
-mod shaper;
+mod sink;
 mod tcqf;
-mod timing;
+mod time;
 mod unresolved;
-mod way;
+mod ways;
 mod wire;
 
 pub use deadline::DeadlineTable;
-pub use egress::FairQueue;
+pub use driver::{Class, Event, Frame, Handover, HeapFrame, Io, Trouble};
 pub use engine::{Engine, Interface};
-pub use event::Event;
-pub use flow_table::FlowId;
-pub use handover::Handover;
-pub use heap_frame::HeapFrame;
-pub use io::{Class, Frame, Io, Trouble};
-pub use routes::{GroupId, NextHop, RouteChange, Routes};
-pub use service::{Sink, SinkReport};
-pub use shaper::{Retired, Shaper};
-pub use timing::{ClockReport, LinkReport, PlannedLink, Stranger};
+pub use ingress::{FlowId, Retired, Shaper};
+pub use rate::FairQueue;
+pub use sink::{Sink, SinkReport};
+pub use time::{ClockReport, LinkReport, PlannedLink, Stranger};
+pub use ways::{GroupId, NextHop, RouteChange, Routes};
 pub use wire::Name;

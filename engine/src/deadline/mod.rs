@@ -6,19 +6,21 @@
 
 mod markov;
 mod table;
+mod urgent;
 
 use ldn_api::config::Role;
 use ldn_api::counters::DropReason;
 use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
 pub use table::DeadlineTable;
+pub use urgent::Urgent;
 
-use crate::clock::Time;
+use crate::driver::{Frame, Io};
 use crate::engine::Engine;
-use crate::flow_table::FlowId;
-use crate::io::{Frame, Io};
+use crate::facts::Time;
+use crate::ingress::FlowId;
 use crate::unresolved::Onward;
-use crate::way::{Outcome, next_ttl, swap};
+use crate::ways::{Outcome, next_ttl, swap};
 use crate::wire::budget::Budget;
 use crate::wire::label::{self, CycleLabel, Kind};
 use crate::wire::{ethernet, ip, queues};

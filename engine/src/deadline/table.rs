@@ -14,7 +14,7 @@ use ldn_api::source::Invalid;
 use rustc_hash::FxHashMap;
 
 use super::markov::Markov;
-use crate::routes::{GroupId, RouteChange, Routes};
+use crate::ways::{GroupId, RouteChange, Routes};
 
 /// One way to a destination, as far as this router can see.
 #[derive(Clone, Copy, Debug)]

@@ -5,10 +5,9 @@ use ldn_api::config::{self, Config};
 use ldn_api::counters::DropReason;
 use ldn_api::units::Nanos;
 
-use super::store::{Fifo, Store, Ticket};
-use super::{Outlet, wire_length};
-use crate::clock::{Now, Time};
-use crate::io::Io;
+use crate::driver::Io;
+use crate::facts::{Now, Time};
+use crate::queue::{Fifo, Outlet, Store, Ticket, wire_length};
 
 /// The burst of network control, in bytes: enough for a routing protocol's exchange of databases.
 const CONTROL_BURST: u64 = 32_000;

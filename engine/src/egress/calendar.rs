@@ -4,8 +4,8 @@
 //! further ahead are the ingress shaper's gate queues, and those behind are the backlog of a stall.
 //! With one ring for all three, a flow's order follows from its cycles alone.
 
-use super::store::{Fifo, Store, Ticket};
-use crate::clock::Cycle;
+use crate::facts::Cycle;
+use crate::queue::{Fifo, Store, Ticket};
 
 /// One cycle's packets and accounts.
 #[derive(Clone, Copy)]

@@ -11,10 +11,9 @@ use ldn_api::limits;
 use ldn_api::units::Nanos;
 
 use super::calendar::{Calendar, Slot};
-use super::store::{Store, Ticket};
-use super::{Outlet, wire_length};
-use crate::clock::{Cycle, Now, Time};
-use crate::io::{Frame, Io};
+use crate::driver::{Frame, Io};
+use crate::facts::{Cycle, Now, Time};
+use crate::queue::{Outlet, Store, Ticket, wire_length};
 use crate::wire::label;
 
 /// The cycles that a port serves in one cycle while it catches up. Any faster, and the routers
@@ -182,12 +181,34 @@ impl Gates {
                 let missed = due < now.cycle;
                 self.spent += slot.owed;
                 self.overdue -= u64::from(missed) * u64::from(slot.owed);
-                let sent = out.send_all(&mut self.calendar, store, missed && self.labelled);
+                let sent = self.send_all(missed && self.labelled, store, out);
                 out.count(sent, missed, missed);
             } else if let Some((frame, _)) = self.take(store) {
                 self.send(frame, ticket, due, out);
             }
         }
+    }
+
+    /// Sends the oldest cycle's packets, and returns how many the port took.
+    #[inline(always)]
+    fn send_all<I: Io>(
+        &mut self,
+        mark: bool,
+        store: &mut Store<I::Frame>,
+        out: &mut Outlet<I>,
+    ) -> u64 {
+        let (mut packets, mut bytes) = (0, 0);
+        self.calendar.drain(store, |mut frame, ticket| {
+            if mark {
+                label::mark_late(frame.bytes_mut());
+            }
+            match out.io.send(out.port, frame) {
+                Ok(()) => (packets, bytes) = (packets + 1, bytes + u32::from(ticket.wire())),
+                Err(frame) => out.drop(frame, DropReason::RingFull),
+            }
+        });
+        out.line.occupy(bytes);
+        packets
     }
 
     /// Whether [`Self::serve`] has left packets whose cycle has come.

@@ -2,100 +2,23 @@
 
 mod best_effort;
 mod calendar;
-mod fair;
 mod gates;
-mod line;
-mod store;
 mod timed;
-mod urgent;
 
 use best_effort::BestEffort;
-use calendar::Calendar;
-pub use fair::FairQueue;
 pub use gates::Booking;
 use gates::Gates;
-use ldn_api::bounds;
 use ldn_api::config::{Config, Role};
 use ldn_api::counters::{DropReason, Drops, Traffic};
 use ldn_api::net::PortId;
 use ldn_api::units::Rate;
-use line::Line;
-use store::Ticket;
-pub use store::{Fifo, Store};
 use timed::Timed;
-use urgent::Urgent;
 
-use crate::clock::{Now, Time};
-use crate::io::{Frame, Io};
-use crate::wire::label;
-
-#[inline(always)]
-fn wire_length(frame: &impl Frame) -> u16 {
-    // No port's MTU comes near the limit of 16 bits.
-    bounds::wire_bytes((frame.bytes().len() as u16).into()) as u16
-}
-
-/// A packet leaves a port's care only through this, sent or dropped, and is counted.
-struct Outlet<'a, I> {
-    io: &'a mut I,
-    port: PortId,
-    line: &'a mut Line,
-    traffic: &'a mut Traffic,
-    drops: &'a mut Drops,
-}
-
-impl<I: Io> Outlet<'_, I> {
-    /// Returns false if the frame had to be dropped.
-    #[inline(always)]
-    fn send(&mut self, frame: I::Frame, wire: u16) -> bool {
-        match self.io.send(self.port, frame) {
-            Ok(()) => {
-                self.line.occupy(wire.into());
-                true
-            }
-            Err(frame) => {
-                self.drop(frame, DropReason::RingFull);
-                false
-            }
-        }
-    }
-
-    /// Sends the oldest cycle's packets, and returns how many the port took.
-    #[inline(always)]
-    fn send_all(
-        &mut self,
-        calendar: &mut Calendar,
-        store: &mut Store<I::Frame>,
-        mark: bool,
-    ) -> u64 {
-        let (mut packets, mut bytes) = (0, 0);
-        calendar.drain(store, |mut frame, ticket| {
-            if mark {
-                label::mark_late(frame.bytes_mut());
-            }
-            match self.io.send(self.port, frame) {
-                Ok(()) => (packets, bytes) = (packets + 1, bytes + u32::from(ticket.wire())),
-                Err(frame) => self.drop(frame, DropReason::RingFull),
-            }
-        });
-        self.line.occupy(bytes);
-        packets
-    }
-
-    /// Counts packets of flows that were sent.
-    #[inline(always)]
-    fn count(&mut self, packets: u64, late: bool, missed: bool) {
-        self.traffic.sent += packets;
-        self.traffic.late += packets * u64::from(late);
-        self.traffic.missed += packets * u64::from(missed);
-    }
-
-    #[cold]
-    fn drop(&mut self, frame: I::Frame, reason: DropReason) {
-        self.drops.count(reason);
-        self.io.discard(self.port, frame, reason);
-    }
-}
+use crate::deadline::Urgent;
+use crate::driver::{Frame, Io};
+use crate::facts::{Now, Time};
+use crate::queue::{Fifo, Line, Outlet, Store, Ticket, wire_length};
+use crate::rate::FairQueue;
 
 /// What a port holds for each class.
 struct Queues {

@@ -3,10 +3,9 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use super::store::{Fifo, Store, Ticket};
-use super::{Outlet, wire_length};
-use crate::clock::{Now, Time};
-use crate::io::{Frame, Io};
+use crate::driver::{Frame, Io};
+use crate::facts::{Now, Time};
+use crate::queue::{Fifo, Outlet, Store, Ticket, wire_length};
 
 pub struct Timed {
     /// The time, a serial number that keeps equal times in order, and the one packet.

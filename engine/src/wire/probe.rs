@@ -6,7 +6,7 @@ use ldn_api::control::Lock;
 use ldn_api::limits;
 use ldn_api::net::LinkLabel;
 
-use crate::clock::Time;
+use crate::facts::Time;
 
 const MAGIC: [u8; 4] = *b"LDN\x01";
 const FIXED: usize = 61;

@@ -1,0 +1,405 @@
+//! A packet's way from its in-port to the FIFO of its cycle.
+//!
+//! The steps are forced inline, so that the frame and its booking stay in registers. Passing them
+//! through memory took most of a packet's time.
+
+use ldn_api::config::Role;
+use ldn_api::counters::DropReason;
+use ldn_api::net::PortId;
+use ldn_api::units::Nanos;
+
+use crate::driver::{Class, Frame, Io};
+use crate::egress::Booking;
+use crate::engine::Engine;
+use crate::facts::{Cycle, Time};
+use crate::ingress::{FlowId, Special};
+use crate::tcqf;
+use crate::unresolved::Onward;
+use crate::ways::{Outcome, Tables, next_ttl, push, swap};
+use crate::wire::label::{self, CycleLabel, Kind};
+use crate::wire::{ethernet, ip};
+
+impl<F: Frame> Engine<F> {
+    /// Starts to fetch a flow's state from memory. Calling it for a whole batch before
+    /// [`Self::receive`] lets the fetches overlap.
+    #[inline(always)]
+    pub fn expect(&self, flow: FlowId) {
+        self.flows.touch(flow);
+    }
+
+    /// Fetches the queues from memory, given the most that [`Self::queued`] has been. It pays for a
+    /// driver that runs so many engines that each turn finds the caches cold.
+    pub fn expect_queues(&self, most_queued: usize) {
+        self.store.touch(most_queued);
+    }
+
+    /// Takes a frame that `arrived` on `port`, by the host's monotonic clock. For the kernel's
+    /// classes, `port` is the one by which the frame is to leave.
+    #[inline(always)]
+    pub fn receive(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        class: Class,
+        arrived: Nanos,
+        frame: F,
+    ) {
+        if self.is_strangers(port, class, &frame) {
+            return self.refuse(io, port, frame, DropReason::Stranger);
+        }
+        self.forward(io, port, class, self.time_of(arrived), frame);
+    }
+
+    #[inline(always)]
+    fn time_of(&self, arrived: Nanos) -> Time {
+        self.now.time - self.clock.span(self.host.0.saturating_sub(arrived.0))
+    }
+
+    /// Whether it is labelled, and from another router on the link than our neighbour.
+    #[inline(always)]
+    fn is_strangers(&self, port: PortId, class: Class, frame: &F) -> bool {
+        let peer = &self.ports[port.index()].peer;
+        peer.has_strangers
+            && class == Class::Core
+            && ethernet::split(frame.bytes()).is_some_and(|(kind, _)| kind == ethernet::MPLS)
+            && ethernet::source(frame.bytes()) != peer.mac
+    }
+
+    /// Takes a batch from one port. A caller that gives all its frames one kind of class gets a
+    /// loop with the steps of that kind alone.
+    #[inline(never)]
+    pub fn receive_all(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        arrivals: impl Iterator<Item = (Class, Nanos, F)>,
+    ) {
+        if self.ports[port.index()].peer.has_strangers {
+            std::hint::cold_path();
+            return arrivals.for_each(|arrival| self.receive_warily(io, port, arrival));
+        }
+        for (class, arrived, frame) in arrivals {
+            self.forward(io, port, class, self.time_of(arrived), frame);
+        }
+    }
+
+    #[inline(never)]
+    fn receive_warily(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        (class, arrived, frame): (Class, Nanos, F),
+    ) {
+        self.receive(io, port, class, arrived, frame);
+    }
+
+    #[inline(always)]
+    pub(crate) fn forward(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        class: Class,
+        arrived: Time,
+        mut frame: F,
+    ) {
+        let ether_type = ethernet::split(frame.bytes()).map(|(ether_type, _)| ether_type);
+        let outcome = match (class, self.ports[port.index()].role, ether_type) {
+            (Class::Core, Role::Core, Some(ethernet::MPLS)) => {
+                match CycleLabel::parse(&frame.bytes()[ethernet::HEADER..]) {
+                    Some(carried) => self.relay(
+                        io,
+                        carried,
+                        #[inline(always)]
+                        |engine| engine.map(port, carried, arrived),
+                        arrived,
+                        &mut frame,
+                    ),
+                    None => return self.relay_other(io, port, arrived, frame),
+                }
+            }
+            (Class::Core, Role::Core, Some(ethernet::PROBE)) => {
+                return self.receive_probe(io, port, arrived, frame);
+            }
+            (Class::Core, Role::Core, _) => return self.relay_other(io, port, arrived, frame),
+            (Class::Flow(flow), Role::Edge, _) => match self.flows.get(flow) {
+                Some(shaper) if shaper.special.is_none() => {
+                    match self.admit::<false>(io, flow, arrived, &mut frame) {
+                        Err(DropReason::Policed) => {
+                            return self.admit_patiently(io, port, flow, arrived, frame);
+                        }
+                        outcome => outcome,
+                    }
+                }
+                _ => return self.admit_other(io, port, flow, arrived, frame),
+            },
+            (Class::NetworkControl | Class::BestEffort, ..) => {
+                return self.queue_best_effort(io, port, class, frame);
+            }
+            _ => Err(DropReason::WrongPort),
+        };
+        self.conclude(io, port, outcome, frame);
+    }
+
+    #[inline(always)]
+    fn conclude(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        outcome: Outcome<(PortId, Booking)>,
+        frame: F,
+    ) {
+        self.ports[port.index()].egress.traffic.received += 1;
+        match outcome {
+            Ok((out, booking)) => self.join_cycle(io, out, booking, frame),
+            Err(reason) => self.discard(io, port, frame, reason),
+        }
+    }
+
+    /// A packet of a cyclic flow that has left its envelope. Out of line, it costs the others nothing.
+    #[cold]
+    #[inline(never)]
+    fn admit_patiently(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        flow: FlowId,
+        arrived: Time,
+        mut frame: F,
+    ) {
+        let outcome = self.admit::<true>(io, flow, arrived, &mut frame);
+        self.conclude(io, port, outcome, frame);
+    }
+
+    /// A flow that is more than cyclic, or that this worker does not have.
+    #[inline(never)]
+    fn admit_other(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        flow: FlowId,
+        arrived: Time,
+        mut frame: F,
+    ) {
+        // It is lent out, so that its steps can use the rest of the engine.
+        let Some(mut special) = self.flows.get_mut(flow).and_then(|shaper| shaper.special.take())
+        else {
+            return match self.shaping_worker {
+                own if own == self.worker => self.refuse(io, port, frame, DropReason::UnknownFlow),
+                other => self.pass_arrival(io, other, port, Class::Flow(flow), arrived, frame),
+            };
+        };
+        self.ports[port.index()].egress.traffic.received += 1;
+        match &mut *special {
+            Special::Service(source) => self.replicate(io, (port, flow), source, arrived, frame),
+            Special::Rate(reserved) => {
+                match self.admit_rate(io, flow, reserved, arrived, &mut frame) {
+                    Ok((out, top)) => self.join_rate(io, out, top, frame),
+                    Err(reason) => self.discard(io, port, frame, reason),
+                }
+            }
+            Special::Deadline(budget, to) => {
+                match self.admit_deadline(io, flow, (*budget, *to), arrived, &mut frame) {
+                    Ok(departure) => self.join_deadline(io, departure, frame),
+                    Err(reason) => self.discard(io, port, frame, reason),
+                }
+            }
+        }
+        if let Some(shaper) = self.flows.get_mut(flow) {
+            shaper.special = Some(special);
+        }
+    }
+
+    /// A labelled packet that is more than cyclic, or one with a TCQF tag.
+    #[inline(never)]
+    fn relay_other(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        arrived: Time,
+        mut frame: F,
+    ) {
+        self.ports[port.index()].egress.traffic.received += 1;
+        let is_ours = self.ports[port.index()].tcqf.is_none();
+        let stack =
+            ethernet::split(frame.bytes()).filter(|(kind, _)| is_ours && *kind == ethernet::MPLS);
+        match stack.and_then(|(_, stack)| label::parse_top(stack)) {
+            Some((Kind::Timed, carried)) => self.relay_timed(io, port, carried, arrived, frame),
+            Some((Kind::Rate, carried)) => match self.relay_rate(io, port, carried, &mut frame) {
+                Ok((out, top)) => self.join_rate(io, out, top, frame),
+                Err(reason) => self.discard(io, port, frame, reason),
+            },
+            Some((Kind::Deadline, carried)) => {
+                match self.relay_deadline(io, port, carried, arrived, &mut frame) {
+                    Ok(departure) => self.join_deadline(io, departure, frame),
+                    Err(reason) => self.discard(io, port, frame, reason),
+                }
+            }
+            _ => self.relay_tagged(io, port, arrived, frame),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn join_cycle(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        out: PortId,
+        booking: Booking,
+        frame: F,
+    ) {
+        match &self.ports[out.index()] {
+            port if port.is_direct => self.join_gate(io, out, booking, frame),
+            port if port.role == Role::Edge && ethernet::is_unaddressed(frame.bytes()) => {
+                self.await_address(io, out, Onward::Cycle(booking), frame);
+            }
+            port if port.worker != self.worker => self.pass_booked(io, out, booking, frame),
+            port if port.role == Role::Edge => self.join_gate(io, out, booking, frame),
+            _ => self.join_tagged(io, out, booking, frame),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn join_gate(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        out: PortId,
+        booking: Booking,
+        frame: F,
+    ) {
+        self.busy |= 1 << out.0;
+        self.ports[out.index()].egress.join_cycle(&self.now, frame, booking, &mut self.store, io);
+    }
+
+    /// The ingress gateway: police, shape, label.
+    #[inline(always)]
+    fn admit<const PATIENT: bool>(
+        &mut self,
+        io: &mut impl Io,
+        flow: FlowId,
+        arrived: Time,
+        frame: &mut F,
+    ) -> Outcome<(PortId, Booking)> {
+        let flow = self.flows.get_mut(flow).ok_or(DropReason::UnknownFlow)?;
+        let (charge, ttl) = match PATIENT {
+            true => flow.police_ip(io, frame, arrived, self.store.unclaimed())?,
+            false => flow.pass_ip(io, frame, arrived)?,
+        };
+        let tables = Tables { ports: &self.ports, routes: &self.routes, salt: self.salt };
+        let way = match flow.port {
+            Some(port) => tables.planned(port)?,
+            None => {
+                tables.routed(&ip::Header::of_frame(frame.bytes()).ok_or(DropReason::Malformed)?)?
+            }
+        };
+        let (cycle, late) = match PATIENT {
+            true => flow.shape(charge, arrived, &self.now),
+            false => (flow.book(charge, arrived, &self.now), false),
+        };
+        let links = flow.links();
+        let top = CycleLabel { cycle: cycle.low_bits(), late, bottom: links.is_empty(), ttl };
+        match way.role {
+            Role::Core => push(io, frame, &way, top.emit(), links)?,
+            Role::Edge => tables.deliver(io, frame, &way, top)?,
+        }
+        Ok((way.port, Booking { cycle, arrived, late, routed: way.hop.is_some() }))
+    }
+
+    /// The core and the egress gateway: map, then swap or strip.
+    #[inline(always)]
+    pub(crate) fn relay(
+        &mut self,
+        io: &mut impl Io,
+        carried: CycleLabel,
+        map: impl FnOnce(&mut Self) -> Outcome<(Cycle, bool)>,
+        arrived: Time,
+        frame: &mut F,
+    ) -> Outcome<(PortId, Booking)> {
+        // Something must follow the cycle label. Checking for it here spares the later checks.
+        let stack =
+            frame.bytes().get(ethernet::HEADER..).filter(|stack| stack.len() >= 2 * label::SIZE);
+        let stack = stack.ok_or(DropReason::Malformed)?;
+        let (cycle, late) = map(self)?;
+        let ttl = next_ttl(io, carried.ttl, || label::payload(stack))?;
+        let (below, tables) = (&stack[label::SIZE..], self.tables());
+        let (way, bottom) = if carried.bottom {
+            (tables.routed(&ip::Header::parse(below).ok_or(DropReason::Malformed)?)?, true)
+        } else {
+            let (link, bottom) = label::parse_link(below).ok_or(DropReason::Malformed)?;
+            let way = tables.planned(self.out_port(link)?)?;
+            frame.trim_front(label::SIZE);
+            (way, bottom)
+        };
+        let top = CycleLabel { cycle: cycle.low_bits(), late, bottom, ttl };
+        match way.role {
+            Role::Core => swap(io, frame, &way, top.emit())?,
+            Role::Edge => {
+                frame.trim_front(label::SIZE);
+                tables.deliver(io, frame, &way, top)?;
+            }
+        }
+        Ok((way.port, Booking { cycle, arrived, late, routed: way.hop.is_some() }))
+    }
+
+    /// Turns a neighbour's cycle into ours, and says whether the packet counts as late.
+    #[inline(always)]
+    pub(crate) fn map(
+        &mut self,
+        port: PortId,
+        carried: CycleLabel,
+        arrived: Time,
+    ) -> Outcome<(Cycle, bool)> {
+        let port = &mut self.ports[port.index()];
+        let offset = port.peer.offset.ok_or(DropReason::Unmapped)?;
+        let arrival = self.now.cycle_at(arrived);
+        let mapped = arrival.nearest_with(carried.cycle.wrapping_add(offset));
+        let mut late = carried.late | port.peer.is_late;
+        // Where the delay varies, a packet can be quicker than every probe so far.
+        if mapped - arrival > self.furthest {
+            std::hint::cold_path();
+            if mapped - arrival > self.furthest + i64::from(port.peer.leeway) {
+                return Err(DropReason::TooEarly);
+            }
+            late |= !port.peer.is_noisy;
+        }
+        if mapped > port.latest {
+            port.latest = mapped;
+        }
+        // A mapping that has just moved back leads into cycles that the old one already filled.
+        // Such a packet goes behind those, as late traffic.
+        if mapped <= port.remapped_at {
+            std::hint::cold_path();
+            return Ok((port.remapped_at, true));
+        }
+        Ok((mapped, late))
+    }
+
+    #[inline(never)]
+    fn queue_best_effort(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        id: PortId,
+        class: Class,
+        mut frame: F,
+    ) {
+        let port = &mut self.ports[id.index()];
+        port.egress.traffic.best_effort_received += 1;
+        if port.interface.is_none() {
+            return self.discard(io, id, frame, DropReason::LinkDown);
+        }
+        port.tcqf.iter().for_each(|tcqf| tcqf::bleach(tcqf, frame.bytes_mut()));
+        self.busy |= 1 << id.0;
+        let control = class == Class::NetworkControl;
+        port.egress.join_best_effort(&self.now, frame, control, &mut self.store, io);
+    }
+
+    #[cold]
+    pub(crate) fn discard(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        frame: F,
+        reason: DropReason,
+    ) {
+        self.ports[port.index()].egress.drops.count(reason);
+        io.discard(port, frame, reason);
+    }
+}

@@ -1,0 +1,336 @@
+//! One router's state, and the calls that are not on a packet's way.
+
+mod forward;
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+use ldn_api::config::{Config, Role, TagField, Tcqf};
+use ldn_api::counters::{DropReason, Drops, FlowTraffic, Traffic};
+use ldn_api::limits;
+use ldn_api::net::{LinkLabel, Mac, PortId};
+use ldn_api::units::Nanos;
+use rustc_hash::FxBuildHasher;
+
+use crate::deadline::DeadlineTable;
+use crate::driver::{Frame, Io};
+use crate::egress::Egress;
+use crate::facts::{Cycle, CycleClock, Now};
+use crate::ingress::{FlowId, FlowTable, Retired, Shaper};
+use crate::queue::Store;
+use crate::sink::Sinks;
+use crate::time::{ClockReport, LinkReport, Peer, TIMEKEEPER, Timing};
+use crate::unresolved::Unresolved;
+use crate::ways::Routes;
+use crate::wire::label;
+
+/// What the operating system knows about a port that is up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Interface {
+    pub mac: Mac,
+    /// The most bytes after the Ethernet header.
+    pub mtu: u16,
+}
+
+pub(crate) struct Port<F> {
+    pub role: Role,
+    /// The worker that sends by it.
+    pub worker: usize,
+    /// Whether a labelled packet can join its gates as it is, in this worker.
+    pub is_direct: bool,
+    pub tcqf: Option<Box<Tcqf>>,
+    /// A probe from the timekeeper that waits for the next cycle to open.
+    pub probe: Option<F>,
+    /// Absent while the port is down.
+    pub interface: Option<Interface>,
+    pub peer: Peer,
+    /// The latest cycle that a packet from this port has joined.
+    pub latest: Cycle,
+    /// What `latest` was when the mapping last changed.
+    pub remapped_at: Cycle,
+    pub egress: Egress,
+}
+
+/// One router. After [`Engine::new`], none of its methods allocates, locks or logs.
+pub struct Engine<F> {
+    pub(crate) clock: CycleClock,
+    pub(crate) host: Nanos,
+    pub(crate) now: Now,
+    /// How many cycles after its arrival a neighbour's packet can rightly be due.
+    pub(crate) furthest: i64,
+    /// Keeps the routers along a path from all hashing a flow the same way.
+    pub(crate) salt: u64,
+    pub(crate) worker: usize,
+    pub(crate) workers: usize,
+    /// The worker that has the flows which may enter on any edge port.
+    pub(crate) shaping_worker: usize,
+    /// The next cycle in which this worker has a probe to make or to send.
+    pub(crate) next_probe: Option<Cycle>,
+    pub(crate) ports: Vec<Port<F>>,
+    /// Indexed by link label.
+    pub(crate) by_label: Vec<Option<PortId>>,
+    /// One bit for each port on which packets may be waiting.
+    pub(crate) busy: u64,
+    pub(crate) store: Store<F>,
+    pub(crate) flows: FlowTable,
+    pub(crate) sinks: Sinks,
+    pub(crate) unresolved: Unresolved,
+    pub(crate) deadline: Option<Box<DeadlineTable>>,
+    pub(crate) routes: Arc<Routes>,
+    pub(crate) timing: Timing,
+}
+
+/// The ports whose bits are set.
+fn each_port(mut bits: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let index = (bits != 0).then_some(bits.trailing_zeros() as usize)?;
+        bits &= bits - 1;
+        Some(index)
+    })
+}
+
+impl<F: Frame> Engine<F> {
+    /// A router with all ports down, no flows, and the configuration's routes.
+    ///
+    /// `seed` must be random, and new at each start. Neighbours know the router by it, and it
+    /// gives the cycle clock its origin unless the configuration does.
+    pub fn new(config: &Config, seed: u64, host: Nanos) -> Self {
+        Self::for_worker(config, seed, host, 0)
+    }
+
+    /// One worker's part of a router. All its workers get the same `seed` and `host`, and later
+    /// the same interfaces and routes. Worker 0 keeps the mappings and the clock for all.
+    pub fn for_worker(config: &Config, seed: u64, host: Nanos, worker: usize) -> Self {
+        let origin = config.clock.origin.map_or(seed % (1 << 48), |origin| origin.0) as i64;
+        let mut clock = CycleClock::new(host, origin, 0.0);
+        let now = Now::new(clock.read(host), config.cycle.0 as i64);
+        let timing = Timing::new(config, seed, &now);
+        clock.steer(host, timing.skew());
+        let with_label = |label| config.port_with_label(LinkLabel(label));
+        let port = |id: PortId| Port {
+            role: config.port(id).role,
+            worker: config.port(id).worker,
+            is_direct: config.port(id).worker == worker && config.port(id).has_peer(),
+            tcqf: config.port(id).tcqf.clone().map(Box::new),
+            probe: None,
+            interface: None,
+            peer: timing.peer(id),
+            latest: Cycle::LONG_AGO,
+            remapped_at: Cycle::LONG_AGO,
+            egress: Egress::new(config, id),
+        };
+        Self {
+            clock,
+            host,
+            now,
+            // One FIFO is open. The hysteresis can bring a packet in one cycle before its own is free.
+            furthest: config.queues() as i64,
+            salt: FxBuildHasher.hash_one(&config.name),
+            worker,
+            workers: config.poll.workers(),
+            shaping_worker: config.shaping_worker(None),
+            next_probe: timing.next_probe().filter(|_| worker == TIMEKEEPER),
+            ports: config.port_ids().map(port).collect(),
+            by_label: (0..=config.ports.iter().map(|port| port.label.0).max().unwrap_or(0))
+                .map(with_label)
+                .collect(),
+            busy: 0,
+            store: Store::new(config.poll.queue_frames),
+            flows: FlowTable::new(),
+            sinks: Sinks::new(),
+            unresolved: Unresolved::new(),
+            deadline: None,
+            routes: Arc::new(Routes::configured(config)),
+            timing,
+        }
+    }
+
+    /// Sets the present to a reading of the host's monotonic clock. Call it before each batch of
+    /// [`Self::receive`], and again just before [`Self::transmit`].
+    #[inline]
+    pub fn advance(&mut self, host: Nanos) {
+        self.host = self.host.max(host);
+        let time = self.clock.read(self.host).max(self.now.time);
+        self.now.cycle = self.now.cycle_at(time);
+        self.now.start = self.now.start_of(self.now.cycle);
+        self.now.time = time;
+    }
+
+    /// Sends all that is due.
+    #[inline]
+    pub fn transmit(&mut self, io: &mut impl Io<Frame = F>) {
+        self.run_timers(io);
+        for index in each_port(self.busy) {
+            let egress = &mut self.ports[index].egress;
+            egress.serve(&self.now, &mut self.store, io);
+            if egress.len() == 0 {
+                self.busy &= !(1 << index);
+            }
+        }
+    }
+
+    /// The ports that have cyclic packets to send now, if more than one port has packets waiting.
+    ///
+    /// A driver for which sending takes time gives each to [`Self::open_gate`] before it calls
+    /// [`Self::transmit`], and advances the present in between. Then no lower class delays a gate,
+    /// and a gate that another one delays is counted as late.
+    #[inline]
+    pub fn contending_gates(&self) -> impl Iterator<Item = PortId> + use<F> {
+        let several = if self.busy.count_ones() > 1 { self.busy } else { 0 };
+        let due = each_port(several).filter(|&at| self.ports[at].egress.has_cyclic_due(&self.now));
+        each_port(due.fold(0, |bits, at| bits | 1 << at)).map(|index| PortId(index as u8))
+    }
+
+    /// Sends a port's cyclic packets that are due, and nothing of the classes below.
+    pub fn open_gate(&mut self, io: &mut impl Io<Frame = F>, port: PortId) {
+        self.run_timers(io);
+        self.ports[port.index()].egress.serve_cyclic(&self.now, &mut self.store, io);
+    }
+
+    #[inline(always)]
+    fn run_timers(&mut self, io: &mut impl Io<Frame = F>) {
+        if self.next_probe.is_some_and(|due| due <= self.now.cycle) {
+            self.send_probes(io);
+        }
+        if self.sinks.timer.is_some_and(|due| due <= self.now.cycle) {
+            self.end_waits(io);
+        }
+        if self.unresolved.timer.is_some_and(|due| due <= self.now.time) {
+            self.review_unresolved(io, None);
+        }
+    }
+
+    /// When [`Self::transmit`] next has work, unless a frame arrives first.
+    pub fn next_wake(&self) -> Option<Nanos> {
+        let ports =
+            each_port(self.busy).filter_map(|at| self.ports[at].egress.next_time(&self.now));
+        let cycles = self.next_probe.into_iter().chain(self.sinks.timer);
+        ports
+            .chain(cycles.map(|cycle| self.now.start_of(cycle)))
+            .chain(self.unresolved.timer)
+            .min()
+            .map(|it| self.clock.host_at(it))
+    }
+
+    /// Where and when the next packet of constant latency is due. Any delay in sending it is jitter.
+    #[inline]
+    pub fn next_timed(&self) -> Option<(PortId, Nanos)> {
+        let timed = |at: usize| Some((self.ports[at].egress.next_timed()?, PortId(at as u8)));
+        let (due, port) = each_port(self.busy).filter_map(timed).min()?;
+        Some((port, self.clock.host_at(due)))
+    }
+
+    /// When the next cycle opens.
+    pub fn next_boundary(&self) -> Nanos {
+        self.host_at(self.now.cycle + 1)
+    }
+
+    /// The cycle at a reading of the host's clock, and how long it has been open by then.
+    pub fn position(&self, host: Nanos) -> (i64, Nanos) {
+        let time = self.clock.read(host);
+        let cycle = self.now.cycle_at(time);
+        (cycle.0, Nanos((time - self.now.start_of(cycle)) as u64))
+    }
+
+    fn host_at(&self, cycle: Cycle) -> Nanos {
+        self.clock.host_at(self.now.start_of(cycle))
+    }
+
+    /// Brings a port up, or with `None` takes it down and drops what waits on it.
+    pub fn set_interface(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        interface: Option<Interface>,
+    ) {
+        let port = &mut self.ports[port.index()];
+        // Sizes are checked with the cycle label, which a DSCP tag then does without.
+        let sheds_label = port.tcqf.as_ref().is_some_and(|tcqf| tcqf.field == TagField::Dscp);
+        let allowance = if sheds_label { label::SIZE as u16 } else { 0 };
+        port.interface =
+            interface.map(|it| Interface { mtu: it.mtu.saturating_add(allowance), ..it });
+        if interface.is_none() {
+            port.egress.flush(DropReason::LinkDown, &mut self.store, io);
+        }
+    }
+
+    /// Takes the ports' shares from a configuration that is otherwise the engine's own.
+    pub fn set_shares(&mut self, config: &Config) {
+        for (id, port) in config.port_ids().zip(&mut self.ports) {
+            port.egress.set_shares(config, id);
+        }
+    }
+
+    /// Swaps in new tables, and returns the old ones so that another thread can free them.
+    /// Packets that waited for a neighbour in them go on at the next [`Self::transmit`].
+    pub fn set_routes(&mut self, routes: Arc<Routes>) -> Arc<Routes> {
+        self.unresolved.timer = self.unresolved.timer.map(|_| self.now.time);
+        std::mem::replace(&mut self.routes, routes)
+    }
+
+    /// Adds a flow. Ids must be dense: the table grows to the highest one.
+    pub fn add_flow(&mut self, shaper: Shaper) {
+        self.flows.insert(shaper);
+    }
+
+    /// Changes the flow with this shaper's id between one packet and the next. The packets after
+    /// the change are spaced from those before it by `pause` more cycles.
+    pub fn replace_flow(&mut self, mut shaper: Shaper, pause: u64) -> Option<Retired> {
+        if let Some(old) = self.flows.get(shaper.id) {
+            shaper.inherit(old, pause.min(limits::SHAPING_CYCLES) as i64);
+        }
+        let retired = self.remove_flow(shaper.id);
+        self.flows.insert(shaper);
+        retired
+    }
+
+    /// Removes a flow.
+    pub fn remove_flow(&mut self, id: FlowId) -> Option<Retired> {
+        let shaper = self.flows.remove(id)?;
+        let drained = self.host_at(shaper.last_cycle().max(self.now.cycle));
+        Some(Retired { traffic: shaper.traffic(), drained, _shaper: shaper })
+    }
+
+    /// Moves the cycle clock to `origin` ahead of the host's, for a clock that follows another.
+    /// Waiting packets are dropped, because their cycles mean nothing afterwards.
+    pub fn step_clock(&mut self, io: &mut impl Io<Frame = F>, origin: i64) {
+        self.restart_sinks(io);
+        self.review_unresolved(io, Some(DropReason::ClockStep));
+        self.clock = CycleClock::new(self.host, origin, self.timing.skew());
+        self.now = Now::new(self.clock.read(self.host), self.now.length);
+        self.timing.restart(&self.now);
+        self.next_probe = self.next_probe.map(|_| self.now.cycle + 1);
+        self.flows.iter_mut().for_each(Shaper::restart);
+        for (id, port) in (0..).map(PortId).zip(&mut self.ports) {
+            port.egress.flush(DropReason::ClockStep, &mut self.store, io);
+            (port.latest, port.remapped_at) = (Cycle::LONG_AGO, Cycle::LONG_AGO);
+            port.peer = self.timing.peer(id);
+        }
+    }
+
+    /// A flow's counters.
+    pub fn flow_traffic(&self, id: FlowId) -> Option<FlowTraffic> {
+        self.flows.get(id).map(Shaper::traffic)
+    }
+
+    /// A port's counters. A drop counts on the in-port until the packet has an out-port's FIFO.
+    pub fn port_traffic(&self, port: PortId) -> (Traffic, Drops) {
+        let egress = &self.ports[port.index()].egress;
+        (egress.counted(), egress.drops)
+    }
+
+    /// The frames that the engine holds.
+    pub fn queued(&self) -> usize {
+        self.store.len() + self.ports.iter().filter(|port| port.probe.is_some()).count()
+    }
+
+    /// The state of a core port's neighbour and mapping.
+    pub fn link_report(&self, port: PortId) -> Option<LinkReport> {
+        self.timing.link_report(port)
+    }
+
+    /// The state of the cycle clock.
+    pub fn clock_report(&self) -> ClockReport {
+        self.timing.clock_report()
+    }
+}

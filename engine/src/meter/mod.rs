@@ -1,0 +1,5 @@
+//! Measuring a flow against what it has reserved.
+
+mod buckets;
+
+pub use buckets::{Bucket, Patience};

@@ -1,0 +1,166 @@
+//! TCQF ports (draft-ietf-detnet-tcqf). A tag becomes a cycle label as a packet comes in, and the
+//! label a tag as it goes out, so the steps in between know nothing of tags.
+
+use ldn_api::config::{TagField, Tcqf};
+use ldn_api::counters::DropReason;
+use ldn_api::net::PortId;
+
+use crate::driver::{Frame, Io};
+use crate::egress::Booking;
+use crate::engine::Engine;
+use crate::facts::{Cycle, Now, Time};
+use crate::unresolved::Onward;
+use crate::ways::Outcome;
+use crate::wire::ethernet::{self, HEADER};
+use crate::wire::ip;
+use crate::wire::label::{self, CycleLabel, Entry, Kind};
+
+/// RFC 3032's explicit null labels, for IPv4 and IPv6.
+const NULL_LABELS: [u32; 2] = [0, 2];
+
+/// The tag in a frame, if it is of the kind that the port tags.
+fn read_tag(field: TagField, frame: &[u8]) -> Option<u8> {
+    match (field, ethernet::split(frame)?) {
+        (TagField::Tc, (ethernet::MPLS, stack)) => Entry::parse(stack).map(|top| top.class),
+        (TagField::Dscp, _) => ip::Header::of_frame(frame).map(|header| header.dscp()),
+        _ => None,
+    }
+}
+
+/// For a frame in which [`read_tag`] finds one.
+fn write_tag(field: TagField, frame: &mut [u8], tag: u8) {
+    match (field, Entry::parse(&frame[HEADER..])) {
+        (TagField::Tc, Some(top)) => Entry { class: tag, ..top }.emit(&mut frame[HEADER..]),
+        _ => ip::set_dscp(&mut frame[HEADER..], tag),
+    }
+}
+
+/// Takes a tag off a packet of the kernel's. Otherwise any host could send in the cycles.
+pub fn bleach(port: &Tcqf, frame: &mut [u8]) {
+    if read_tag(port.field, frame).is_some_and(|tag| port.tags.contains(&tag)) {
+        let untagged = (0..).find(|tag| !port.tags.contains(tag));
+        write_tag(port.field, frame, untagged.unwrap_or(0));
+    }
+}
+
+/// Gives a tagged frame the cycle label that it would have had, and returns that and its cycle.
+///
+/// A tag names the first such cycle whose middle is not over when the packet arrives. The draft
+/// maps for the longest delay, so a packet is more likely early than late. One that is later than
+/// that looks early, and waits for the next turn.
+fn untag(
+    port: &Tcqf,
+    now: &Now,
+    arrived: Time,
+    frame: &mut impl Frame,
+) -> Outcome<(CycleLabel, Cycle)> {
+    let tag = read_tag(port.field, frame.bytes()).ok_or(DropReason::Malformed)?;
+    let theirs = port.tags.iter().position(|&known| known == tag).ok_or(DropReason::Unmapped)?;
+    let ours = i64::from(port.map[theirs]) - 1;
+    let first = now.cycle_at(arrived + (now.length - 1) / 2);
+    let cycle = first + (ours - first.0).rem_euclid(port.tags.len() as i64);
+    let (needs_room, bottom, ttl) = match port.field {
+        TagField::Dscp => {
+            let ttl = ip::Header::of_frame(frame.bytes()).ok_or(DropReason::Malformed)?.ttl();
+            write_tag(port.field, frame.bytes_mut(), 0);
+            (true, true, ttl)
+        }
+        TagField::Tc => {
+            let stack = &frame.bytes()[HEADER..];
+            match Entry::parse(stack).ok_or(DropReason::Malformed)? {
+                top if NULL_LABELS.contains(&top.label) || port.own_label == Some(top.label) => {
+                    (false, top.bottom, top.ttl)
+                }
+                top if label::parse_link(stack).is_some() => (true, false, top.ttl),
+                _ => return Err(DropReason::UnknownLink),
+            }
+        }
+    };
+    if needs_room && !frame.grow_front(label::SIZE) {
+        return Err(DropReason::TooBig);
+    }
+    let top = CycleLabel { cycle: cycle.low_bits(), late: false, bottom, ttl };
+    frame.bytes_mut()[HEADER..][..label::SIZE].copy_from_slice(&top.emit());
+    Ok((top, cycle))
+}
+
+impl<F: Frame> Engine<F> {
+    /// A frame from a core port that has no label of ours. It has been counted as received.
+    #[inline(never)]
+    pub(crate) fn relay_tagged(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        arrived: Time,
+        mut frame: F,
+    ) {
+        let tcqf = self.ports[port.index()].tcqf.as_deref().ok_or(DropReason::Malformed);
+        let outcome = tcqf.and_then(|tcqf| untag(tcqf, &self.now, arrived, &mut frame));
+        let outcome = outcome.and_then(|(top, cycle)| {
+            self.relay(io, top, |_| Ok((cycle, false)), arrived, &mut frame)
+        });
+        match outcome {
+            Ok((out, booking)) => self.join_cycle(io, out, booking, frame),
+            Err(reason) => self.discard(io, port, frame, reason),
+        }
+    }
+
+    /// A labelled frame for a TCQF port of this worker.
+    #[inline(never)]
+    pub(crate) fn join_tagged(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        out: PortId,
+        booking: Booking,
+        mut frame: F,
+    ) {
+        match self.tag(out, booking.cycle, &mut frame) {
+            Ok(()) => self.join_gate(io, out, booking, frame),
+            Err(DropReason::NoNeighbour) => {
+                self.await_address(io, out, Onward::Cycle(booking), frame)
+            }
+            Err(reason) => self.discard(io, out, frame, reason),
+        }
+    }
+
+    fn tag(&self, out: PortId, cycle: Cycle, frame: &mut F) -> Outcome<()> {
+        let port = self.ports[out.index()].tcqf.as_deref().ok_or(DropReason::WrongPort)?;
+        let tag = port.tags[cycle.0.rem_euclid(port.tags.len() as i64) as usize];
+        let stack = &frame.bytes()[HEADER..];
+        // A tag has no room for a service, and an IP header none for a path.
+        let top = match label::parse_top(stack) {
+            Some((Kind::Cyclic, top)) if top.bottom || port.field == TagField::Tc => top,
+            _ => return Err(DropReason::WrongPort),
+        };
+        let packet = label::payload(stack).ok_or(DropReason::Malformed)?;
+        let header = ip::Header::parse(packet).ok_or(DropReason::Malformed)?;
+        let way = self.tables().planned(out)?;
+        let to = port.mac.or_else(|| self.routes.resolve(out, None, header.destination()).ok());
+        let to = to.ok_or(DropReason::NoNeighbour)?;
+        let (inner_type, padding) = (header.ether_type(), packet.len() - header.length());
+        let null = NULL_LABELS[usize::from(inner_type == ethernet::IPV6)];
+        let link = Entry::parse(&stack[label::SIZE..]).filter(|_| !top.bottom);
+        frame.truncate(frame.bytes().len() - padding);
+        let entry = |label| Entry { label, class: tag, bottom: top.bottom, ttl: top.ttl };
+        let outer_type = match (port.field, port.next_label, link) {
+            (TagField::Dscp, ..) => {
+                frame.trim_front(label::SIZE);
+                ip::lower_ttl(&mut frame.bytes_mut()[HEADER..], top.ttl);
+                ip::set_dscp(&mut frame.bytes_mut()[HEADER..], tag);
+                inner_type
+            }
+            (TagField::Tc, None, Some(link)) => {
+                frame.trim_front(label::SIZE);
+                Entry { bottom: link.bottom, ..entry(link.label) }
+                    .emit(&mut frame.bytes_mut()[HEADER..]);
+                ethernet::MPLS
+            }
+            (TagField::Tc, label, _) => {
+                entry(label.unwrap_or(null)).emit(&mut frame.bytes_mut()[HEADER..]);
+                ethernet::MPLS
+            }
+        };
+        ethernet::emit(frame.bytes_mut(), &to, &way.interface.mac, outer_type);
+        Ok(())
+    }
+}

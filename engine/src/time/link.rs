@@ -1,0 +1,416 @@
+//! One core port's neighbour: who it is, how its clock stands to ours, and the mapping.
+
+use ldn_api::bounds;
+use ldn_api::config::Config;
+use ldn_api::control::{Lock, MappingState};
+use ldn_api::net::{LinkLabel, Mac, PortId};
+use ldn_api::units::{Bytes, Nanos, Rate};
+
+use super::crowd::{self, Crowd, Stranger};
+use super::filter::{Filter, Quality, Sample};
+use super::mapping::MappingRule;
+use super::neighbour::{Neighbour, Settling, silence};
+use super::planned::{Measured, PlannedLink};
+use crate::driver::{Event, Io};
+use crate::facts::{Cycle, Time};
+use crate::wire::probe::{Name, Probe, Standing};
+
+/// How much sooner than any probe so far a packet may cross the link, and still be carried.
+const LEEWAY: Nanos = Nanos(50_000_000);
+
+/// What the packet path needs to know about the other end of a core port.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Peer {
+    /// Absent while nothing may be sent to it.
+    pub mac: Option<Mac>,
+    /// Absent while its labels mean nothing to us.
+    pub offset: Option<u16>,
+    /// The cycles by which a packet may be earlier than the mapping allows.
+    pub leeway: u16,
+    /// Its delay varies, so such a packet is nothing unusual, and is not marked.
+    pub is_noisy: bool,
+    /// The mapping cannot be vouched for, or is slower than planned, so its packets are marked.
+    pub is_late: bool,
+    /// Its delay is longer than planned, so the packets of the rate class are marked.
+    pub is_longer: bool,
+    /// The port hears other routers too, so only packets from `mac` are taken.
+    pub has_strangers: bool,
+    /// Its probes have stopped.
+    pub silent: bool,
+    /// l: from the opening of its cycle to the opening of the one that that joins here.
+    pub latency: i64,
+    /// d, or 0 until it is known.
+    pub delay: i64,
+}
+
+/// A link's state, for `ldnctl map show`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LinkReport {
+    pub state: MappingState,
+    pub name: Option<Name>,
+    pub mac: Option<Mac>,
+    pub label: Option<LinkLabel>,
+    pub lock: Option<Lock>,
+    /// The neighbour's cycle length.
+    pub cycle: Option<Nanos>,
+    pub offset: Option<u16>,
+    pub delay: Option<Nanos>,
+    /// τ, in nanoseconds. A mapping set by hand can make it negative.
+    pub wait: Option<i64>,
+    pub slack: Option<i64>,
+    pub remaps: u64,
+    /// The l that the installed plan assumes, and the most that it can be now.
+    pub planned: Option<Nanos>,
+    pub latency: Option<Nanos>,
+    /// Whether its packets are marked for being slower than planned.
+    pub too_slow: bool,
+    /// How much longer than `delay` the slower probes take, and the margin that would cover it.
+    pub variation: Option<Nanos>,
+    pub margin_needed: Option<Nanos>,
+    /// The first few other routers that the port hears.
+    pub strangers: [Option<Stranger>; crowd::NAMED],
+}
+
+pub struct Link {
+    pub port: PortId,
+    pub label: LinkLabel,
+    pub next_probe: Cycle,
+    pub manual: Option<u16>,
+    rule: MappingRule,
+    cycle: Nanos,
+    rate: Rate,
+    /// The end of a cycle that cyclic traffic leaves free.
+    spare: i64,
+    leeway: u16,
+    given_delay: Option<Nanos>,
+    tolerance: i64,
+    neighbour: Option<Neighbour>,
+    crowd: Crowd,
+    remaps: u64,
+    planned: Option<PlannedLink>,
+    /// The most that l can be, whether that is more than planned, and whether d is.
+    verdict: Option<(Nanos, bool, bool)>,
+}
+
+impl Link {
+    pub fn new(config: &Config, id: PortId, tolerance: i64, first_probe: Cycle) -> Self {
+        let port = config.port(id);
+        Self {
+            port: id,
+            label: port.label,
+            next_probe: first_probe,
+            manual: port.mapping,
+            rule: MappingRule::new(config),
+            cycle: config.cycle,
+            rate: port.rate,
+            spare: config.cycle.0 as i64 - port.rate.time_for(port.capacity(config.cycle)).0 as i64,
+            leeway: LEEWAY.min(config.backlog).0.div_ceil(config.cycle.0) as u16,
+            given_delay: port.delay,
+            tolerance,
+            neighbour: None,
+            crowd: Crowd::new(id, port.label, config.cycle.0),
+            remaps: 0,
+            planned: None,
+            verdict: None,
+        }
+    }
+
+    fn accepted(&self) -> Option<&Neighbour> {
+        self.neighbour
+            .as_ref()
+            .filter(|it| u64::from(it.last.cycle_ns) == self.cycle.0 && !it.is_taken)
+    }
+
+    /// The neighbour's id.
+    pub fn sender(&self) -> Option<u64> {
+        self.accepted().map(|neighbour| neighbour.last.sender)
+    }
+
+    /// The neighbour's place among the clocks, if probes pass both ways.
+    pub fn standing(&self, now: Time) -> Option<Standing> {
+        let neighbour = self.accepted()?;
+        neighbour.answers(now).then_some(neighbour.last.standing)
+    }
+
+    /// Whether our clock already runs at the neighbour's rate.
+    pub fn is_steady(&self) -> bool {
+        self.accepted().is_some_and(|neighbour| neighbour.in_step)
+    }
+
+    pub fn peer(&self) -> Peer {
+        let delay = self.delay().unwrap_or_default().0 as i64;
+        let (_, is_slow, is_longer) = self.verdict.unwrap_or_default();
+        let has_strangers = !self.crowd.is_empty();
+        match (self.accepted(), self.manual) {
+            (Some(neighbour), manual) => Peer {
+                mac: Some(neighbour.mac),
+                offset: Some(manual.unwrap_or(neighbour.offset as u16)),
+                leeway: if manual.is_some() { 0 } else { self.leeway },
+                is_noisy: neighbour.filter.is_noisy(),
+                is_late: is_slow || (manual.is_none() && !neighbour.is_settled()),
+                is_longer,
+                has_strangers,
+                silent: neighbour.silent,
+                latency: self.latency(neighbour),
+                delay,
+            },
+            // With no probes, l is a guess.
+            (None, Some(offset)) if self.neighbour.is_none() => Peer {
+                mac: Some(Mac::BROADCAST),
+                offset: Some(offset),
+                latency: delay + 3 * self.cycle.0 as i64 / 2,
+                delay,
+                ..Peer::default()
+            },
+            (None, _) => Peer { has_strangers, ..Peer::default() },
+        }
+    }
+
+    /// A mapping set by hand has only 16 bits, so take the one nearest to the learned one.
+    fn offset_in_force(&self, neighbour: &Neighbour) -> i64 {
+        self.manual
+            .map_or(neighbour.offset, |manual| Cycle(neighbour.offset).nearest_with(manual).0)
+    }
+
+    fn delay(&self) -> Option<Nanos> {
+        self.given_delay.or_else(|| self.accepted()?.filter.round_trip().map(one_way))
+    }
+
+    fn latency(&self, neighbour: &Neighbour) -> i64 {
+        let wait = self.rule.wait(self.offset_in_force(neighbour), neighbour.filter.inward_gap());
+        wait.clamp(-(1 << 40), 1 << 40) + (self.delay().unwrap_or_default() + self.cycle).0 as i64
+    }
+
+    fn is_slow(&self) -> bool {
+        self.verdict.is_some_and(|(_, is_slow, is_longer)| is_slow || is_longer)
+    }
+
+    /// Holds the link against what the plan assumes of it, if it is among these.
+    pub fn compare(&mut self, plan: &[PlannedLink], io: &mut impl Io) {
+        let (was_slow, cycle) = (self.is_slow(), self.cycle.0 as i64);
+        let sender = self.accepted().map(|it| (it.last.name, it.last.link));
+        self.planned = plan.iter().find(|it| Some(it.sender) == sender).copied();
+        let settled = self.accepted().filter(|neighbour| neighbour.is_settled());
+        self.verdict = self.planned.zip(settled).map(|(planned, neighbour)| {
+            let delay = self.delay().unwrap_or_default().0 as i64;
+            let now = Measured {
+                wait: self.latency(neighbour) - delay,
+                delay,
+                round_trip: neighbour.filter.least_round_trip(),
+                tolerance: self.tolerance,
+            };
+            let latency = planned.worst_latency(&now);
+            let allowance = cycle + self.rule.give(neighbour.wander());
+            (latency, latency > planned.latency, planned.is_longer(&now, allowance))
+        });
+        match self.planned.zip(self.verdict) {
+            Some((planned, (latency, ..))) if self.is_slow() && !was_slow => {
+                io.report(Event::LinkSlow { port: self.port, latency, planned: planned.latency });
+            }
+            Some(_) if was_slow && !self.is_slow() => {
+                io.report(Event::LinkAsPlanned { port: self.port });
+            }
+            _ => {}
+        }
+    }
+
+    /// What our next probe says about the neighbour's.
+    pub fn take_echo(&mut self) -> Option<(u64, i64)> {
+        let neighbour = self.neighbour.as_mut()?;
+        neighbour.unechoed.take().map(|gap| (neighbour.last.sender, gap))
+    }
+
+    /// Drops all that was learned.
+    pub fn forget(&mut self) {
+        (self.neighbour, self.verdict) = (None, None);
+        self.crowd.forget();
+    }
+
+    /// The mapping stays in force through a silence, because both clocks keep their last rate.
+    pub fn check_silence(&mut self, now: Time, io: &mut impl Io) {
+        self.crowd.check_silence(now, io);
+        if let Some(neighbour) = &mut self.neighbour
+            && !neighbour.silent
+            && !neighbour.is_recent(neighbour.heard, now)
+        {
+            neighbour.silent = true;
+            io.report(Event::NeighbourSilent { port: self.port });
+        }
+    }
+
+    /// Whether a probe is to be heard. If not, its sender is noted as a stranger.
+    pub fn admits(&mut self, probe: (&Probe, Mac), own: (u64, Time), io: &mut impl Io) -> bool {
+        self.crowd.admits(self.neighbour.as_ref(), probe, own, io)
+    }
+
+    /// Takes in a probe, and returns a sample if it fills a window. `own` is our id and state.
+    pub fn hear(
+        &mut self,
+        (probe, from, frame_length): (Probe, Mac, usize),
+        arrived: Time,
+        (own_id, own): (u64, Standing),
+        io: &mut impl Io,
+    ) -> Option<Sample> {
+        // A frame is stamped when its last bit is in, and a cycle arrives with its first.
+        let reception = self.rate.time_for(Bytes(bounds::wire_bytes(frame_length as u64)));
+        let gap = arrived - reception.0 as i64 - probe.sent;
+        self.greet(&probe, from, gap, io);
+        let neighbour = self.neighbour.as_mut()?;
+        (neighbour.mac, neighbour.last, neighbour.heard) = (from, probe, arrived);
+        if u64::from(probe.cycle_ns) != self.cycle.0 {
+            return None;
+        }
+        if arrived < neighbour.shy_until {
+            return None;
+        }
+        neighbour.unechoed = Some(neighbour.unechoed.map_or(gap, |least| least.min(gap)));
+        let echo = probe.echo.filter(|&(heard, _)| heard == own_id).map(|(_, gap)| gap);
+        neighbour.answered = echo.map(|_| arrived).or(neighbour.answered);
+        neighbour.is_taken = !self.crowd.is_empty() && !neighbour.answers(arrived);
+        let moving =
+            neighbour.is_taken || [own, probe.standing].iter().any(|it| it.lock == Lock::Acquiring);
+        if moving {
+            neighbour.settling = Settling::Calm(0);
+        }
+        neighbour.in_step =
+            !moving && (neighbour.in_step || own.reference == probe.standing.reference);
+        let full = neighbour.filter.add(gap, echo);
+        let sample = if full { self.close_window(arrived, moving, io) } else { None };
+        self.remap_if_needed(io);
+        sample
+    }
+
+    /// Starts afresh for a neighbour that is new, has restarted, or is back from a silence. Its
+    /// first probe gives a mapping at once. Noise can only make that one too late, which is safe.
+    fn greet(&mut self, probe: &Probe, mac: Mac, gap: i64, io: &mut impl Io) {
+        let known = self.neighbour.as_ref().filter(|known| {
+            (known.last.sender, known.last.cycle_ns) == (probe.sender, probe.cycle_ns)
+        });
+        if known.is_some_and(|known| !known.silent) {
+            return;
+        }
+        let (port, name, cycle) = (self.port, probe.name, Nanos(probe.cycle_ns.into()));
+        io.report(match cycle == self.cycle {
+            true => Event::NeighbourFound { port, name },
+            false => Event::NeighbourRefused { port, name, cycle },
+        });
+        let (now, was_taken) = (
+            gap + probe.sent,
+            self.neighbour.as_ref().is_some_and(|it| it.is_taken && it.is(probe, mac)),
+        );
+        self.neighbour = Some(Neighbour {
+            mac,
+            last: *probe,
+            met: now,
+            heard: now,
+            answered: None,
+            silent: false,
+            is_taken: was_taken,
+            shy_until: if was_taken { now + 2 * silence(probe) } else { Time::MIN },
+            filter: Filter::new(self.tolerance),
+            unechoed: None,
+            offset: known.map_or_else(|| self.rule.choose(gap), |known| known.offset),
+            settling: Settling::Calm(0),
+            in_step: false,
+        });
+    }
+
+    fn close_window(&mut self, time: Time, moving: bool, io: &mut impl Io) -> Option<Sample> {
+        let (port, neighbour) = (self.port, self.neighbour.as_mut()?);
+        let unsettled = !neighbour.is_settled();
+        let (interval, filter) = (neighbour.last.interval_ns.into(), &mut neighbour.filter);
+        let sample = filter.close(time, interval, neighbour.settling == Settling::Calm(0));
+        neighbour.settling = match neighbour.settling {
+            settling if moving => settling,
+            Settling::Settled => Settling::Settled,
+            Settling::Calm(calm) | Settling::Centred(calm)
+                if calm + 2 < filter.patience() || filter.is_unsure() =>
+            {
+                Settling::Calm(calm + 1)
+            }
+            Settling::Centred(calm) if calm + 1 >= filter.patience() => Settling::Settled,
+            // Centre the mapping while packets are still marked, so it need not move afterwards.
+            Settling::Calm(calm) | Settling::Centred(calm) => {
+                let rule = self.rule.widened(filter.noise().wander());
+                filter.hold();
+                neighbour.offset = rule.choose(filter.inward_gap());
+                Settling::Centred(calm + 1)
+            }
+        };
+        if unsettled && neighbour.is_settled() {
+            let delay = one_way(neighbour.filter.round_trip().unwrap_or(0));
+            io.report(Event::Mapped { port, offset: neighbour.offset as u16, delay });
+        } else if let Some(Sample { quality: Quality::NewDelay { old_round_trip }, .. }) = sample {
+            let to = one_way(neighbour.filter.usual_round_trip().unwrap_or(0));
+            io.report(Event::DelayChanged { port, from: one_way(old_round_trip), to });
+        }
+        sample
+    }
+
+    fn remap_if_needed(&mut self, io: &mut impl Io) {
+        let Some(neighbour) = &mut self.neighbour else { return };
+        let (gap, rule) = (neighbour.filter.inward_gap(), self.rule.widened(neighbour.wander()));
+        let is_covered = || {
+            let gaps = [gap, neighbour.filter.slow_gap()];
+            neighbour.is_settled()
+                && self.rule.still_covers(neighbour.offset, gaps, neighbour.wander())
+        };
+        if rule.holds(neighbour.offset, gap) || is_covered() {
+            return;
+        }
+        let from = std::mem::replace(&mut neighbour.offset, rule.choose(gap));
+        if neighbour.is_settled() && self.manual.is_none() {
+            self.remaps += 1;
+            io.report(Event::Remapped {
+                port: self.port,
+                from: from as u16,
+                to: neighbour.offset as u16,
+            });
+        }
+    }
+
+    /// Rounded up to two digits. It is 0 if even a full cycle's last packet is in before its time.
+    fn margin_needed(&self, neighbour: &Neighbour) -> Option<Nanos> {
+        let needed = neighbour.filter.noise().variation()? + self.rule.give(neighbour.wander());
+        let needed = if needed > self.spare { needed as u64 } else { 0 };
+        Some(Nanos(needed.next_multiple_of(10u64.pow(needed.max(10).ilog10() - 1))))
+    }
+
+    pub fn report(&self) -> LinkReport {
+        let (peer, accepted) = (self.peer(), self.accepted());
+        let last = self.neighbour.as_ref().map(|neighbour| &neighbour.last);
+        let in_force = accepted.map(|it| (self.offset_in_force(it), it.filter.inward_gap()));
+        let rule = self.rule.widened(accepted.map_or(0, Neighbour::wander));
+        LinkReport {
+            state: match accepted {
+                None if last.is_some() => MappingState::Refused,
+                _ if self.manual.is_some() => MappingState::Manual,
+                None => MappingState::Waiting,
+                Some(neighbour) if neighbour.silent => MappingState::Silent,
+                Some(neighbour) if !neighbour.is_settled() => MappingState::Settling,
+                Some(_) => MappingState::Learned,
+            },
+            name: last.map(|probe| probe.name),
+            mac: self.neighbour.as_ref().map(|neighbour| neighbour.mac),
+            label: last.map(|probe| probe.link),
+            lock: last.map(|probe| probe.standing.lock),
+            cycle: last.map(|probe| Nanos(probe.cycle_ns.into())),
+            offset: peer.offset,
+            delay: self.delay(),
+            wait: in_force.map(|(offset, gap)| rule.wait(offset, gap)),
+            slack: in_force.map(|(offset, gap)| rule.slack(offset, gap)),
+            remaps: self.remaps,
+            planned: self.planned.map(|it| it.latency),
+            latency: self.verdict.map(|(latency, ..)| latency),
+            too_slow: self.is_slow(),
+            variation: accepted.and_then(|it| Some(Nanos(it.filter.noise().variation()? as u64))),
+            margin_needed: accepted.and_then(|it| self.margin_needed(it)),
+            strangers: self.crowd.strangers(),
+        }
+    }
+}
+
+fn one_way(round_trip: i64) -> Nanos {
+    Nanos((round_trip / 2).max(0) as u64)
+}

@@ -1,0 +1,230 @@
+//! Everything that probes do: learn each link's mapping, and lock the rates of the clocks.
+
+mod crowd;
+mod election;
+mod filter;
+mod link;
+mod mapping;
+mod neighbour;
+mod noise;
+mod planned;
+mod probing;
+mod recent;
+mod servo;
+mod tracker;
+
+pub use crowd::Stranger;
+use election::Election;
+use ldn_api::config::{ClockMode, Config};
+use ldn_api::control::Lock;
+use ldn_api::net::{Mac, PortId};
+use link::Link;
+pub use link::{LinkReport, Peer};
+pub use planned::PlannedLink;
+pub use probing::TIMEKEEPER;
+use servo::Servo;
+
+use crate::driver::{Event, Io};
+use crate::facts::{Cycle, Now, Time};
+use crate::wire::probe::{Name, Probe, Standing};
+
+/// Software time stamps are no better than this, however short the cycle.
+const LEAST_TOLERANCE: i64 = 5_000;
+
+/// The cycle clock's state, for `ldnctl status`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ClockReport {
+    pub lock: Lock,
+    pub follows: Option<PortId>,
+    pub hops: u8,
+    pub correction_ppb: i64,
+}
+
+pub struct Timing {
+    id: u64,
+    name: Name,
+    mode: ClockMode,
+    /// Cycles from one probe to the next.
+    interval: i64,
+    /// The crystal's deliberate error.
+    error: f64,
+    links: Vec<Link>,
+    pub plan: Vec<PlannedLink>,
+    next_probe: Option<Cycle>,
+    election: Election,
+    servo: Servo,
+    /// The port and id of the neighbour that the servo's state refers to.
+    following: Option<(PortId, u64)>,
+    reported: (Lock, Option<PortId>),
+}
+
+impl Timing {
+    pub fn new(config: &Config, id: u64, now: &Now) -> Self {
+        let id = id.max(1);
+        let tolerance = (config.hysteresis.0 as i64 / 3).max(LEAST_TOLERANCE);
+        let interval = config.clock.probe_interval.0.div_ceil(config.cycle.0) as i64;
+        let core = config.port_ids().filter(|&port| config.port(port).has_peer());
+        // Ports probe in different cycles, so that one's probe does not delay another's.
+        let first_probe = |port: PortId| now.cycle + 1 + i64::from(port.0) % interval;
+        let links: Vec<Link> =
+            core.map(|port| Link::new(config, port, tolerance, first_probe(port))).collect();
+        let mut timing = Self {
+            id,
+            name: Name::new(config.name.as_bytes()),
+            mode: config.clock.mode,
+            interval,
+            error: f64::from(config.clock.error.0) * 1e-6,
+            next_probe: links.iter().map(|link| link.next_probe).min(),
+            links,
+            plan: Vec::new(),
+            election: Election::new(config.clock.mode, id),
+            servo: Servo::new(tolerance),
+            following: None,
+            reported: Default::default(),
+        };
+        timing.reported.0 = timing.lock();
+        timing
+    }
+
+    fn link_mut(&mut self, port: PortId) -> Option<&mut Link> {
+        self.links.iter_mut().find(|link| link.port == port)
+    }
+
+    fn link(&self, port: PortId) -> Option<&Link> {
+        self.links.iter().find(|link| link.port == port)
+    }
+
+    /// The fraction by which the cycle clock runs faster than the host's.
+    pub fn skew(&self) -> f64 {
+        self.error + self.servo.correction()
+    }
+
+    /// A TCQF port has no probes. Its frames are given their address last, with their tag.
+    pub fn peer(&self, port: PortId) -> Peer {
+        self.link(port).map_or(Peer { mac: Some(Mac::BROADCAST), ..Peer::default() }, Link::peer)
+    }
+
+    fn lock(&self) -> Lock {
+        match (self.mode, self.election.parent) {
+            (ClockMode::Free, _) => Lock::Free,
+            (_, None) => Lock::Reference,
+            _ if self.servo.is_locked() => Lock::Locked,
+            _ => Lock::Acquiring,
+        }
+    }
+
+    fn standing(&self) -> Standing {
+        Standing { lock: self.lock(), reference: self.election.reference, hops: self.election.hops }
+    }
+
+    /// The cycle in which the next probe is due.
+    #[inline]
+    pub fn next_probe(&self) -> Option<Cycle> {
+        self.next_probe
+    }
+
+    /// A probe that is due, and its port.
+    pub fn poll_probe(&mut self, now: &Now, io: &mut impl Io) -> Option<(PortId, Probe)> {
+        let due = self.links.iter().position(|link| link.next_probe <= now.cycle)?;
+        self.links[due].check_silence(now.time, io);
+        self.elect(now.time, io);
+        let standing = self.standing();
+        let link = &mut self.links[due];
+        link.next_probe =
+            now.cycle + (self.interval - (now.cycle - link.next_probe) % self.interval);
+        let (port, label, echo) = (link.port, link.label, link.take_echo());
+        self.next_probe = self.links.iter().map(|link| link.next_probe).min();
+        let probe = Probe {
+            sender: self.id,
+            name: self.name,
+            link: label,
+            cycle_ns: now.length as u32,
+            interval_ns: (self.interval * now.length) as u32,
+            standing,
+            sent: now.time,
+            echo,
+        };
+        Some((port, probe))
+    }
+
+    /// Takes in a probe, with its source address and the length of its frame. Returns false if it
+    /// is not from the port's neighbour.
+    pub fn hear(
+        &mut self,
+        port: PortId,
+        heard: (Probe, Mac, usize),
+        arrived: Time,
+        io: &mut impl Io,
+    ) -> bool {
+        let own = (self.id, self.standing());
+        let Some(link) = self.link_mut(port) else { return false };
+        if !link.admits((&heard.0, heard.1), (own.0, arrived), io) {
+            return false;
+        }
+        let sample = link.hear(heard, arrived, own, io);
+        if let Some(sample) = sample
+            && self.following == Some((port, heard.0.sender))
+        {
+            self.servo.update(sample);
+        }
+        self.elect(arrived, io);
+        true
+    }
+
+    /// Runs the election, and points the servo at its outcome.
+    fn elect(&mut self, now: Time, io: &mut impl Io) {
+        let links = self.links.iter();
+        self.election.run(links.filter_map(|link| Some((link.port, link.standing(now)?))));
+        let parent = self.election.parent.and_then(|port| self.link(port));
+        let following = parent.and_then(|link| Some((link.port, link.sender()?)));
+        let standing = parent.and_then(|link| link.standing(now));
+        let parent_moves = standing.is_some_and(|standing| standing.lock == Lock::Acquiring);
+        if following != self.following || parent_moves {
+            let steady = !parent_moves && parent.is_some_and(Link::is_steady);
+            self.servo.restart(steady);
+            self.following = following;
+        }
+        let (lock, follows) = (self.lock(), self.election.parent);
+        if std::mem::replace(&mut self.reported, (lock, follows)) != (lock, follows) {
+            io.report(Event::Clock { lock, follows });
+        }
+    }
+
+    /// Fixes a port's mapping, or with `None` returns it to the learned one.
+    pub fn set_mapping(&mut self, port: PortId, offset: Option<u16>) {
+        if let Some(link) = self.link_mut(port) {
+            link.manual = offset;
+        }
+    }
+
+    /// Holds a port's link against the plan.
+    pub fn compare(&mut self, port: PortId, io: &mut impl Io) {
+        if let Some(link) = self.links.iter_mut().find(|link| link.port == port) {
+            link.compare(&self.plan, io);
+        }
+    }
+
+    /// After a step of the clock we are a new neighbour to everyone.
+    pub fn restart(&mut self, now: &Now) {
+        self.id = self.id.wrapping_add(1).max(1);
+        for link in &mut self.links {
+            link.forget();
+            link.next_probe = now.cycle + 1;
+        }
+        self.next_probe = self.next_probe.map(|_| now.cycle + 1);
+    }
+
+    pub fn link_report(&self, port: PortId) -> Option<LinkReport> {
+        self.link(port).map(Link::report)
+    }
+
+    pub fn clock_report(&self) -> ClockReport {
+        ClockReport {
+            lock: self.lock(),
+            follows: self.election.parent,
+            hops: self.election.hops,
+            correction_ppb: (self.servo.correction() * 1e9) as i64,
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! Carries probes between the ports and [`crate::time`], and its results to the packet path.
+
+use ldn_api::counters::DropReason;
+use ldn_api::net::{Mac, PortId};
+
+use crate::driver::{Class, Frame, Io, Message};
+use crate::engine::Engine;
+use crate::facts::Time;
+use crate::time::{Peer, PlannedLink};
+use crate::wire::ethernet;
+use crate::wire::probe::{self, Probe};
+
+/// The worker that makes and reads all probes, and steers the clock for the others.
+pub const TIMEKEEPER: usize = 0;
+
+impl<F: Frame> Engine<F> {
+    /// Fixes a core port's mapping, or with `None` returns it to what probes say. Of several
+    /// workers, it is for worker 0.
+    pub fn set_mapping(&mut self, io: &mut impl Io<Frame = F>, port: PortId, offset: Option<u16>) {
+        self.timing.set_mapping(port, offset);
+        self.publish_timing(io, port);
+    }
+
+    /// Swaps in what a plan assumes of the links that lead here, and returns the old list for the
+    /// caller to free. It holds from each link's next probe on. Of several workers, it is for worker 0.
+    pub fn set_planned_links(&mut self, links: Vec<PlannedLink>) -> Vec<PlannedLink> {
+        std::mem::replace(&mut self.timing.plan, links)
+    }
+
+    #[cold]
+    pub(crate) fn send_probes(&mut self, io: &mut impl Io<Frame = F>) {
+        self.next_probe = None;
+        if self.worker != TIMEKEEPER {
+            for port in &mut self.ports {
+                let Some(mut frame) = port.probe.take() else { continue };
+                probe::restamp(&mut frame.bytes_mut()[ethernet::HEADER..], self.now.time);
+                port.egress.send_probe(&self.now, frame, io);
+            }
+            return;
+        }
+        while let Some((port, probe)) = self.timing.poll_probe(&self.now, io) {
+            self.send_probe(io, port, &probe);
+            self.publish_timing(io, port);
+        }
+        self.next_probe = self.timing.next_probe();
+    }
+
+    fn send_probe(&mut self, io: &mut impl Io<Frame = F>, id: PortId, probe: &Probe) {
+        let Some(interface) = self.ports[id.index()].interface else { return };
+        let length = ethernet::HEADER + probe.length() + self.queue_report_length();
+        let Some(mut frame) = io.allocate(length) else { return };
+        if let Some(body) =
+            ethernet::emit(frame.bytes_mut(), &Mac::BROADCAST, &interface.mac, ethernet::PROBE)
+        {
+            probe.emit(body);
+            self.report_queues(&mut body[probe.length()..]);
+        }
+        let port = &mut self.ports[id.index()];
+        match port.worker {
+            TIMEKEEPER => port.egress.send_probe(&self.now, frame, io),
+            other => self.pass(io, other, Message::Probe { port: id, frame }),
+        }
+    }
+
+    /// Keeps the timekeeper's probe until the wire is idle, at the next opening.
+    pub(crate) fn hold_probe(&mut self, io: &mut impl Io<Frame = F>, port: PortId, frame: F) {
+        if let Some(older) = self.ports[port.index()].probe.replace(frame) {
+            io.release(older);
+        }
+        self.next_probe = Some(self.now.cycle + 1);
+    }
+
+    #[cold]
+    pub(crate) fn receive_probe(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        arrived: Time,
+        frame: F,
+    ) {
+        if self.worker != TIMEKEEPER {
+            return self.pass_arrival(io, TIMEKEEPER, port, Class::Core, arrived, frame);
+        }
+        let bytes = frame.bytes();
+        let probe = ethernet::split(bytes).and_then(|(_, body)| Probe::parse(body));
+        let Some((probe, from)) = probe.zip(ethernet::source(bytes)) else {
+            return self.refuse(io, port, frame, DropReason::Malformed);
+        };
+        if self.timing.hear(port, (probe, from, bytes.len()), arrived, io) {
+            self.hear_queues(port, probe.interval_ns, &bytes[ethernet::HEADER + probe.length()..]);
+        }
+        self.ports[port.index()].egress.traffic.probes_received += 1;
+        io.release(frame);
+        self.publish_timing(io, port);
+    }
+
+    fn publish_timing(&mut self, io: &mut impl Io<Frame = F>, port: PortId) {
+        self.clock.steer(self.host, self.timing.skew());
+        self.timing.compare(port, io);
+        let (peer, clock) = (self.timing.peer(port), self.clock);
+        self.set_peer(port, peer);
+        for worker in 1..self.workers {
+            self.pass(io, worker, Message::Timing { port, peer, clock });
+        }
+    }
+
+    pub(crate) fn set_peer(&mut self, port: PortId, peer: Peer) {
+        let port = &mut self.ports[port.index()];
+        if peer.offset != port.peer.offset {
+            port.remapped_at = port.latest;
+        }
+        port.peer = peer;
+    }
+}
