@@ -17,19 +17,14 @@ pub use urgent::Urgent;
 
 use crate::driver::{Frame, Io};
 use crate::engine::Engine;
-use crate::facts::Time;
-use crate::ingress::FlowId;
-use crate::unresolved::Onward;
-use crate::ways::{Outcome, next_ttl, swap};
+use crate::facts::{FlowId, Onward, Time, Verdict};
+use crate::ways::{next_ttl, swap};
 use crate::wire::budget::Budget;
 use crate::wire::label::{self, CycleLabel, Kind};
 use crate::wire::{ethernet, ip, queues};
 
 const STACK: usize = label::SIZE + Budget::SIZE;
 const _: () = assert!(STACK == ldn_api::flow::DEADLINE_WORDS * label::SIZE);
-
-/// A packet's out-port, and when its budget runs out.
-type Departure = (PortId, Time);
 
 impl<F: Frame> Engine<F> {
     /// Swaps in a new table, or none, and returns the old one for the caller to free.
@@ -48,7 +43,7 @@ impl<F: Frame> Engine<F> {
         (budget, to): (Nanos, Option<u32>),
         arrived: Time,
         frame: &mut F,
-    ) -> Outcome<Departure> {
+    ) -> Verdict {
         let flow = self.flows.get_mut(flow).ok_or(DropReason::UnknownFlow)?;
         // The class has no reservations, so excess shares its queues, and may fill only half of any.
         let room = match self.ports.iter().any(|port| port.egress.is_urgent_half_full()) {
@@ -76,7 +71,7 @@ impl<F: Frame> Engine<F> {
         top: CycleLabel,
         arrived: Time,
         frame: &mut F,
-    ) -> Outcome<Departure> {
+    ) -> Verdict {
         let stack = &frame.bytes()[ethernet::HEADER..];
         let budget = Budget::parse(&stack[label::SIZE..])
             .filter(|_| !top.bottom)
@@ -92,7 +87,7 @@ impl<F: Frame> Engine<F> {
         budget: Budget,
         (ttl, due): (u8, Time),
         frame: &mut F,
-    ) -> Outcome<Departure> {
+    ) -> Verdict {
         let (table, tables) = (self.deadline.as_deref().ok_or(DropReason::NoRoute)?, self.tables());
         let top = CycleLabel { cycle: 0, late: false, bottom: false, ttl };
         let destination = table.destinations.get(&budget.to).ok_or(DropReason::NoRoute)?;
@@ -106,7 +101,7 @@ impl<F: Frame> Engine<F> {
                 .ok_or(DropReason::NoRoute)?;
             return tables
                 .deliver(io, frame, &way, CycleLabel { bottom: true, ..top })
-                .map(|()| (way.port, due));
+                .map(|()| (way.port, Onward::Deadline(due, false)));
         }
         if destination.distance >= budget.distance {
             return Err(DropReason::WouldLoop);
@@ -125,22 +120,7 @@ impl<F: Frame> Engine<F> {
             .emit(&mut frame.bytes_mut()[ethernet::HEADER + label::SIZE..]);
         swap(io, frame, &tables.planned(out)?, top.emit_as(Kind::Deadline))?;
         // If even the fastest does not fit, the estimate may be wrong, and late is better than never.
-        self.ports[out.index()].egress.traffic.over_budget +=
-            u64::from(self.now.time + estimate > due);
-        Ok((out, due))
-    }
-
-    pub(crate) fn join_deadline(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        (out, due): Departure,
-        frame: F,
-    ) {
-        if self.ports[out.index()].role == Role::Edge && ethernet::is_unaddressed(frame.bytes()) {
-            return self.await_address(io, out, Onward::Deadline(due), frame);
-        }
-        self.busy |= 1 << out.0;
-        self.ports[out.index()].egress.join_urgent(frame, due, &mut self.store, io);
+        Ok((out, Onward::Deadline(due, self.now.time + estimate > due)))
     }
 
     /// The bytes that our queues' levels take in a probe.

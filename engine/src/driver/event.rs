@@ -4,7 +4,7 @@ use ldn_api::control::Lock;
 use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
 
-use crate::time::Stranger;
+use crate::facts::Stranger;
 use crate::wire::Name;
 
 /// A change in a neighbour or in the cycle clock.

@@ -1,6 +1,6 @@
 //! A frame in ordinary memory, for drivers that have no packet buffers of their own.
 
-use crate::driver::Frame;
+use super::Frame;
 
 /// What AF_XDP leaves in front of a packet.
 const HEADROOM: usize = 256;

@@ -13,7 +13,7 @@ use ldn_api::counters::DropReason;
 use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
 
-use crate::ingress::FlowId;
+use crate::facts::FlowId;
 
 /// The sole handle to one Ethernet frame. It is not `Clone`, so a frame is in one queue at a time.
 pub trait Frame {

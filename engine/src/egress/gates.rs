@@ -12,7 +12,7 @@ use ldn_api::units::Nanos;
 
 use super::calendar::{Calendar, Slot};
 use crate::driver::{Frame, Io};
-use crate::facts::{Cycle, Now, Time};
+use crate::facts::{Booking, Cycle, Now};
 use crate::queue::{Outlet, Store, Ticket, wire_length};
 use crate::wire::label;
 
@@ -23,17 +23,6 @@ const CATCH_UP: u8 = 2;
 const STALL_CYCLES: i64 = 2;
 /// The furthest ahead that a shaper puts a packet, besides a patience as long as the backlog.
 const HORIZON: i64 = (limits::SHAPING_CYCLES + limits::LEAST_PATIENCE) as i64 + 3;
-
-/// A packet's claim to a cycle.
-#[derive(Clone, Copy, Debug)]
-pub struct Booking {
-    pub cycle: Cycle,
-    pub arrived: Time,
-    /// It carries the late mark.
-    pub late: bool,
-    /// It follows routes, and so has a budget apart from planned traffic.
-    pub routed: bool,
-}
 
 pub struct Gates {
     calendar: Calendar,

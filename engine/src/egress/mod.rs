@@ -6,7 +6,6 @@ mod gates;
 mod timed;
 
 use best_effort::BestEffort;
-pub use gates::Booking;
 use gates::Gates;
 use ldn_api::config::{Config, Role};
 use ldn_api::counters::{DropReason, Drops, Traffic};
@@ -16,7 +15,7 @@ use timed::Timed;
 
 use crate::deadline::Urgent;
 use crate::driver::{Frame, Io};
-use crate::facts::{Now, Time};
+use crate::facts::{Booking, Now, Time};
 use crate::queue::{Fifo, Line, Outlet, Store, Ticket, wire_length};
 use crate::rate::FairQueue;
 

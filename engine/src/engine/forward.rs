@@ -8,14 +8,12 @@ use ldn_api::counters::DropReason;
 use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
 
-use crate::driver::{Class, Frame, Io};
-use crate::egress::Booking;
+use crate::driver::{Class, Frame, Handover, Io, Message};
 use crate::engine::Engine;
-use crate::facts::{Cycle, Time};
-use crate::ingress::{FlowId, Special};
+use crate::facts::{Booking, Cycle, FlowId, Onward, Outcome, Time, Verdict};
+use crate::ingress::Special;
 use crate::tcqf;
-use crate::unresolved::Onward;
-use crate::ways::{Outcome, Tables, next_ttl, push, swap};
+use crate::ways::{Tables, next_ttl, push, swap};
 use crate::wire::label::{self, CycleLabel, Kind};
 use crate::wire::{ethernet, ip};
 
@@ -150,7 +148,7 @@ impl<F: Frame> Engine<F> {
     ) {
         self.ports[port.index()].egress.traffic.received += 1;
         match outcome {
-            Ok((out, booking)) => self.join_cycle(io, out, booking, frame),
+            Ok((out, booking)) => self.join(io, out, Onward::Cycle(booking), frame),
             Err(reason) => self.discard(io, port, frame, reason),
         }
     }
@@ -185,23 +183,23 @@ impl<F: Frame> Engine<F> {
         else {
             return match self.shaping_worker {
                 own if own == self.worker => self.refuse(io, port, frame, DropReason::UnknownFlow),
-                other => self.pass_arrival(io, other, port, Class::Flow(flow), arrived, frame),
+                other => self.pass(
+                    io,
+                    other,
+                    Message::Arrival { port, class: Class::Flow(flow), arrived, frame },
+                ),
             };
         };
         self.ports[port.index()].egress.traffic.received += 1;
         match &mut *special {
             Special::Service(source) => self.replicate(io, (port, flow), source, arrived, frame),
             Special::Rate(reserved) => {
-                match self.admit_rate(io, flow, reserved, arrived, &mut frame) {
-                    Ok((out, top)) => self.join_rate(io, out, top, frame),
-                    Err(reason) => self.discard(io, port, frame, reason),
-                }
+                let verdict = self.admit_rate(io, flow, reserved, arrived, &mut frame);
+                self.follow(io, port, verdict, frame);
             }
             Special::Deadline(budget, to) => {
-                match self.admit_deadline(io, flow, (*budget, *to), arrived, &mut frame) {
-                    Ok(departure) => self.join_deadline(io, departure, frame),
-                    Err(reason) => self.discard(io, port, frame, reason),
-                }
+                let verdict = self.admit_deadline(io, flow, (*budget, *to), arrived, &mut frame);
+                self.follow(io, port, verdict, frame);
             }
         }
         if let Some(shaper) = self.flows.get_mut(flow) {
@@ -224,37 +222,114 @@ impl<F: Frame> Engine<F> {
             ethernet::split(frame.bytes()).filter(|(kind, _)| is_ours && *kind == ethernet::MPLS);
         match stack.and_then(|(_, stack)| label::parse_top(stack)) {
             Some((Kind::Timed, carried)) => self.relay_timed(io, port, carried, arrived, frame),
-            Some((Kind::Rate, carried)) => match self.relay_rate(io, port, carried, &mut frame) {
-                Ok((out, top)) => self.join_rate(io, out, top, frame),
-                Err(reason) => self.discard(io, port, frame, reason),
-            },
+            Some((Kind::Rate, carried)) => {
+                let verdict = self.relay_rate(io, port, carried, &mut frame);
+                self.follow(io, port, verdict, frame);
+            }
             Some((Kind::Deadline, carried)) => {
-                match self.relay_deadline(io, port, carried, arrived, &mut frame) {
-                    Ok(departure) => self.join_deadline(io, departure, frame),
-                    Err(reason) => self.discard(io, port, frame, reason),
-                }
+                let verdict = self.relay_deadline(io, port, carried, arrived, &mut frame);
+                self.follow(io, port, verdict, frame);
             }
             _ => self.relay_tagged(io, port, arrived, frame),
         }
     }
 
+    /// Takes what another worker gave to [`Io::hand_over`].
+    #[inline]
+    pub fn accept(&mut self, io: &mut impl Io<Frame = F>, Handover(message): Handover<F>) {
+        match message {
+            Message::Onward { port, onward, frame } => self.join(io, port, onward, frame),
+            Message::Arrival { port, class, arrived, frame } => {
+                self.forward(io, port, class, arrived, frame);
+            }
+            Message::Probe { port, frame } => self.hold_probe(io, port, frame),
+            Message::Timing { port, peer, clock } => {
+                self.clock = clock;
+                self.set_peer(port, peer);
+            }
+        }
+    }
+
+    #[inline(never)]
+    pub(crate) fn follow(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        verdict: Verdict,
+        frame: F,
+    ) {
+        match verdict {
+            Ok((out, onward)) => self.join(io, out, onward, frame),
+            Err(reason) => self.discard(io, port, frame, reason),
+        }
+    }
+
+    /// From a verdict to a queue of the out-port.
     #[inline(always)]
-    pub(crate) fn join_cycle(
+    pub(crate) fn join(
         &mut self,
         io: &mut impl Io<Frame = F>,
         out: PortId,
-        booking: Booking,
+        onward: Onward,
         frame: F,
     ) {
-        match &self.ports[out.index()] {
-            port if port.is_direct => self.join_gate(io, out, booking, frame),
-            port if port.role == Role::Edge && ethernet::is_unaddressed(frame.bytes()) => {
-                self.await_address(io, out, Onward::Cycle(booking), frame);
+        let port = &mut self.ports[out.index()];
+        let is_for_host = port.role == Role::Edge && !matches!(onward, Onward::Service(_));
+        match onward {
+            Onward::Cycle(booking) if port.is_direct => self.join_gate(io, out, booking, frame),
+            _ if is_for_host && ethernet::is_unaddressed(frame.bytes()) => {
+                self.await_address(io, out, onward, frame);
             }
-            port if port.worker != self.worker => self.pass_booked(io, out, booking, frame),
-            port if port.role == Role::Edge => self.join_gate(io, out, booking, frame),
-            _ => self.join_tagged(io, out, booking, frame),
+            _ if port.worker != self.worker => {
+                let worker = port.worker;
+                self.pass(io, worker, Message::Onward { port: out, onward, frame });
+            }
+            Onward::Cycle(booking) if is_for_host => self.join_gate(io, out, booking, frame),
+            Onward::Cycle(booking) => self.join_tagged(io, out, booking, frame),
+            Onward::Service(booking) => self.terminate(io, out, booking, frame),
+            Onward::Sink(trailer, booking, origin) => {
+                self.join_sink(io, out, (trailer, booking, origin), frame)
+            }
+            Onward::Rate(_) if port.tcqf.is_some() => {
+                self.discard(io, out, frame, DropReason::WrongPort)
+            }
+            Onward::Rate(top) => {
+                self.busy |= 1 << out.0;
+                port.egress.join_rate((top.cycle, top.late), frame, &mut self.store, io);
+            }
+            Onward::Deadline(due, is_over) => {
+                self.busy |= 1 << out.0;
+                port.egress.traffic.over_budget += u64::from(is_over);
+                port.egress.join_urgent(frame, due, &mut self.store, io);
+            }
         }
+    }
+
+    pub(crate) fn pass(&mut self, io: &mut impl Io<Frame = F>, worker: usize, message: Message<F>) {
+        let Err(Handover(refused)) = io.hand_over(worker, Handover(message)) else { return };
+        match refused {
+            Message::Onward { port, frame, .. } => {
+                self.discard(io, port, frame, DropReason::RingFull)
+            }
+            Message::Arrival { port, frame, .. } => {
+                self.refuse(io, port, frame, DropReason::RingFull)
+            }
+            Message::Probe { frame, .. } => io.release(frame),
+            Message::Timing { .. } => {}
+        }
+    }
+
+    /// Drops a frame that has not been counted as received yet.
+    #[cold]
+    pub(crate) fn refuse(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        frame: F,
+        reason: DropReason,
+    ) {
+        self.ports[port.index()].egress.traffic.received += 1;
+        self.discard(io, port, frame, reason);
     }
 
     #[inline(always)]

@@ -11,13 +11,10 @@ use ldn_api::flow::Flow;
 use ldn_api::net::{LinkLabel, PortId};
 use ldn_api::units::Nanos;
 
-use crate::driver::{Frame, Io, Message};
-use crate::egress::Booking;
+use crate::driver::{Frame, Io};
 use crate::engine::Engine;
-use crate::facts::Time;
-use crate::ingress::FlowId;
-use crate::unresolved::Onward;
-use crate::ways::{Outcome, check_mtu, next_ttl, swap};
+use crate::facts::{Booking, FlowId, Onward, Outcome, Time};
+use crate::ways::{check_mtu, next_ttl, swap};
 use crate::wire::ethernet;
 use crate::wire::label::{self, CycleLabel, Kind};
 use crate::wire::service::{ELAPSED_SIZE, SEQUENCE_MASK, Trailer, emit_elapsed, parse_elapsed};
@@ -194,18 +191,12 @@ impl<F: Frame> Engine<F> {
             CycleLabel { cycle: booking.cycle.low_bits(), late: booking.late, bottom: false, ttl };
         frame.bytes_mut()[ethernet::HEADER..ELAPSED].copy_from_slice(&top.emit_as(Kind::Timed));
         frame.bytes_mut()[ELAPSED..BELOW].copy_from_slice(&emit_elapsed(elapsed));
-        let role = self.tables().planned(out).and_then(|way| match way.role {
-            Role::Core => swap(io, &mut frame, &way, top.emit_as(Kind::Timed)).map(|()| Role::Core),
-            Role::Edge => Ok(Role::Edge),
+        let verdict = self.tables().planned(out).and_then(|way| match way.role {
+            Role::Core => swap(io, &mut frame, &way, top.emit_as(Kind::Timed))
+                .map(|()| (out, Onward::Cycle(booking))),
+            Role::Edge => Ok((out, Onward::Service(booking))),
         });
-        match (role, self.ports[out.index()].worker) {
-            (Err(reason), _) => self.discard(io, port, frame, reason),
-            (Ok(Role::Core), _) => self.join_cycle(io, out, booking, frame),
-            (Ok(Role::Edge), own) if own == self.worker => self.terminate(io, out, booking, frame),
-            (Ok(Role::Edge), other) => {
-                self.pass(io, other, Message::Served { port: out, booking, frame })
-            }
-        }
+        self.follow(io, port, verdict, frame);
     }
 
     /// The egress gateway, in the out-port's worker: strip, eliminate, order.

@@ -12,11 +12,10 @@ use ldn_api::units::Nanos;
 
 use super::replicate::Source;
 use crate::driver::{Frame, Io};
-use crate::facts::{Cycle, Now, Time};
-use crate::ingress::FlowId;
+use crate::facts::{Cycle, FlowId, Now, Outcome, Time};
 use crate::meter::{Bucket, Patience};
 use crate::rate::Reserved;
-use crate::ways::{Outcome, next_ttl};
+use crate::ways::next_ttl;
 use crate::wire::{ethernet, ip};
 
 /// What a flow that is more than cyclic has besides.

@@ -11,13 +11,11 @@ use ldn_api::flow::{Shaping, stack_words};
 use ldn_api::net::PortId;
 use ldn_api::units::{Bytes, Nanos, Rate};
 
-use crate::driver::{Frame, Io, Message};
+use crate::driver::{Frame, Io};
 use crate::engine::Engine;
-use crate::facts::Time;
-use crate::ingress::FlowId;
+use crate::facts::{FlowId, Onward, Time, Verdict};
 use crate::meter::Bucket;
-use crate::unresolved::Onward;
-use crate::ways::{Outcome, Tables, next_ttl, push, swap};
+use crate::ways::{Tables, next_ttl, push, swap};
 use crate::wire::ethernet;
 use crate::wire::label::{self, CycleLabel, Kind};
 
@@ -85,7 +83,7 @@ impl<F: Frame> Engine<F> {
         reserved: &mut Reserved,
         arrived: Time,
         frame: &mut F,
-    ) -> Outcome<(PortId, CycleLabel)> {
+    ) -> Verdict {
         let flow = self.flows.get_mut(flow).ok_or(DropReason::UnknownFlow)?;
         let before = flow.conforming();
         let (charge, ttl) = flow.police_ip(io, frame, arrived, self.store.unclaimed())?;
@@ -104,7 +102,7 @@ impl<F: Frame> Engine<F> {
             Role::Core => push(io, frame, &way, top.emit_as(Kind::Rate), flow.links())?,
             Role::Edge => tables.deliver(io, frame, &way, top)?,
         }
-        Ok((way.port, top))
+        Ok((way.port, Onward::Rate(top)))
     }
 
     /// The core and the egress gateway: pop a link label.
@@ -114,7 +112,7 @@ impl<F: Frame> Engine<F> {
         port: PortId,
         carried: CycleLabel,
         frame: &mut F,
-    ) -> Outcome<(PortId, CycleLabel)> {
+    ) -> Verdict {
         let stack = &frame.bytes()[ethernet::HEADER..];
         let link = label::parse_link(&stack[label::SIZE..]).filter(|_| !carried.bottom);
         let (link, bottom) = link.ok_or(DropReason::Malformed)?;
@@ -134,29 +132,6 @@ impl<F: Frame> Engine<F> {
                 tables.deliver(io, frame, &way, top)?;
             }
         }
-        Ok((way.port, top))
-    }
-
-    pub(crate) fn join_rate(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        out: PortId,
-        top: CycleLabel,
-        frame: F,
-    ) {
-        let port = &mut self.ports[out.index()];
-        if port.role == Role::Edge && ethernet::is_unaddressed(frame.bytes()) {
-            return self.await_address(io, out, Onward::Rate(top), frame);
-        }
-        if let other = port.worker
-            && other != self.worker
-        {
-            return self.pass(io, other, Message::Reserved { port: out, top, frame });
-        }
-        if port.tcqf.is_some() {
-            return self.discard(io, out, frame, DropReason::WrongPort);
-        }
-        self.busy |= 1 << out.0;
-        port.egress.join_rate((top.cycle, top.late), frame, &mut self.store, io);
+        Ok((way.port, Onward::Rate(top)))
     }
 }

@@ -7,8 +7,7 @@
 
 use ldn_api::part;
 
-use crate::egress::Booking;
-use crate::facts::{Cycle, Now, Time};
+use crate::facts::{Booking, Cycle, Now, Time};
 use crate::ingress::Pace;
 
 /// What rounding can add to an elapsed time, in nanoseconds.

@@ -10,8 +10,7 @@ use proptest::prelude::*;
 
 use super::exit::ROUNDING;
 use super::*;
-use crate::egress::Booking;
-use crate::facts::Time;
+use crate::facts::{Booking, Time};
 use crate::wire::service::Trailer;
 use crate::{Engine, Frame, HeapFrame, Interface, Io, Trouble};
 

@@ -6,11 +6,8 @@ use ldn_api::counters::DropReason;
 use ldn_api::net::PortId;
 
 use crate::driver::{Frame, Io};
-use crate::egress::Booking;
 use crate::engine::Engine;
-use crate::facts::{Cycle, Now, Time};
-use crate::unresolved::Onward;
-use crate::ways::Outcome;
+use crate::facts::{Booking, Cycle, Now, Onward, Outcome, Time};
 use crate::wire::ethernet::{self, HEADER};
 use crate::wire::ip;
 use crate::wire::label::{self, CycleLabel, Entry, Kind};
@@ -100,7 +97,7 @@ impl<F: Frame> Engine<F> {
             self.relay(io, top, |_| Ok((cycle, false)), arrived, &mut frame)
         });
         match outcome {
-            Ok((out, booking)) => self.join_cycle(io, out, booking, frame),
+            Ok((out, booking)) => self.join(io, out, Onward::Cycle(booking), frame),
             Err(reason) => self.discard(io, port, frame, reason),
         }
     }

@@ -8,23 +8,13 @@ use ldn_api::net::{LinkLabel, Mac, PortId};
 
 use super::neighbour::{Neighbour, silence};
 use crate::driver::{Event, Io};
-use crate::facts::Time;
-use crate::wire::probe::{Name, Probe};
+use crate::facts::{Stranger, Time};
+use crate::wire::probe::Probe;
 
 /// The strangers that a port names. Any more are refused all the same.
 pub const NAMED: usize = 4;
 /// How long a neighbour that fell silent, as for a restart, can take its place back.
 const RIGHT_OF_RETURN: i64 = 60_000_000_000;
-
-/// A router whose probes reach a core port, and which is not the port's neighbour.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Stranger {
-    pub name: Name,
-    pub mac: Mac,
-    /// The probes are this router's own.
-    pub is_own: bool,
-}
 
 #[derive(Clone, Copy)]
 struct Heard {

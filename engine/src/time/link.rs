@@ -6,42 +6,17 @@ use ldn_api::control::{Lock, MappingState};
 use ldn_api::net::{LinkLabel, Mac, PortId};
 use ldn_api::units::{Bytes, Nanos, Rate};
 
-use super::crowd::{self, Crowd, Stranger};
+use super::crowd::{self, Crowd};
 use super::filter::{Filter, Quality, Sample};
 use super::mapping::MappingRule;
 use super::neighbour::{Neighbour, Settling, silence};
 use super::planned::{Measured, PlannedLink};
 use crate::driver::{Event, Io};
-use crate::facts::{Cycle, Time};
+use crate::facts::{Cycle, Peer, Stranger, Time};
 use crate::wire::probe::{Name, Probe, Standing};
 
 /// How much sooner than any probe so far a packet may cross the link, and still be carried.
 const LEEWAY: Nanos = Nanos(50_000_000);
-
-/// What the packet path needs to know about the other end of a core port.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Peer {
-    /// Absent while nothing may be sent to it.
-    pub mac: Option<Mac>,
-    /// Absent while its labels mean nothing to us.
-    pub offset: Option<u16>,
-    /// The cycles by which a packet may be earlier than the mapping allows.
-    pub leeway: u16,
-    /// Its delay varies, so such a packet is nothing unusual, and is not marked.
-    pub is_noisy: bool,
-    /// The mapping cannot be vouched for, or is slower than planned, so its packets are marked.
-    pub is_late: bool,
-    /// Its delay is longer than planned, so the packets of the rate class are marked.
-    pub is_longer: bool,
-    /// The port hears other routers too, so only packets from `mac` are taken.
-    pub has_strangers: bool,
-    /// Its probes have stopped.
-    pub silent: bool,
-    /// l: from the opening of its cycle to the opening of the one that that joins here.
-    pub latency: i64,
-    /// d, or 0 until it is known.
-    pub delay: i64,
-}
 
 /// A link's state, for `ldnctl map show`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -13,19 +13,18 @@ mod recent;
 mod servo;
 mod tracker;
 
-pub use crowd::Stranger;
 use election::Election;
 use ldn_api::config::{ClockMode, Config};
 use ldn_api::control::Lock;
 use ldn_api::net::{Mac, PortId};
 use link::Link;
-pub use link::{LinkReport, Peer};
+pub use link::LinkReport;
 pub use planned::PlannedLink;
 pub use probing::TIMEKEEPER;
 use servo::Servo;
 
 use crate::driver::{Event, Io};
-use crate::facts::{Cycle, Now, Time};
+use crate::facts::{Cycle, Now, Peer, Time};
 use crate::wire::probe::{Name, Probe, Standing};
 
 /// Software time stamps are no better than this, however short the cycle.

@@ -5,8 +5,8 @@ use ldn_api::net::{Mac, PortId};
 
 use crate::driver::{Class, Frame, Io, Message};
 use crate::engine::Engine;
-use crate::facts::Time;
-use crate::time::{Peer, PlannedLink};
+use crate::facts::{Peer, Time};
+use crate::time::PlannedLink;
 use crate::wire::ethernet;
 use crate::wire::probe::{self, Probe};
 
@@ -79,7 +79,11 @@ impl<F: Frame> Engine<F> {
         frame: F,
     ) {
         if self.worker != TIMEKEEPER {
-            return self.pass_arrival(io, TIMEKEEPER, port, Class::Core, arrived, frame);
+            return self.pass(
+                io,
+                TIMEKEEPER,
+                Message::Arrival { port, class: Class::Core, arrived, frame },
+            );
         }
         let bytes = frame.bytes();
         let probe = ethernet::split(bytes).and_then(|(_, body)| Probe::parse(body));

@@ -11,13 +11,11 @@ use ldn_api::counters::DropReason;
 use ldn_api::net::{Mac, PortId};
 
 use crate::driver::{Frame, Io, Trouble};
-use crate::egress::Booking;
 use crate::engine::Engine;
-use crate::facts::Time;
+use crate::facts::{Booking, Onward, Time};
 use crate::queue::Fifo;
 use crate::ways;
 use crate::wire::label::{self, CycleLabel};
-use crate::wire::service::Trailer;
 use crate::wire::{ethernet, ip};
 
 /// How long packets wait after a question, and when Linux would repeat it.
@@ -27,17 +25,6 @@ const REPEAT: Time = 1_000_000_000;
 const QUESTIONS: usize = 256;
 const PACKETS_EACH: usize = 512;
 const PACKETS: usize = 2_048;
-
-/// What a frame joins once it has its address.
-#[derive(Clone, Copy)]
-pub enum Onward {
-    Cycle(Booking),
-    /// With the time at which its elapsed time began.
-    Sink(Trailer, Booking, Time),
-    Rate(CycleLabel),
-    /// With the time at which its budget runs out.
-    Deadline(Time),
-}
 
 #[derive(Clone, Copy)]
 struct Question {
@@ -189,13 +176,14 @@ impl<F: Frame> Engine<F> {
             true => booking,
             false => Booking { late: true, arrived: now.time, ..booking },
         };
-        match onward {
-            Onward::Cycle(booking) => self.join_cycle(io, port, resumed(booking), frame),
+        let onward = match onward {
+            Onward::Cycle(booking) => Onward::Cycle(resumed(booking)),
             Onward::Sink(trailer, booking, origin) => {
-                self.join_sink(io, port, (trailer, resumed(booking), origin), frame);
+                Onward::Sink(trailer, resumed(booking), origin)
             }
-            Onward::Rate(top) => self.join_rate(io, port, CycleLabel { late: true, ..top }, frame),
-            Onward::Deadline(due) => self.join_deadline(io, (port, due), frame),
-        }
+            Onward::Rate(top) => Onward::Rate(CycleLabel { late: true, ..top }),
+            Onward::Service(_) | Onward::Deadline(..) => onward,
+        };
+        self.join(io, port, onward, frame);
     }
 }

@@ -11,10 +11,9 @@ pub use routes::{GroupId, NextHop, RouteChange, Routes};
 
 use crate::driver::{Frame, Io, Trouble};
 use crate::engine::{Engine, Interface, Port};
+use crate::facts::Outcome;
 use crate::wire::label::{self, CycleLabel};
 use crate::wire::{ethernet, ip};
-
-pub type Outcome<T> = Result<T, DropReason>;
 
 impl<F> Engine<F> {
     #[inline(always)]

@@ -6,8 +6,6 @@ use ldn_api::control::Lock;
 use ldn_api::limits;
 use ldn_api::net::LinkLabel;
 
-use crate::facts::Time;
-
 const MAGIC: [u8; 4] = *b"LDN\x01";
 const FIXED: usize = 61;
 /// No clock shows more, so differences of two times, and sums of two differences, cannot overflow.
@@ -72,7 +70,7 @@ pub struct Probe {
     pub interval_ns: u32,
     pub standing: Standing,
     /// The sender's clock.
-    pub sent: Time,
+    pub sent: i64,
     /// Whose probes the sender heard since its last one, and their least arrival − sent.
     pub echo: Option<(u64, i64)>,
 }
@@ -141,7 +139,7 @@ impl Probe {
 }
 
 /// Replaces the time of sending in a probe that [`Probe::emit`] wrote.
-pub fn restamp(probe: &mut [u8], sent: Time) {
+pub fn restamp(probe: &mut [u8], sent: i64) {
     probe[24..32].copy_from_slice(&sent.to_be_bytes());
 }
 

@@ -1,0 +1,36 @@
+//! What a stage decides about a packet.
+
+use ldn_api::counters::DropReason;
+use ldn_api::net::PortId;
+
+use super::{Cycle, Time};
+use crate::wire::label::CycleLabel;
+use crate::wire::service::Trailer;
+
+pub type Outcome<T> = Result<T, DropReason>;
+/// On to this port, or dropped for this reason.
+pub type Verdict = Outcome<(PortId, Onward)>;
+
+/// A packet's claim to a cycle.
+#[derive(Clone, Copy, Debug)]
+pub struct Booking {
+    pub cycle: Cycle,
+    pub arrived: Time,
+    /// It carries the late mark.
+    pub late: bool,
+    /// It follows routes, and so has a budget apart from planned traffic.
+    pub routed: bool,
+}
+
+/// What a packet joins on its out-port.
+#[derive(Clone, Copy, Debug)]
+pub enum Onward {
+    Cycle(Booking),
+    /// Its sink, with its labels still on.
+    Service(Booking),
+    /// The same without them, and with the time at which its elapsed time began.
+    Sink(Trailer, Booking, Time),
+    Rate(CycleLabel),
+    /// The time at which its budget runs out, and whether it is expected to miss that.
+    Deadline(Time, bool),
+}
