@@ -18,7 +18,7 @@ pub use urgent::Urgent;
 use crate::driver::{Frame, Io};
 use crate::engine::Engine;
 use crate::facts::{FlowId, Onward, Time, Verdict};
-use crate::ways::{next_ttl, swap};
+use crate::ways::next_ttl;
 use crate::wire::budget::Budget;
 use crate::wire::label::{self, CycleLabel, Kind};
 use crate::wire::{ethernet, ip, queues};
@@ -78,7 +78,7 @@ impl<F: Frame> Engine<F> {
             .ok_or(DropReason::Malformed)?;
         let ttl = next_ttl(io, top.ttl, || stack.get(STACK..))?;
         let left = i64::from(budget.left).min(ldn_api::limits::ELAPSED.0 as i64);
-        self.steer(io, budget, (ttl, arrived + left - self.ports[port.index()].peer.delay), frame)
+        self.steer(io, budget, (ttl, arrived + left - self.ways.port(port).peer.delay), frame)
     }
 
     fn steer(
@@ -88,7 +88,7 @@ impl<F: Frame> Engine<F> {
         (ttl, due): (u8, Time),
         frame: &mut F,
     ) -> Verdict {
-        let (table, tables) = (self.deadline.as_deref().ok_or(DropReason::NoRoute)?, self.tables());
+        let (table, tables) = (self.deadline.as_deref().ok_or(DropReason::NoRoute)?, &self.ways);
         let top = CycleLabel { cycle: 0, late: false, bottom: false, ttl };
         let destination = table.destinations.get(&budget.to).ok_or(DropReason::NoRoute)?;
         // No LDN neighbour is nearer: it is this router, or a plain one behind an edge port.
@@ -107,10 +107,12 @@ impl<F: Frame> Engine<F> {
             return Err(DropReason::WouldLoop);
         }
         let estimates = destination.choices.iter().filter_map(|choice| {
-            let port = Some(&self.ports[choice.port.index()])
+            let port = Some(self.ways.port(choice.port))
                 .filter(|it| it.interface.is_some() && it.peer.mac.is_some())?;
             let beyond = choice.watch.map_or(0, |watch| table.watches[watch].expected);
-            let estimate = choice.delay + port.egress.urgent_backlog(&self.now) + beyond;
+            let estimate = choice.delay
+                + self.ports[choice.port.index()].egress.urgent_backlog(&self.now)
+                + beyond;
             Some((port.peer.silent, estimate, choice.port))
         });
         let (_, estimate, out) = estimates
@@ -118,7 +120,7 @@ impl<F: Frame> Engine<F> {
             .ok_or(DropReason::LinkDown)?;
         Budget { distance: destination.distance, ..budget }
             .emit(&mut frame.bytes_mut()[ethernet::HEADER + label::SIZE..]);
-        swap(io, frame, &tables.planned(out)?, top.emit_as(Kind::Deadline))?;
+        tables.relabel(io, frame, &tables.planned(out)?, (Kind::Deadline, top))?;
         // If even the fastest does not fit, the estimate may be wrong, and late is better than never.
         Ok((out, Onward::Deadline(due, self.now.time + estimate > due)))
     }
@@ -131,10 +133,11 @@ impl<F: Frame> Engine<F> {
     pub(crate) fn report_queues(&self, out: &mut [u8]) {
         let Some(table) = &self.deadline else { return };
         let level = |port: PortId| {
-            let (port, step) = (&self.ports[port.index()], i64::from(table.step));
+            let step = i64::from(table.step);
             // A port that is down is as bad as one that is full.
-            let backlog =
-                port.interface.map_or(i64::MAX / 2, |_| port.egress.urgent_backlog(&self.now));
+            let backlog = self.ways.port(port).interface.map_or(i64::MAX / 2, |_| {
+                self.ports[port.index()].egress.urgent_backlog(&self.now)
+            });
             ((backlog + step / 2) / step).min(markov::LEVELS as i64 - 1) as u8
         };
         queues::emit(out, table.step, table.neighbours.iter().map(|&(port, id)| (id, level(port))));
@@ -147,8 +150,7 @@ impl<F: Frame> Engine<F> {
             return;
         };
         // The report is one link old, and the packet that it steers gets there one link later.
-        let horizon =
-            1 + 2 * self.ports[port.index()].peer.delay as usize / interval.max(1) as usize;
+        let horizon = 1 + 2 * self.ways.port(port).peer.delay as usize / interval.max(1) as usize;
         for (beyond, level) in queues {
             if let Some(&watch) = table.watched.get(&(port, beyond)) {
                 table.watches[watch].hear(level, step, if table.predicts { horizon } else { 0 });

@@ -10,10 +10,9 @@ use ldn_api::units::Nanos;
 
 use crate::driver::{Class, Frame, Handover, Io, Message};
 use crate::engine::Engine;
-use crate::facts::{Booking, Cycle, FlowId, Onward, Outcome, Time, Verdict};
+use crate::facts::{Booking, FlowId, Onward, Outcome, Time, Verdict};
 use crate::ingress::Special;
-use crate::tcqf;
-use crate::ways::{Tables, next_ttl, push, swap};
+use crate::ways::Arrival;
 use crate::wire::label::{self, CycleLabel, Kind};
 use crate::wire::{ethernet, ip};
 
@@ -56,7 +55,7 @@ impl<F: Frame> Engine<F> {
     /// Whether it is labelled, and from another router on the link than our neighbour.
     #[inline(always)]
     fn is_strangers(&self, port: PortId, class: Class, frame: &F) -> bool {
-        let peer = &self.ports[port.index()].peer;
+        let peer = &self.ways.port(port).peer;
         peer.has_strangers
             && class == Class::Core
             && ethernet::split(frame.bytes()).is_some_and(|(kind, _)| kind == ethernet::MPLS)
@@ -72,7 +71,7 @@ impl<F: Frame> Engine<F> {
         port: PortId,
         arrivals: impl Iterator<Item = (Class, Nanos, F)>,
     ) {
-        if self.ports[port.index()].peer.has_strangers {
+        if self.ways.port(port).peer.has_strangers {
             std::hint::cold_path();
             return arrivals.for_each(|arrival| self.receive_warily(io, port, arrival));
         }
@@ -101,17 +100,13 @@ impl<F: Frame> Engine<F> {
         mut frame: F,
     ) {
         let ether_type = ethernet::split(frame.bytes()).map(|(ether_type, _)| ether_type);
-        let outcome = match (class, self.ports[port.index()].role, ether_type) {
+        let outcome = match (class, self.ways.port(port).role, ether_type) {
             (Class::Core, Role::Core, Some(ethernet::MPLS)) => {
                 match CycleLabel::parse(&frame.bytes()[ethernet::HEADER..]) {
-                    Some(carried) => self.relay(
-                        io,
-                        carried,
-                        #[inline(always)]
-                        |engine| engine.map(port, carried, arrived),
-                        arrived,
-                        &mut frame,
-                    ),
+                    Some(carried) => {
+                        let at = Arrival { port, time: arrived, now: &self.now, ways: &self.ways };
+                        self.relay.take(io, at, carried, &mut frame)
+                    }
                     None => return self.relay_other(io, port, arrived, frame),
                 }
             }
@@ -217,21 +212,16 @@ impl<F: Frame> Engine<F> {
         mut frame: F,
     ) {
         self.ports[port.index()].egress.traffic.received += 1;
-        let is_ours = self.ports[port.index()].tcqf.is_none();
-        let stack =
-            ethernet::split(frame.bytes()).filter(|(kind, _)| is_ours && *kind == ethernet::MPLS);
-        match stack.and_then(|(_, stack)| label::parse_top(stack)) {
-            Some((Kind::Timed, carried)) => self.relay_timed(io, port, carried, arrived, frame),
-            Some((Kind::Rate, carried)) => {
-                let verdict = self.relay_rate(io, port, carried, &mut frame);
-                self.follow(io, port, verdict, frame);
-            }
-            Some((Kind::Deadline, carried)) => {
-                let verdict = self.relay_deadline(io, port, carried, arrived, &mut frame);
-                self.follow(io, port, verdict, frame);
-            }
-            _ => self.relay_tagged(io, port, arrived, frame),
-        }
+        let stack = ethernet::split(frame.bytes())
+            .filter(|(kind, _)| !self.tags.has(port) && *kind == ethernet::MPLS);
+        let at = Arrival { port, time: arrived, now: &self.now, ways: &self.ways };
+        let verdict = match stack.and_then(|(_, stack)| label::parse_top(stack)) {
+            Some((Kind::Timed, top)) => self.relay.take_timed(io, at, top, &mut frame),
+            Some((Kind::Rate, top)) => self.relay_rate(io, port, top, &mut frame),
+            Some((Kind::Deadline, top)) => self.relay_deadline(io, port, top, arrived, &mut frame),
+            _ => self.tags.take(io, at, &mut frame),
+        };
+        self.follow(io, port, verdict, frame);
     }
 
     /// Takes what another worker gave to [`Io::hand_over`].
@@ -273,15 +263,14 @@ impl<F: Frame> Engine<F> {
         onward: Onward,
         frame: F,
     ) {
-        let port = &mut self.ports[out.index()];
+        let (port, egress) = (self.ways.port(out), &mut self.ports[out.index()].egress);
         let is_for_host = port.role == Role::Edge && !matches!(onward, Onward::Service(_));
         match onward {
             Onward::Cycle(booking) if port.is_direct => self.join_gate(io, out, booking, frame),
             _ if is_for_host && ethernet::is_unaddressed(frame.bytes()) => {
                 self.await_address(io, out, onward, frame);
             }
-            _ if port.worker != self.worker => {
-                let worker = port.worker;
+            _ if let Some(worker) = port.elsewhere => {
                 self.pass(io, worker, Message::Onward { port: out, onward, frame });
             }
             Onward::Cycle(booking) if is_for_host => self.join_gate(io, out, booking, frame),
@@ -290,18 +279,35 @@ impl<F: Frame> Engine<F> {
             Onward::Sink(trailer, booking, origin) => {
                 self.join_sink(io, out, (trailer, booking, origin), frame)
             }
-            Onward::Rate(_) if port.tcqf.is_some() => {
+            Onward::Rate(_) if self.tags.has(out) => {
                 self.discard(io, out, frame, DropReason::WrongPort)
             }
             Onward::Rate(top) => {
                 self.busy |= 1 << out.0;
-                port.egress.join_rate((top.cycle, top.late), frame, &mut self.store, io);
+                egress.join_rate((top.cycle, top.late), frame, &mut self.store, io);
             }
             Onward::Deadline(due, is_over) => {
                 self.busy |= 1 << out.0;
-                port.egress.traffic.over_budget += u64::from(is_over);
-                port.egress.join_urgent(frame, due, &mut self.store, io);
+                egress.traffic.over_budget += u64::from(is_over);
+                egress.join_urgent(frame, due, &mut self.store, io);
             }
+        }
+    }
+
+    #[inline(never)]
+    fn join_tagged(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        out: PortId,
+        booking: Booking,
+        mut frame: F,
+    ) {
+        match self.tags.tag(&self.ways, out, booking.cycle, &mut frame) {
+            Ok(()) => self.join_gate(io, out, booking, frame),
+            Err(DropReason::NoNeighbour) => {
+                self.await_address(io, out, Onward::Cycle(booking), frame)
+            }
+            Err(reason) => self.discard(io, out, frame, reason),
         }
     }
 
@@ -358,7 +364,7 @@ impl<F: Frame> Engine<F> {
             true => flow.police_ip(io, frame, arrived, self.store.unclaimed())?,
             false => flow.pass_ip(io, frame, arrived)?,
         };
-        let tables = Tables { ports: &self.ports, routes: &self.routes, salt: self.salt };
+        let tables = &self.ways;
         let way = match flow.port {
             Some(port) => tables.planned(port)?,
             None => {
@@ -371,80 +377,8 @@ impl<F: Frame> Engine<F> {
         };
         let links = flow.links();
         let top = CycleLabel { cycle: cycle.low_bits(), late, bottom: links.is_empty(), ttl };
-        match way.role {
-            Role::Core => push(io, frame, &way, top.emit(), links)?,
-            Role::Edge => tables.deliver(io, frame, &way, top)?,
-        }
+        tables.label(io, frame, &way, (Kind::Cyclic, top), links)?;
         Ok((way.port, Booking { cycle, arrived, late, routed: way.hop.is_some() }))
-    }
-
-    /// The core and the egress gateway: map, then swap or strip.
-    #[inline(always)]
-    pub(crate) fn relay(
-        &mut self,
-        io: &mut impl Io,
-        carried: CycleLabel,
-        map: impl FnOnce(&mut Self) -> Outcome<(Cycle, bool)>,
-        arrived: Time,
-        frame: &mut F,
-    ) -> Outcome<(PortId, Booking)> {
-        // Something must follow the cycle label. Checking for it here spares the later checks.
-        let stack =
-            frame.bytes().get(ethernet::HEADER..).filter(|stack| stack.len() >= 2 * label::SIZE);
-        let stack = stack.ok_or(DropReason::Malformed)?;
-        let (cycle, late) = map(self)?;
-        let ttl = next_ttl(io, carried.ttl, || label::payload(stack))?;
-        let (below, tables) = (&stack[label::SIZE..], self.tables());
-        let (way, bottom) = if carried.bottom {
-            (tables.routed(&ip::Header::parse(below).ok_or(DropReason::Malformed)?)?, true)
-        } else {
-            let (link, bottom) = label::parse_link(below).ok_or(DropReason::Malformed)?;
-            let way = tables.planned(self.out_port(link)?)?;
-            frame.trim_front(label::SIZE);
-            (way, bottom)
-        };
-        let top = CycleLabel { cycle: cycle.low_bits(), late, bottom, ttl };
-        match way.role {
-            Role::Core => swap(io, frame, &way, top.emit())?,
-            Role::Edge => {
-                frame.trim_front(label::SIZE);
-                tables.deliver(io, frame, &way, top)?;
-            }
-        }
-        Ok((way.port, Booking { cycle, arrived, late, routed: way.hop.is_some() }))
-    }
-
-    /// Turns a neighbour's cycle into ours, and says whether the packet counts as late.
-    #[inline(always)]
-    pub(crate) fn map(
-        &mut self,
-        port: PortId,
-        carried: CycleLabel,
-        arrived: Time,
-    ) -> Outcome<(Cycle, bool)> {
-        let port = &mut self.ports[port.index()];
-        let offset = port.peer.offset.ok_or(DropReason::Unmapped)?;
-        let arrival = self.now.cycle_at(arrived);
-        let mapped = arrival.nearest_with(carried.cycle.wrapping_add(offset));
-        let mut late = carried.late | port.peer.is_late;
-        // Where the delay varies, a packet can be quicker than every probe so far.
-        if mapped - arrival > self.furthest {
-            std::hint::cold_path();
-            if mapped - arrival > self.furthest + i64::from(port.peer.leeway) {
-                return Err(DropReason::TooEarly);
-            }
-            late |= !port.peer.is_noisy;
-        }
-        if mapped > port.latest {
-            port.latest = mapped;
-        }
-        // A mapping that has just moved back leads into cycles that the old one already filled.
-        // Such a packet goes behind those, as late traffic.
-        if mapped <= port.remapped_at {
-            std::hint::cold_path();
-            return Ok((port.remapped_at, true));
-        }
-        Ok((mapped, late))
     }
 
     #[inline(never)]
@@ -457,10 +391,10 @@ impl<F: Frame> Engine<F> {
     ) {
         let port = &mut self.ports[id.index()];
         port.egress.traffic.best_effort_received += 1;
-        if port.interface.is_none() {
+        if self.ways.port(id).interface.is_none() {
             return self.discard(io, id, frame, DropReason::LinkDown);
         }
-        port.tcqf.iter().for_each(|tcqf| tcqf::bleach(tcqf, frame.bytes_mut()));
+        self.tags.bleach(id, frame.bytes_mut());
         self.busy |= 1 << id.0;
         let control = class == Class::NetworkControl;
         port.egress.join_best_effort(&self.now, frame, control, &mut self.store, io);

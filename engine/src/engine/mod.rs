@@ -2,52 +2,30 @@
 
 mod forward;
 
-use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use ldn_api::config::{Config, Role, TagField, Tcqf};
+use ldn_api::config::Config;
 use ldn_api::counters::{DropReason, Drops, FlowTraffic, Traffic};
 use ldn_api::limits;
-use ldn_api::net::{LinkLabel, Mac, PortId};
+use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
-use rustc_hash::FxBuildHasher;
 
 use crate::deadline::DeadlineTable;
 use crate::driver::{Frame, Io};
 use crate::egress::Egress;
-use crate::facts::{Cycle, CycleClock, FlowId, Now, Peer};
+use crate::facts::{Cycle, CycleClock, FlowId, Now};
 use crate::ingress::{FlowTable, Retired, Shaper};
 use crate::queue::Store;
+use crate::relay::Relay;
 use crate::sink::Sinks;
+use crate::tcqf::Tags;
 use crate::time::{ClockReport, LinkReport, TIMEKEEPER, Timing};
 use crate::unresolved::Unresolved;
-use crate::ways::Routes;
-use crate::wire::label;
-
-/// What the operating system knows about a port that is up.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Interface {
-    pub mac: Mac,
-    /// The most bytes after the Ethernet header.
-    pub mtu: u16,
-}
+use crate::ways::{Interface, Routes, Ways};
 
 pub(crate) struct Port<F> {
-    pub role: Role,
-    /// The worker that sends by it.
-    pub worker: usize,
-    /// Whether a labelled packet can join its gates as it is, in this worker.
-    pub is_direct: bool,
-    pub tcqf: Option<Box<Tcqf>>,
     /// A probe from the timekeeper that waits for the next cycle to open.
     pub probe: Option<F>,
-    /// Absent while the port is down.
-    pub interface: Option<Interface>,
-    pub peer: Peer,
-    /// The latest cycle that a packet from this port has joined.
-    pub latest: Cycle,
-    /// What `latest` was when the mapping last changed.
-    pub remapped_at: Cycle,
     pub egress: Egress,
 }
 
@@ -56,10 +34,6 @@ pub struct Engine<F> {
     pub(crate) clock: CycleClock,
     pub(crate) host: Nanos,
     pub(crate) now: Now,
-    /// How many cycles after its arrival a neighbour's packet can rightly be due.
-    pub(crate) furthest: i64,
-    /// Keeps the routers along a path from all hashing a flow the same way.
-    pub(crate) salt: u64,
     pub(crate) worker: usize,
     pub(crate) workers: usize,
     /// The worker that has the flows which may enter on any edge port.
@@ -67,8 +41,6 @@ pub struct Engine<F> {
     /// The next cycle in which this worker has a probe to make or to send.
     pub(crate) next_probe: Option<Cycle>,
     pub(crate) ports: Vec<Port<F>>,
-    /// Indexed by link label.
-    pub(crate) by_label: Vec<Option<PortId>>,
     /// One bit for each port on which packets may be waiting.
     pub(crate) busy: u64,
     pub(crate) store: Store<F>,
@@ -76,7 +48,9 @@ pub struct Engine<F> {
     pub(crate) sinks: Sinks,
     pub(crate) unresolved: Unresolved,
     pub(crate) deadline: Option<Box<DeadlineTable>>,
-    pub(crate) routes: Arc<Routes>,
+    pub(crate) ways: Ways,
+    pub(crate) relay: Relay,
+    tags: Tags,
     pub(crate) timing: Timing,
 }
 
@@ -106,41 +80,25 @@ impl<F: Frame> Engine<F> {
         let now = Now::new(clock.read(host), config.cycle.0 as i64);
         let timing = Timing::new(config, seed, &now);
         clock.steer(host, timing.skew());
-        let with_label = |label| config.port_with_label(LinkLabel(label));
-        let port = |id: PortId| Port {
-            role: config.port(id).role,
-            worker: config.port(id).worker,
-            is_direct: config.port(id).worker == worker && config.port(id).has_peer(),
-            tcqf: config.port(id).tcqf.clone().map(Box::new),
-            probe: None,
-            interface: None,
-            peer: timing.peer(id),
-            latest: Cycle::LONG_AGO,
-            remapped_at: Cycle::LONG_AGO,
-            egress: Egress::new(config, id),
-        };
+        let port = |id: PortId| Port { probe: None, egress: Egress::new(config, id) };
         Self {
             clock,
             host,
             now,
-            // One FIFO is open. The hysteresis can bring a packet in one cycle before its own is free.
-            furthest: config.queues() as i64,
-            salt: FxBuildHasher.hash_one(&config.name),
             worker,
             workers: config.poll.workers(),
             shaping_worker: config.shaping_worker(None),
             next_probe: timing.next_probe().filter(|_| worker == TIMEKEEPER),
             ports: config.port_ids().map(port).collect(),
-            by_label: (0..=config.ports.iter().map(|port| port.label.0).max().unwrap_or(0))
-                .map(with_label)
-                .collect(),
             busy: 0,
             store: Store::new(config.poll.queue_frames),
             flows: FlowTable::new(),
             sinks: Sinks::new(),
             unresolved: Unresolved::new(),
             deadline: None,
-            routes: Arc::new(Routes::configured(config)),
+            ways: Ways::new(config, worker, |port| timing.peer(port)),
+            relay: Relay::new(config),
+            tags: Tags::new(config),
             timing,
         }
     }
@@ -243,14 +201,13 @@ impl<F: Frame> Engine<F> {
         port: PortId,
         interface: Option<Interface>,
     ) {
-        let port = &mut self.ports[port.index()];
-        // Sizes are checked with the cycle label, which a DSCP tag then does without.
-        let sheds_label = port.tcqf.as_ref().is_some_and(|tcqf| tcqf.field == TagField::Dscp);
-        let allowance = if sheds_label { label::SIZE as u16 } else { 0 };
-        port.interface =
-            interface.map(|it| Interface { mtu: it.mtu.saturating_add(allowance), ..it });
+        let widened = |it: Interface| Interface {
+            mtu: it.mtu.saturating_add(self.tags.allowance(port)),
+            ..it
+        };
+        self.ways.set_interface(port, interface.map(widened));
         if interface.is_none() {
-            port.egress.flush(DropReason::LinkDown, &mut self.store, io);
+            self.ports[port.index()].egress.flush(DropReason::LinkDown, &mut self.store, io);
         }
     }
 
@@ -265,7 +222,7 @@ impl<F: Frame> Engine<F> {
     /// Packets that waited for a neighbour in them go on at the next [`Self::transmit`].
     pub fn set_routes(&mut self, routes: Arc<Routes>) -> Arc<Routes> {
         self.unresolved.timer = self.unresolved.timer.map(|_| self.now.time);
-        std::mem::replace(&mut self.routes, routes)
+        self.ways.set_routes(routes)
     }
 
     /// Adds a flow. Ids must be dense: the table grows to the highest one.
@@ -303,9 +260,9 @@ impl<F: Frame> Engine<F> {
         self.flows.iter_mut().for_each(Shaper::restart);
         for (id, port) in (0..).map(PortId).zip(&mut self.ports) {
             port.egress.flush(DropReason::ClockStep, &mut self.store, io);
-            (port.latest, port.remapped_at) = (Cycle::LONG_AGO, Cycle::LONG_AGO);
-            port.peer = self.timing.peer(id);
+            self.ways.set_peer(id, self.timing.peer(id));
         }
+        self.relay.restart();
     }
 
     /// A flow's counters.

@@ -22,6 +22,14 @@ pub struct Booking {
     pub routed: bool,
 }
 
+impl Booking {
+    /// The top label that says so.
+    #[inline(always)]
+    pub fn label(self, bottom: bool, ttl: u8) -> CycleLabel {
+        CycleLabel { cycle: self.cycle.low_bits(), late: self.late, bottom, ttl }
+    }
+}
+
 /// What a packet joins on its out-port.
 #[derive(Clone, Copy, Debug)]
 pub enum Onward {

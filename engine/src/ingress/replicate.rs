@@ -5,7 +5,6 @@
 //! of the link, which its probes have measured, and no moment of sending needs a stamp.
 
 use ldn_api::admission::Grant;
-use ldn_api::config::Role;
 use ldn_api::counters::DropReason;
 use ldn_api::flow::Flow;
 use ldn_api::net::{LinkLabel, PortId};
@@ -14,14 +13,10 @@ use ldn_api::units::Nanos;
 use crate::driver::{Frame, Io};
 use crate::engine::Engine;
 use crate::facts::{Booking, FlowId, Onward, Outcome, Time};
-use crate::ways::{check_mtu, next_ttl, swap};
+use crate::ways::check_mtu;
 use crate::wire::ethernet;
-use crate::wire::label::{self, CycleLabel, Kind};
-use crate::wire::service::{ELAPSED_SIZE, SEQUENCE_MASK, Trailer, emit_elapsed, parse_elapsed};
-
-/// Where the elapsed time is in a frame, and where it ends.
-const ELAPSED: usize = ethernet::HEADER + label::SIZE;
-const BELOW: usize = ELAPSED + ELAPSED_SIZE;
+use crate::wire::label::{self, CycleLabel};
+use crate::wire::service::{BELOW, ELAPSED_AT, SEQUENCE_MASK, Trailer, parse_elapsed};
 
 /// What an ingress gateway keeps for a service.
 #[derive(Clone, Debug)]
@@ -135,67 +130,8 @@ impl<F: Frame> Engine<F> {
         let trailer =
             Trailer { label: source.label, member: member as u8, sequence: source.sequence };
         rest[..Trailer::SIZE].copy_from_slice(&trailer.emit());
-        self.send_on(io, port, *out, launch, frame);
-    }
-
-    /// The core and the egress gateway: map, add the link's time, and pop a link label.
-    pub(crate) fn relay_timed(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        port: PortId,
-        carried: CycleLabel,
-        arrived: Time,
-        mut frame: F,
-    ) {
-        let mut read = || {
-            let stack = frame
-                .bytes()
-                .get(ELAPSED..)
-                .filter(|_| !carried.bottom)
-                .ok_or(DropReason::Malformed)?;
-            let elapsed = parse_elapsed(stack).ok_or(DropReason::Malformed)?;
-            let (link, _) =
-                label::parse_link(&stack[ELAPSED_SIZE..]).ok_or(DropReason::Malformed)?;
-            let (cycle, late) = self.map(port, carried, arrived)?;
-            let ttl = next_ttl(io, carried.ttl, || label::payload(stack))?;
-            let peer = &self.ports[port.index()].peer;
-            // After a remapping, the packet can be put behind the cycle that it maps to.
-            let put_off =
-                cycle - cycle.nearest_with(carried.cycle.wrapping_add(peer.offset.unwrap_or(0)));
-            let elapsed = i64::from(elapsed) + peer.latency + put_off * self.now.length;
-            Ok((
-                self.out_port(link)?,
-                Launch { booking: Booking { cycle, arrived, late, routed: false }, elapsed, ttl },
-            ))
-        };
-        match read() {
-            Ok((out, launch)) => {
-                frame.trim_front(label::SIZE);
-                self.send_on(io, port, out, launch, frame);
-            }
-            Err(reason) => self.discard(io, port, frame, reason),
-        }
-    }
-
-    /// Writes the top of the stack, and has the frame join its cycle or go to its sink.
-    fn send_on(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        port: PortId,
-        out: PortId,
-        launch: Launch,
-        mut frame: F,
-    ) {
         let Launch { booking, elapsed, ttl } = launch;
-        let top =
-            CycleLabel { cycle: booking.cycle.low_bits(), late: booking.late, bottom: false, ttl };
-        frame.bytes_mut()[ethernet::HEADER..ELAPSED].copy_from_slice(&top.emit_as(Kind::Timed));
-        frame.bytes_mut()[ELAPSED..BELOW].copy_from_slice(&emit_elapsed(elapsed));
-        let verdict = self.tables().planned(out).and_then(|way| match way.role {
-            Role::Core => swap(io, &mut frame, &way, top.emit_as(Kind::Timed))
-                .map(|()| (out, Onward::Cycle(booking))),
-            Role::Edge => Ok((out, Onward::Service(booking))),
-        });
+        let verdict = self.ways.relabel_timed(io, &mut frame, *out, (booking, elapsed, ttl));
         self.follow(io, port, verdict, frame);
     }
 
@@ -239,7 +175,7 @@ impl<F: Frame> Engine<F> {
     fn unwrap(&self, io: &mut impl Io, out: PortId, frame: &mut F) -> Outcome<(Trailer, u32)> {
         let bytes = frame.bytes();
         let fields =
-            label::parse_top(&bytes[ethernet::HEADER..]).zip(parse_elapsed(&bytes[ELAPSED..]));
+            label::parse_top(&bytes[ethernet::HEADER..]).zip(parse_elapsed(&bytes[ELAPSED_AT..]));
         let (((_, top), elapsed), trailer) =
             fields.zip(Trailer::parse(&bytes[BELOW..])).ok_or(DropReason::Malformed)?;
         let sink = self
@@ -247,7 +183,7 @@ impl<F: Frame> Engine<F> {
             .get(trailer.label)
             .filter(|sink| sink.port == out)
             .ok_or(DropReason::UnknownService)?;
-        let (tables, stack) = (self.tables(), BELOW + Trailer::SIZE - ethernet::HEADER);
+        let (tables, stack) = (&self.ways, BELOW + Trailer::SIZE - ethernet::HEADER);
         let way = tables.planned(out)?;
         if sink.is_ethernet {
             frame.trim_front(ethernet::HEADER + stack);

@@ -5,7 +5,6 @@ mod fair;
 
 pub use fair::FairQueue;
 use ldn_api::bounds;
-use ldn_api::config::Role;
 use ldn_api::counters::DropReason;
 use ldn_api::flow::{Shaping, stack_words};
 use ldn_api::net::PortId;
@@ -15,7 +14,7 @@ use crate::driver::{Frame, Io};
 use crate::engine::Engine;
 use crate::facts::{FlowId, Onward, Time, Verdict};
 use crate::meter::Bucket;
-use crate::ways::{Tables, next_ttl, push, swap};
+use crate::ways::next_ttl;
 use crate::wire::ethernet;
 use crate::wire::label::{self, CycleLabel, Kind};
 
@@ -95,13 +94,10 @@ impl<F: Frame> Engine<F> {
         let service = reserved.rate.time_for(Bytes(charge.into()));
         reserved.idle_at = reserved.idle_at.max(arrived) + service.0 as i64;
         let late = flow.is_late(arrived, reserved.idle_at, reserved.delay);
-        let tables = Tables { ports: &self.ports, routes: &self.routes, salt: self.salt };
+        let tables = &self.ways;
         let way = tables.planned(flow.port.ok_or(DropReason::NoRoute)?)?;
         let top = CycleLabel { cycle: reserved.label, late, bottom: flow.links().is_empty(), ttl };
-        match way.role {
-            Role::Core => push(io, frame, &way, top.emit_as(Kind::Rate), flow.links())?,
-            Role::Edge => tables.deliver(io, frame, &way, top)?,
-        }
+        tables.label(io, frame, &way, (Kind::Rate, top), flow.links())?;
         Ok((way.port, Onward::Rate(top)))
     }
 
@@ -118,20 +114,14 @@ impl<F: Frame> Engine<F> {
         let (link, bottom) = link.ok_or(DropReason::Malformed)?;
         let top = CycleLabel {
             bottom,
-            late: carried.late | self.ports[port.index()].peer.is_longer,
+            late: carried.late | self.ways.port(port).peer.is_longer,
             ttl: next_ttl(io, carried.ttl, || label::payload(stack))?,
             ..carried
         };
-        let tables = self.tables();
-        let way = tables.planned(self.out_port(link)?)?;
+        let tables = &self.ways;
+        let way = tables.planned(tables.out_port(link)?)?;
         frame.trim_front(label::SIZE);
-        match way.role {
-            Role::Core => swap(io, frame, &way, top.emit_as(Kind::Rate))?,
-            Role::Edge => {
-                frame.trim_front(label::SIZE);
-                tables.deliver(io, frame, &way, top)?;
-            }
-        }
+        tables.relabel(io, frame, &way, (Kind::Rate, top))?;
         Ok((way.port, Onward::Rate(top)))
     }
 }

@@ -1,13 +1,14 @@
 //! TCQF ports (draft-ietf-detnet-tcqf). A tag becomes a cycle label as a packet comes in, and the
 //! label a tag as it goes out, so the steps in between know nothing of tags.
 
-use ldn_api::config::{TagField, Tcqf};
+use ldn_api::config::{Config, TagField, Tcqf};
 use ldn_api::counters::DropReason;
 use ldn_api::net::PortId;
 
 use crate::driver::{Frame, Io};
-use crate::engine::Engine;
-use crate::facts::{Booking, Cycle, Now, Onward, Outcome, Time};
+use crate::facts::{Cycle, Now, Onward, Outcome, Time, Verdict};
+use crate::relay;
+use crate::ways::{Arrival, Ways};
 use crate::wire::ethernet::{self, HEADER};
 use crate::wire::ip;
 use crate::wire::label::{self, CycleLabel, Entry, Kind};
@@ -29,14 +30,6 @@ fn write_tag(field: TagField, frame: &mut [u8], tag: u8) {
     match (field, Entry::parse(&frame[HEADER..])) {
         (TagField::Tc, Some(top)) => Entry { class: tag, ..top }.emit(&mut frame[HEADER..]),
         _ => ip::set_dscp(&mut frame[HEADER..], tag),
-    }
-}
-
-/// Takes a tag off a packet of the kernel's. Otherwise any host could send in the cycles.
-pub fn bleach(port: &Tcqf, frame: &mut [u8]) {
-    if read_tag(port.field, frame).is_some_and(|tag| port.tags.contains(&tag)) {
-        let untagged = (0..).find(|tag| !port.tags.contains(tag));
-        write_tag(port.field, frame, untagged.unwrap_or(0));
     }
 }
 
@@ -81,47 +74,53 @@ fn untag(
     Ok((top, cycle))
 }
 
-impl<F: Frame> Engine<F> {
-    /// A frame from a core port that has no label of ours. It has been counted as received.
-    #[inline(never)]
-    pub(crate) fn relay_tagged(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        port: PortId,
-        arrived: Time,
-        mut frame: F,
-    ) {
-        let tcqf = self.ports[port.index()].tcqf.as_deref().ok_or(DropReason::Malformed);
-        let outcome = tcqf.and_then(|tcqf| untag(tcqf, &self.now, arrived, &mut frame));
-        let outcome = outcome.and_then(|(top, cycle)| {
-            self.relay(io, top, |_| Ok((cycle, false)), arrived, &mut frame)
-        });
-        match outcome {
-            Ok((out, booking)) => self.join(io, out, Onward::Cycle(booking), frame),
-            Err(reason) => self.discard(io, port, frame, reason),
+/// The ports that have tags.
+pub struct Tags {
+    ports: Vec<Option<Tcqf>>,
+}
+
+impl Tags {
+    pub fn new(config: &Config) -> Self {
+        Self { ports: config.ports.iter().map(|port| port.tcqf.clone()).collect() }
+    }
+
+    pub fn has(&self, port: PortId) -> bool {
+        self.ports[port.index()].is_some()
+    }
+
+    /// What a port's MTU gains. Sizes are checked with the cycle label, which a DSCP tag does without.
+    pub fn allowance(&self, port: PortId) -> u16 {
+        let field = self.ports[port.index()].as_ref().map(|it| it.field);
+        if field == Some(TagField::Dscp) { label::SIZE as u16 } else { 0 }
+    }
+
+    /// Takes a tag off a packet of the kernel's. Otherwise any host could send in the cycles.
+    pub fn bleach(&self, port: PortId, frame: &mut [u8]) {
+        let Some(port) = &self.ports[port.index()] else { return };
+        if read_tag(port.field, frame).is_some_and(|tag| port.tags.contains(&tag)) {
+            let untagged = (0..).find(|tag| !port.tags.contains(tag));
+            write_tag(port.field, frame, untagged.unwrap_or(0));
         }
     }
 
-    /// A labelled frame for a TCQF port of this worker.
-    #[inline(never)]
-    pub(crate) fn join_tagged(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
+    /// A frame from a core port that has no label of ours.
+    pub fn take(&self, io: &mut impl Io, at: Arrival, frame: &mut impl Frame) -> Verdict {
+        let port = self.ports[at.port.index()].as_ref().ok_or(DropReason::Malformed)?;
+        let (top, cycle) = untag(port, at.now, at.time, frame)?;
+        let (out, booking) = relay::pass_on(io, at, top, (cycle, false), frame)?;
+        Ok((out, Onward::Cycle(booking)))
+    }
+
+    /// Turns the label of a frame for a TCQF port into its tag. If the next hop's address is not
+    /// known, the frame stays as it is.
+    pub fn tag(
+        &self,
+        ways: &Ways,
         out: PortId,
-        booking: Booking,
-        mut frame: F,
-    ) {
-        match self.tag(out, booking.cycle, &mut frame) {
-            Ok(()) => self.join_gate(io, out, booking, frame),
-            Err(DropReason::NoNeighbour) => {
-                self.await_address(io, out, Onward::Cycle(booking), frame)
-            }
-            Err(reason) => self.discard(io, out, frame, reason),
-        }
-    }
-
-    fn tag(&self, out: PortId, cycle: Cycle, frame: &mut F) -> Outcome<()> {
-        let port = self.ports[out.index()].tcqf.as_deref().ok_or(DropReason::WrongPort)?;
+        cycle: Cycle,
+        frame: &mut impl Frame,
+    ) -> Outcome<()> {
+        let port = self.ports[out.index()].as_ref().ok_or(DropReason::WrongPort)?;
         let tag = port.tags[cycle.0.rem_euclid(port.tags.len() as i64) as usize];
         let stack = &frame.bytes()[HEADER..];
         // A tag has no room for a service, and an IP header none for a path.
@@ -131,8 +130,8 @@ impl<F: Frame> Engine<F> {
         };
         let packet = label::payload(stack).ok_or(DropReason::Malformed)?;
         let header = ip::Header::parse(packet).ok_or(DropReason::Malformed)?;
-        let way = self.tables().planned(out)?;
-        let to = port.mac.or_else(|| self.routes.resolve(out, None, header.destination()).ok());
+        let way = ways.planned(out)?;
+        let to = port.mac.or_else(|| ways.routes().resolve(out, None, header.destination()).ok());
         let to = to.ok_or(DropReason::NoNeighbour)?;
         let (inner_type, padding) = (header.ether_type(), packet.len() - header.length());
         let null = NULL_LABELS[usize::from(inner_type == ethernet::IPV6)];

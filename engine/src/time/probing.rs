@@ -46,7 +46,7 @@ impl<F: Frame> Engine<F> {
     }
 
     fn send_probe(&mut self, io: &mut impl Io<Frame = F>, id: PortId, probe: &Probe) {
-        let Some(interface) = self.ports[id.index()].interface else { return };
+        let Some(interface) = self.ways.port(id).interface else { return };
         let length = ethernet::HEADER + probe.length() + self.queue_report_length();
         let Some(mut frame) = io.allocate(length) else { return };
         if let Some(body) =
@@ -55,10 +55,9 @@ impl<F: Frame> Engine<F> {
             probe.emit(body);
             self.report_queues(&mut body[probe.length()..]);
         }
-        let port = &mut self.ports[id.index()];
-        match port.worker {
-            TIMEKEEPER => port.egress.send_probe(&self.now, frame, io),
-            other => self.pass(io, other, Message::Probe { port: id, frame }),
+        match self.ways.port(id).elsewhere {
+            None => self.ports[id.index()].egress.send_probe(&self.now, frame, io),
+            Some(other) => self.pass(io, other, Message::Probe { port: id, frame }),
         }
     }
 
@@ -109,10 +108,8 @@ impl<F: Frame> Engine<F> {
     }
 
     pub(crate) fn set_peer(&mut self, port: PortId, peer: Peer) {
-        let port = &mut self.ports[port.index()];
-        if peer.offset != port.peer.offset {
-            port.remapped_at = port.latest;
+        if self.ways.set_peer(port, peer) {
+            self.relay.remap(port);
         }
-        port.peer = peer;
     }
 }

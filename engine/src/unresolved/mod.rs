@@ -94,7 +94,7 @@ impl<F: Frame> Engine<F> {
         let Some(destination) = ip::Header::parse(packet).map(|it| it.destination()) else {
             return self.discard(io, port, frame, DropReason::Malformed);
         };
-        let address = match self.routes.resolve(port, None, destination) {
+        let address = match self.ways.routes().resolve(port, None, destination) {
             // Of several next hops on the port, another one is known.
             Ok(mac) => return self.go_on(io, port, mac, onward, frame),
             Err(address) => address,
@@ -123,10 +123,10 @@ impl<F: Frame> Engine<F> {
     ) {
         let time = self.now.time;
         for question in self.unresolved.questions.iter_mut().filter(|it| it.packets > 0) {
-            let is_down = self.ports[question.port.index()].interface.is_none();
+            let is_down = self.ways.port(question.port).interface.is_none();
             let failure = verdict.or(is_down.then_some(DropReason::LinkDown));
             question.answer = (failure.map(Err))
-                .or_else(|| self.routes.neighbour(question.port, question.address).map(Ok))
+                .or_else(|| self.ways.routes().neighbour(question.port, question.address).map(Ok))
                 .or((time - question.asked >= WAIT).then_some(Err(DropReason::NoNeighbour)));
         }
         let has_news = self.unresolved.questions.iter().any(|it| it.answer.is_some());
@@ -163,9 +163,10 @@ impl<F: Frame> Engine<F> {
         mut frame: F,
     ) {
         frame.bytes_mut()[..mac.len()].copy_from_slice(&mac);
-        let for_host = ip::Header::of_frame(frame.bytes())
-            .filter(|_| self.ports[port.index()].role == Role::Edge);
-        if let Some(vlan) = for_host.and_then(|it| self.routes.vlan(port, None, it.destination()))
+        let for_host =
+            ip::Header::of_frame(frame.bytes()).filter(|_| self.ways.port(port).role == Role::Edge);
+        if let Some(vlan) =
+            for_host.and_then(|it| self.ways.routes().vlan(port, None, it.destination()))
             && let Err(reason) = ways::tag(&mut frame, vlan)
         {
             return self.discard(io, port, frame, reason);

@@ -1,8 +1,8 @@
 //! What a packet of the deadline class carries below its top label.
 
-use super::ethernet;
-use super::label::SIZE;
-use super::service::{ELAPSED_SIZE, emit_elapsed, emit_wide, parse_elapsed, parse_wide};
+use super::service::{
+    BELOW, ELAPSED_AT, ELAPSED_SIZE, emit_elapsed, emit_wide, parse_elapsed, parse_wide,
+};
 
 const ROUTING: u32 = 0xb << 28;
 
@@ -44,7 +44,7 @@ impl Budget {
 
 /// Rewrites the budget in a frame that [`Budget::emit`] was used on.
 pub fn set_left(frame: &mut [u8], nanos: i64) {
-    frame[ethernet::HEADER + SIZE..][..ELAPSED_SIZE].copy_from_slice(&emit_elapsed(nanos));
+    frame[ELAPSED_AT..BELOW].copy_from_slice(&emit_elapsed(nanos));
 }
 
 #[cfg(test)]

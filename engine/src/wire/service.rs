@@ -1,11 +1,15 @@
 //! What a flow with a service adds to the stack: elapsed time directly below the cycle label, and
 //! at the bottom a service label and the control word of RFC 8964.
 
+use super::ethernet;
 use super::label::{BOTTOM, KIND, SERVICE, SIZE};
 
 const ELAPSED: u32 = 0xc << 28;
 /// Two entries, with 16 bits of nanoseconds in each.
 pub const ELAPSED_SIZE: usize = 2 * SIZE;
+/// Where they are in a frame, and where they end.
+pub const ELAPSED_AT: usize = ethernet::HEADER + SIZE;
+pub const BELOW: usize = ELAPSED_AT + ELAPSED_SIZE;
 /// Sequence numbers have 28 bits.
 pub const SEQUENCE_MASK: u32 = (1 << 28) - 1;
 

@@ -1,0 +1,145 @@
+//! A cyclic packet in the core and at the egress gateway: map its cycle, then swap or strip.
+
+use ldn_api::config::Config;
+use ldn_api::counters::DropReason;
+use ldn_api::net::PortId;
+
+use crate::driver::{Frame, Io};
+use crate::facts::{Booking, Cycle, Outcome, Verdict};
+use crate::ways::{Arrival, next_ttl};
+use crate::wire::label::{self, CycleLabel, Kind};
+use crate::wire::service::{ELAPSED_AT, ELAPSED_SIZE, parse_elapsed};
+use crate::wire::{ethernet, ip};
+
+#[derive(Clone, Copy)]
+struct Joined {
+    /// The latest cycle that a packet from the port has joined.
+    latest: Cycle,
+    /// What `latest` was when the mapping last changed.
+    remapped_at: Cycle,
+}
+
+pub struct Relay {
+    ports: Vec<Joined>,
+    /// How many cycles after its arrival a neighbour's packet can rightly be due.
+    furthest: i64,
+}
+
+const NOTHING: Joined = Joined { latest: Cycle::LONG_AGO, remapped_at: Cycle::LONG_AGO };
+
+impl Relay {
+    pub fn new(config: &Config) -> Self {
+        // One FIFO is open. The hysteresis can bring a packet in one cycle before its own is free.
+        Self { ports: vec![NOTHING; config.ports.len()], furthest: config.queues() as i64 }
+    }
+
+    /// A port's mapping has changed.
+    pub fn remap(&mut self, port: PortId) {
+        let port = &mut self.ports[port.index()];
+        port.remapped_at = port.latest;
+    }
+
+    /// Forgets the past, because the clock was stepped.
+    pub fn restart(&mut self) {
+        self.ports.fill(NOTHING);
+    }
+
+    /// A packet that is only cyclic.
+    #[inline(always)]
+    pub fn take(
+        &mut self,
+        io: &mut impl Io,
+        at: Arrival,
+        carried: CycleLabel,
+        frame: &mut impl Frame,
+    ) -> Outcome<(PortId, Booking)> {
+        stack_of(frame)?;
+        let (cycle, late) = self.map(at, carried)?;
+        pass_on(io, at, carried, (cycle, late), frame)
+    }
+
+    /// A packet that has a service. Its elapsed time is the time at the opening of the cycle in its
+    /// label. So this adds the l of the link, and no moment of sending needs a stamp.
+    pub fn take_timed(
+        &mut self,
+        io: &mut impl Io,
+        at: Arrival,
+        carried: CycleLabel,
+        frame: &mut impl Frame,
+    ) -> Verdict {
+        let stack = frame.bytes().get(ELAPSED_AT..).filter(|_| !carried.bottom);
+        let stack = stack.ok_or(DropReason::Malformed)?;
+        let elapsed = parse_elapsed(stack).ok_or(DropReason::Malformed)?;
+        let (link, _) = label::parse_link(&stack[ELAPSED_SIZE..]).ok_or(DropReason::Malformed)?;
+        let (cycle, late) = self.map(at, carried)?;
+        let ttl = next_ttl(io, carried.ttl, || label::payload(stack))?;
+        let peer = &at.ways.port(at.port).peer;
+        // After a remapping, the packet can be put behind the cycle that it maps to.
+        let mapped = cycle.nearest_with(carried.cycle.wrapping_add(peer.offset.unwrap_or(0)));
+        let elapsed = i64::from(elapsed) + peer.latency + (cycle - mapped) * at.now.length;
+        let out = at.ways.out_port(link)?;
+        frame.trim_front(label::SIZE);
+        let booking = Booking { cycle, arrived: at.time, late, routed: false };
+        at.ways.relabel_timed(io, frame, out, (booking, elapsed, ttl))
+    }
+
+    /// Turns a neighbour's cycle into ours, and says whether the packet counts as late.
+    #[inline(always)]
+    fn map(&mut self, at: Arrival, carried: CycleLabel) -> Outcome<(Cycle, bool)> {
+        let (peer, port) = (&at.ways.port(at.port).peer, &mut self.ports[at.port.index()]);
+        let offset = peer.offset.ok_or(DropReason::Unmapped)?;
+        let arrival = at.now.cycle_at(at.time);
+        let mapped = arrival.nearest_with(carried.cycle.wrapping_add(offset));
+        let mut late = carried.late | peer.is_late;
+        // Where the delay varies, a packet can be quicker than every probe so far.
+        if mapped - arrival > self.furthest {
+            std::hint::cold_path();
+            if mapped - arrival > self.furthest + i64::from(peer.leeway) {
+                return Err(DropReason::TooEarly);
+            }
+            late |= !peer.is_noisy;
+        }
+        if mapped > port.latest {
+            port.latest = mapped;
+        }
+        // A mapping that has just moved back leads into cycles that the old one already filled.
+        // Such a packet goes behind those, as late traffic.
+        if mapped <= port.remapped_at {
+            std::hint::cold_path();
+            return Ok((port.remapped_at, true));
+        }
+        Ok((mapped, late))
+    }
+}
+
+/// Something must follow the cycle label. Checking for it first spares the later checks.
+#[inline(always)]
+fn stack_of(frame: &impl Frame) -> Outcome<&[u8]> {
+    let stack = frame.bytes().get(ethernet::HEADER..);
+    stack.filter(|stack| stack.len() >= 2 * label::SIZE).ok_or(DropReason::Malformed)
+}
+
+/// Sends a packet whose cycle here is known along its path, or by the routes.
+#[inline(always)]
+pub fn pass_on(
+    io: &mut impl Io,
+    at: Arrival,
+    carried: CycleLabel,
+    (cycle, late): (Cycle, bool),
+    frame: &mut impl Frame,
+) -> Outcome<(PortId, Booking)> {
+    let stack = stack_of(frame)?;
+    let ttl = next_ttl(io, carried.ttl, || label::payload(stack))?;
+    let (below, ways) = (&stack[label::SIZE..], at.ways);
+    let (way, bottom) = if carried.bottom {
+        (ways.routed(&ip::Header::parse(below).ok_or(DropReason::Malformed)?)?, true)
+    } else {
+        let (link, bottom) = label::parse_link(below).ok_or(DropReason::Malformed)?;
+        let way = ways.planned(ways.out_port(link)?)?;
+        frame.trim_front(label::SIZE);
+        (way, bottom)
+    };
+    let booking = Booking { cycle, arrived: at.time, late, routed: way.hop.is_some() };
+    ways.relabel(io, frame, &way, (Kind::Cyclic, booking.label(bottom, ttl)))?;
+    Ok((way.port, booking))
+}

@@ -1,0 +1,168 @@
+//! Dressing a frame for what is behind its out-port.
+
+use ldn_api::config::Role;
+use ldn_api::counters::DropReason;
+use ldn_api::net::{LinkLabel, PortId};
+
+use super::{Way, Ways};
+use crate::driver::{Frame, Io, Trouble};
+use crate::facts::{Booking, Onward, Outcome, Verdict};
+use crate::wire::label::{self, CycleLabel, Kind};
+use crate::wire::service::{BELOW, ELAPSED_AT, emit_elapsed};
+use crate::wire::{ethernet, ip};
+
+impl Ways {
+    /// Puts a label stack in front of a bare IP packet, unless it is for a host.
+    #[inline(always)]
+    pub fn label(
+        &self,
+        io: &mut impl Io,
+        frame: &mut impl Frame,
+        way: &Way,
+        (kind, top): (Kind, CycleLabel),
+        links: &[LinkLabel],
+    ) -> Outcome<()> {
+        if way.role == Role::Edge {
+            return self.deliver(io, frame, way, top);
+        }
+        if !frame.grow_front((1 + links.len()) * label::SIZE) {
+            return Err(DropReason::TooBig);
+        }
+        let entries = frame.bytes_mut()[ethernet::HEADER + label::SIZE..].as_chunks_mut().0;
+        for (index, (entry, &link)) in entries.iter_mut().zip(links).enumerate() {
+            *entry = label::emit_link(link, index + 1 == links.len());
+        }
+        swap(io, frame, way, top.emit_as(kind))
+    }
+
+    /// Swaps the top label for the next router, or strips it for a host.
+    #[inline(always)]
+    pub fn relabel(
+        &self,
+        io: &mut impl Io,
+        frame: &mut impl Frame,
+        way: &Way,
+        (kind, top): (Kind, CycleLabel),
+    ) -> Outcome<()> {
+        if way.role == Role::Core {
+            return swap(io, frame, way, top.emit_as(kind));
+        }
+        frame.trim_front(label::SIZE);
+        self.deliver(io, frame, way, top)
+    }
+
+    /// Writes the top of the stack of a packet that has a service. Only its sink strips that.
+    pub fn relabel_timed(
+        &self,
+        io: &mut impl Io,
+        frame: &mut impl Frame,
+        out: PortId,
+        (booking, elapsed, ttl): (Booking, i64, u8),
+    ) -> Verdict {
+        let top = booking.label(false, ttl).emit_as(Kind::Timed);
+        frame.bytes_mut()[ethernet::HEADER..ELAPSED_AT].copy_from_slice(&top);
+        frame.bytes_mut()[ELAPSED_AT..BELOW].copy_from_slice(&emit_elapsed(elapsed));
+        let way = self.planned(out)?;
+        match way.role {
+            Role::Core => swap(io, frame, &way, top).map(|()| (out, Onward::Cycle(booking))),
+            Role::Edge => Ok((out, Onward::Service(booking))),
+        }
+    }
+
+    /// Readies a frame that holds a bare IP packet for a host. `top` is the label that it would
+    /// have had. If the host's address is unknown, the frame is left unaddressed.
+    #[inline(always)]
+    pub fn deliver(
+        &self,
+        io: &mut impl Io,
+        frame: &mut impl Frame,
+        way: &Way,
+        top: CycleLabel,
+    ) -> Outcome<()> {
+        let packet = frame.bytes().get(ethernet::HEADER..).unwrap_or_default();
+        // A path cannot go on beyond an edge port.
+        let header =
+            ip::Header::parse(packet).filter(|_| top.bottom).ok_or(DropReason::Malformed)?;
+        let (length, ether_type, destination) =
+            (header.length(), header.ether_type(), header.destination());
+        check_mtu(io, way, length, || Some((0, packet)))?;
+        let mac = self.routes.resolve(way.port, way.hop, destination).unwrap_or(ethernet::UNKNOWN);
+        frame.truncate(ethernet::HEADER + length);
+        let packet = ethernet::emit(frame.bytes_mut(), &mac, &way.interface.mac, ether_type);
+        ip::lower_ttl(packet.ok_or(DropReason::Malformed)?, top.ttl);
+        match self.routes.vlan(way.port, way.hop, destination) {
+            Some(vlan) if mac != ethernet::UNKNOWN => tag(frame, vlan),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Puts a frame for a host into a VLAN. On an edge port a flow has the room of one label for that.
+#[inline(always)]
+pub fn tag(frame: &mut impl Frame, vlan: u16) -> Outcome<()> {
+    std::hint::cold_path();
+    if !frame.grow_front(4) {
+        return Err(DropReason::TooBig);
+    }
+    let bytes = frame.bytes_mut();
+    bytes.copy_within(4..16, 0);
+    bytes[12..16].copy_from_slice(&(0x8100 << 16 | u32::from(vlan)).to_be_bytes());
+    Ok(())
+}
+
+/// The TTL for the next link. Labels carry it between the gateways (RFC 3443's uniform model).
+#[inline(always)]
+pub fn next_ttl<'a>(
+    io: &mut impl Io,
+    ttl: u8,
+    packet: impl FnOnce() -> Option<&'a [u8]>,
+) -> Outcome<u8> {
+    if ttl > 1 {
+        return Ok(ttl - 1);
+    }
+    std::hint::cold_path();
+    if let Some(packet) = packet() {
+        io.escalate(Trouble::TtlExpired, packet);
+    }
+    Err(DropReason::TtlExpired)
+}
+
+/// Checks that `length` bytes fit the out-port. If not, `parts` gives the bytes of labels and the
+/// IP packet, so that the sender can be told what does fit.
+#[inline(always)]
+pub fn check_mtu<'a>(
+    io: &mut impl Io,
+    way: &Way,
+    length: usize,
+    parts: impl FnOnce() -> Option<(usize, &'a [u8])>,
+) -> Outcome<()> {
+    if length <= way.interface.mtu.into() {
+        return Ok(());
+    }
+    std::hint::cold_path();
+    if let Some((labels, packet)) = parts() {
+        io.escalate(
+            Trouble::TooBig { mtu: way.interface.mtu.saturating_sub(labels as u16) },
+            packet,
+        );
+    }
+    Err(DropReason::TooBig)
+}
+
+/// Writes the Ethernet header and the top label for the next router.
+#[inline(always)]
+fn swap(
+    io: &mut impl Io,
+    frame: &mut impl Frame,
+    way: &Way,
+    top: [u8; label::SIZE],
+) -> Outcome<()> {
+    let peer = way.peer.ok_or(DropReason::NoNeighbour)?;
+    let stack = ethernet::emit(frame.bytes_mut(), peer, &way.interface.mac, ethernet::MPLS);
+    let stack = stack.ok_or(DropReason::Malformed)?;
+    *stack.first_chunk_mut().ok_or(DropReason::Malformed)? = top;
+    let stack = &*stack;
+    check_mtu(io, way, stack.len(), || {
+        label::payload(stack).map(|packet| (stack.len() - packet.len(), packet))
+    })
+}
