@@ -11,17 +11,18 @@ use ldn_api::units::Nanos;
 use crate::driver::{Class, Frame, Handover, Io, Message};
 use crate::engine::Engine;
 use crate::facts::{Booking, FlowId, Onward, Outcome, Time, Verdict};
-use crate::ingress::Special;
+use crate::ingress::Admitted;
+use crate::rate;
 use crate::ways::Arrival;
+use crate::wire::ethernet;
 use crate::wire::label::{self, CycleLabel, Kind};
-use crate::wire::{ethernet, ip};
 
 impl<F: Frame> Engine<F> {
     /// Starts to fetch a flow's state from memory. Calling it for a whole batch before
     /// [`Self::receive`] lets the fetches overlap.
     #[inline(always)]
     pub fn expect(&self, flow: FlowId) {
-        self.flows.touch(flow);
+        self.ingress.touch(flow);
     }
 
     /// Fetches the queues from memory, given the most that [`Self::queued`] has been. It pays for a
@@ -114,17 +115,15 @@ impl<F: Frame> Engine<F> {
                 return self.receive_probe(io, port, arrived, frame);
             }
             (Class::Core, Role::Core, _) => return self.relay_other(io, port, arrived, frame),
-            (Class::Flow(flow), Role::Edge, _) => match self.flows.get(flow) {
-                Some(shaper) if shaper.special.is_none() => {
-                    match self.admit::<false>(io, flow, arrived, &mut frame) {
-                        Err(DropReason::Policed) => {
-                            return self.admit_patiently(io, port, flow, arrived, frame);
-                        }
-                        outcome => outcome,
+            (Class::Flow(flow), Role::Edge, _) => {
+                let at = Arrival { port, time: arrived, now: &self.now, ways: &self.ways };
+                match self.ingress.pass(io, at, flow, &mut frame) {
+                    Err(DropReason::Policed) => {
+                        return self.admit_other(io, port, flow, arrived, frame);
                     }
+                    outcome => outcome,
                 }
-                _ => return self.admit_other(io, port, flow, arrived, frame),
-            },
+            }
             (Class::NetworkControl | Class::BestEffort, ..) => {
                 return self.queue_best_effort(io, port, class, frame);
             }
@@ -148,22 +147,7 @@ impl<F: Frame> Engine<F> {
         }
     }
 
-    /// A packet of a cyclic flow that has left its envelope. Out of line, it costs the others nothing.
-    #[cold]
-    #[inline(never)]
-    fn admit_patiently(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        port: PortId,
-        flow: FlowId,
-        arrived: Time,
-        mut frame: F,
-    ) {
-        let outcome = self.admit::<true>(io, flow, arrived, &mut frame);
-        self.conclude(io, port, outcome, frame);
-    }
-
-    /// A flow that is more than cyclic, or that this worker does not have.
+    /// A packet that needs patience, or whose flow is more than cyclic or is not in this worker.
     #[inline(never)]
     fn admit_other(
         &mut self,
@@ -173,33 +157,49 @@ impl<F: Frame> Engine<F> {
         arrived: Time,
         mut frame: F,
     ) {
-        // It is lent out, so that its steps can use the rest of the engine.
-        let Some(mut special) = self.flows.get_mut(flow).and_then(|shaper| shaper.special.take())
-        else {
-            return match self.shaping_worker {
-                own if own == self.worker => self.refuse(io, port, frame, DropReason::UnknownFlow),
-                other => self.pass(
+        let room = match self.ingress.kind(flow) {
+            None if self.shaping_worker != self.worker => {
+                let class = Class::Flow(flow);
+                return self.pass(
                     io,
-                    other,
-                    Message::Arrival { port, class: Class::Flow(flow), arrived, frame },
-                ),
-            };
+                    self.shaping_worker,
+                    Message::Arrival { port, class, arrived, frame },
+                );
+            }
+            // The class has no reservations, so excess shares its queues, and may fill only half of any.
+            Some(Kind::Deadline) if self.ports.iter().any(|it| it.egress.is_urgent_half_full()) => {
+                Err(DropReason::DeadlineFull)
+            }
+            _ => self.store.unclaimed(),
         };
         self.ports[port.index()].egress.traffic.received += 1;
-        match &mut *special {
-            Special::Service(source) => self.replicate(io, (port, flow), source, arrived, frame),
-            Special::Rate(reserved) => {
-                let verdict = self.admit_rate(io, flow, reserved, arrived, &mut frame);
-                self.follow(io, port, verdict, frame);
+        let at = Arrival { port, time: arrived, now: &self.now, ways: &self.ways };
+        let verdict = match self.ingress.admit(io, at, (flow, room), &mut frame) {
+            Ok(Admitted::Labelled(out, onward)) => Ok((out, onward)),
+            Ok(Admitted::Unsteered(allowance, ttl)) => {
+                self.deadline.admit(io, at, (allowance, ttl), self.backlog(), &mut frame)
             }
-            Special::Deadline(budget, to) => {
-                let verdict = self.admit_deadline(io, flow, (*budget, *to), arrived, &mut frame);
-                self.follow(io, port, verdict, frame);
+            Ok(Admitted::Replicated(launch)) => {
+                for member in 1..launch.copies {
+                    let egress = &mut self.ports[port.index()].egress;
+                    egress.traffic.copies += 1;
+                    let Some(mut copy) = io.duplicate(&frame) else {
+                        egress.drops.count(DropReason::QueueFull);
+                        continue;
+                    };
+                    let verdict =
+                        self.ingress.label_copy(io, &self.ways, (&launch, member), &mut copy);
+                    self.follow(io, port, verdict, copy);
+                }
+                self.ingress.label_copy(io, &self.ways, (&launch, 0), &mut frame)
             }
-        }
-        if let Some(shaper) = self.flows.get_mut(flow) {
-            shaper.special = Some(special);
-        }
+            Err(reason) => Err(reason),
+        };
+        self.follow(io, port, verdict, frame);
+    }
+
+    pub(crate) fn backlog(&self) -> impl Fn(PortId) -> i64 {
+        |port| self.ports[port.index()].egress.urgent_backlog(&self.now)
     }
 
     /// A labelled packet that is more than cyclic, or one with a TCQF tag.
@@ -217,8 +217,10 @@ impl<F: Frame> Engine<F> {
         let at = Arrival { port, time: arrived, now: &self.now, ways: &self.ways };
         let verdict = match stack.and_then(|(_, stack)| label::parse_top(stack)) {
             Some((Kind::Timed, top)) => self.relay.take_timed(io, at, top, &mut frame),
-            Some((Kind::Rate, top)) => self.relay_rate(io, port, top, &mut frame),
-            Some((Kind::Deadline, top)) => self.relay_deadline(io, port, top, arrived, &mut frame),
+            Some((Kind::Rate, top)) => rate::relay(io, at, top, &mut frame),
+            Some((Kind::Deadline, top)) => {
+                self.deadline.relay(io, at, top, self.backlog(), &mut frame)
+            }
             _ => self.tags.take(io, at, &mut frame),
         };
         self.follow(io, port, verdict, frame);
@@ -348,37 +350,6 @@ impl<F: Frame> Engine<F> {
     ) {
         self.busy |= 1 << out.0;
         self.ports[out.index()].egress.join_cycle(&self.now, frame, booking, &mut self.store, io);
-    }
-
-    /// The ingress gateway: police, shape, label.
-    #[inline(always)]
-    fn admit<const PATIENT: bool>(
-        &mut self,
-        io: &mut impl Io,
-        flow: FlowId,
-        arrived: Time,
-        frame: &mut F,
-    ) -> Outcome<(PortId, Booking)> {
-        let flow = self.flows.get_mut(flow).ok_or(DropReason::UnknownFlow)?;
-        let (charge, ttl) = match PATIENT {
-            true => flow.police_ip(io, frame, arrived, self.store.unclaimed())?,
-            false => flow.pass_ip(io, frame, arrived)?,
-        };
-        let tables = &self.ways;
-        let way = match flow.port {
-            Some(port) => tables.planned(port)?,
-            None => {
-                tables.routed(&ip::Header::of_frame(frame.bytes()).ok_or(DropReason::Malformed)?)?
-            }
-        };
-        let (cycle, late) = match PATIENT {
-            true => flow.shape(charge, arrived, &self.now),
-            false => (flow.book(charge, arrived, &self.now), false),
-        };
-        let links = flow.links();
-        let top = CycleLabel { cycle: cycle.low_bits(), late, bottom: links.is_empty(), ttl };
-        tables.label(io, frame, &way, (Kind::Cyclic, top), links)?;
-        Ok((way.port, Booking { cycle, arrived, late, routed: way.hop.is_some() }))
     }
 
     #[inline(never)]

@@ -6,16 +6,16 @@ use std::sync::Arc;
 
 use ldn_api::config::Config;
 use ldn_api::counters::{DropReason, Drops, FlowTraffic, Traffic};
-use ldn_api::limits;
 use ldn_api::net::PortId;
-use ldn_api::units::Nanos;
+use ldn_api::units::{Nanos, Rate};
 
-use crate::deadline::DeadlineTable;
+use crate::deadline::{DeadlineTable, Steering};
 use crate::driver::{Frame, Io};
 use crate::egress::Egress;
 use crate::facts::{Cycle, CycleClock, FlowId, Now};
-use crate::ingress::{FlowTable, Retired, Shaper};
+use crate::ingress::{Ingress, Retired, Shaper};
 use crate::queue::Store;
+use crate::rate::FairQueue;
 use crate::relay::Relay;
 use crate::sink::Sinks;
 use crate::tcqf::Tags;
@@ -44,10 +44,10 @@ pub struct Engine<F> {
     /// One bit for each port on which packets may be waiting.
     pub(crate) busy: u64,
     pub(crate) store: Store<F>,
-    pub(crate) flows: FlowTable,
+    ingress: Ingress,
     pub(crate) sinks: Sinks,
     pub(crate) unresolved: Unresolved,
-    pub(crate) deadline: Option<Box<DeadlineTable>>,
+    pub(crate) deadline: Steering,
     pub(crate) ways: Ways,
     pub(crate) relay: Relay,
     tags: Tags,
@@ -92,10 +92,10 @@ impl<F: Frame> Engine<F> {
             ports: config.port_ids().map(port).collect(),
             busy: 0,
             store: Store::new(config.poll.queue_frames),
-            flows: FlowTable::new(),
+            ingress: Ingress::new(),
             sinks: Sinks::new(),
             unresolved: Unresolved::new(),
-            deadline: None,
+            deadline: Steering::default(),
             ways: Ways::new(config, worker, |port| timing.peer(port)),
             relay: Relay::new(config),
             tags: Tags::new(config),
@@ -227,25 +227,43 @@ impl<F: Frame> Engine<F> {
 
     /// Adds a flow. Ids must be dense: the table grows to the highest one.
     pub fn add_flow(&mut self, shaper: Shaper) {
-        self.flows.insert(shaper);
+        self.ingress.insert(shaper);
     }
 
     /// Changes the flow with this shaper's id between one packet and the next. The packets after
     /// the change are spaced from those before it by `pause` more cycles.
-    pub fn replace_flow(&mut self, mut shaper: Shaper, pause: u64) -> Option<Retired> {
-        if let Some(old) = self.flows.get(shaper.id) {
-            shaper.inherit(old, pause.min(limits::SHAPING_CYCLES) as i64);
-        }
-        let retired = self.remove_flow(shaper.id);
-        self.flows.insert(shaper);
-        retired
+    pub fn replace_flow(&mut self, shaper: Shaper, pause: u64) -> Option<Retired> {
+        Some(
+            self.ingress
+                .replace(shaper, pause)?
+                .retire(|last| self.host_at(last.max(self.now.cycle))),
+        )
     }
 
     /// Removes a flow.
     pub fn remove_flow(&mut self, id: FlowId) -> Option<Retired> {
-        let shaper = self.flows.remove(id)?;
-        let drained = self.host_at(shaper.last_cycle().max(self.now.cycle));
-        Some(Retired { traffic: shaper.traffic(), drained, _shaper: shaper })
+        Some(self.ingress.remove(id)?.retire(|last| self.host_at(last.max(self.now.cycle))))
+    }
+
+    /// Sets a label's rate on a port, in that port's worker, or with `None` ends the reservation.
+    /// A port that has no scheduler takes the `spare` one, and a port that no longer needs one
+    /// gives it up. Returns what the caller must free.
+    pub fn reserve(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        (port, label): (PortId, u16),
+        rate: Option<Rate>,
+        spare: Option<Box<FairQueue>>,
+    ) -> Option<Box<FairQueue>> {
+        self.ports[port.index()].egress.reserve(label, rate, spare, &mut self.store, io)
+    }
+
+    /// Swaps in a new table, or none, and returns the old one for the caller to free.
+    pub fn set_deadline_table(
+        &mut self,
+        table: Option<Box<DeadlineTable>>,
+    ) -> Option<Box<DeadlineTable>> {
+        self.deadline.set_table(table)
     }
 
     /// Moves the cycle clock to `origin` ahead of the host's, for a clock that follows another.
@@ -257,7 +275,7 @@ impl<F: Frame> Engine<F> {
         self.now = Now::new(self.clock.read(self.host), self.now.length);
         self.timing.restart(&self.now);
         self.next_probe = self.next_probe.map(|_| self.now.cycle + 1);
-        self.flows.iter_mut().for_each(Shaper::restart);
+        self.ingress.restart();
         for (id, port) in (0..).map(PortId).zip(&mut self.ports) {
             port.egress.flush(DropReason::ClockStep, &mut self.store, io);
             self.ways.set_peer(id, self.timing.peer(id));
@@ -267,7 +285,7 @@ impl<F: Frame> Engine<F> {
 
     /// A flow's counters.
     pub fn flow_traffic(&self, id: FlowId) -> Option<FlowTraffic> {
-        self.flows.get(id).map(Shaper::traffic)
+        self.ingress.traffic(id)
     }
 
     /// A port's counters. A drop counts on the in-port until the packet has an out-port's FIFO.

@@ -1,21 +1,108 @@
-//! A gateway's flows, by the ids that the classifier gives their packets.
+//! The ingress gateway: police, shape, label, replicate.
 
 mod replicate;
 mod shaper;
 
-pub use shaper::{Pace, Retired, Shaper, Special};
+use ldn_api::counters::{DropReason, FlowTraffic};
+use ldn_api::limits;
+use ldn_api::net::PortId;
+pub use replicate::Launch;
+use shaper::Special;
+pub use shaper::{Retired, Shaper};
 
-use crate::facts::FlowId;
+use crate::deadline::Allowance;
+use crate::driver::{Frame, Io};
+use crate::facts::{Booking, FlowId, Onward, Outcome, Verdict};
+use crate::ways::{Arrival, Ways};
+use crate::wire::ip;
+use crate::wire::label::Kind;
+
+/// A packet that its flow's policer has passed.
+pub enum Admitted {
+    Labelled(PortId, Onward),
+    /// Each of its copies needs [`Ingress::label_copy`].
+    Replicated(Launch),
+    /// It has yet to find its way, with this TTL.
+    Unsteered(Allowance, u8),
+}
 
 /// The flows of a gateway, by id.
-pub struct FlowTable {
+pub struct Ingress {
     slots: Vec<Option<Shaper>>,
 }
 
-impl FlowTable {
+impl Ingress {
     /// Address space is set aside for every slot, so that adding a flow never reallocates.
     pub fn new() -> Self {
         Self { slots: Vec::with_capacity(FlowId::GENERATION as usize) }
+    }
+
+    /// The class of a flow that is here.
+    #[inline(always)]
+    pub fn kind(&self, id: FlowId) -> Option<Kind> {
+        self.get(id).map(|flow| match flow.special.as_deref() {
+            None => Kind::Cyclic,
+            Some(Special::Service(_)) => Kind::Timed,
+            Some(Special::Rate(_)) => Kind::Rate,
+            Some(Special::Deadline(_)) => Kind::Deadline,
+        })
+    }
+
+    /// The usual packet: of a flow that is only cyclic, and within its envelope. For any other it
+    /// returns [`DropReason::Policed`], and has neither changed nor counted it.
+    #[inline(always)]
+    pub fn pass(
+        &mut self,
+        io: &mut impl Io,
+        at: Arrival,
+        id: FlowId,
+        frame: &mut impl Frame,
+    ) -> Outcome<(PortId, Booking)> {
+        let flow = self.get_mut(id).filter(|flow| flow.special.is_none());
+        cyclic(io, at, flow.ok_or(DropReason::Policed)?, None, frame)
+    }
+
+    /// Any packet. `room` gives the frames that are free for excess.
+    pub fn admit(
+        &mut self,
+        io: &mut impl Io,
+        at: Arrival,
+        (id, room): (FlowId, Outcome<usize>),
+        frame: &mut impl Frame,
+    ) -> Outcome<Admitted> {
+        let flow = self.get_mut(id).ok_or(DropReason::UnknownFlow)?;
+        match flow.special.as_deref_mut() {
+            None => cyclic(io, at, flow, Some(room), frame)
+                .map(|(out, booking)| Admitted::Labelled(out, Onward::Cycle(booking))),
+            Some(Special::Service(_)) => {
+                replicate::admit(io, at, flow, room, frame).map(Admitted::Replicated)
+            }
+            Some(Special::Rate(reserved)) => {
+                let mut top = reserved.police(io, &mut flow.policer, at.time, room, frame)?;
+                let way = at.ways.planned(flow.port.ok_or(DropReason::NoRoute)?)?;
+                top.bottom = flow.links().is_empty();
+                at.ways.label(io, frame, &way, (Kind::Rate, top), flow.links())?;
+                Ok(Admitted::Labelled(way.port, Onward::Rate(top)))
+            }
+            Some(&mut Special::Deadline(allowance)) => {
+                let (_, ttl) = flow.policer.police_ip(io, frame, at.time, room)?;
+                Ok(Admitted::Unsteered(allowance, ttl))
+            }
+        }
+    }
+
+    /// Sends a copy along one of its flow's paths.
+    pub fn label_copy(
+        &self,
+        io: &mut impl Io,
+        ways: &Ways,
+        (launch, member): (&Launch, usize),
+        frame: &mut impl Frame,
+    ) -> Verdict {
+        match self.get(launch.flow).and_then(|flow| flow.special.as_deref()) {
+            Some(Special::Service(source)) => source.label(io, ways, launch, member, frame),
+            _ => Err(DropReason::UnknownFlow),
+        }
     }
 
     pub fn insert(&mut self, shaper: Shaper) {
@@ -26,30 +113,70 @@ impl FlowTable {
         self.slots[slot] = Some(shaper);
     }
 
+    /// Returns the flow's old form.
+    pub fn replace(&mut self, mut shaper: Shaper, pause: u64) -> Option<Shaper> {
+        let old = self.remove(shaper.id);
+        old.iter().for_each(|old| shaper.inherit(old, pause.min(limits::SHAPING_CYCLES) as i64));
+        self.insert(shaper);
+        old
+    }
+
     pub fn remove(&mut self, id: FlowId) -> Option<Shaper> {
         self.slots.get_mut(id.slot())?.take_if(|shaper| shaper.id == id)
     }
 
-    #[inline]
-    pub fn get(&self, id: FlowId) -> Option<&Shaper> {
-        self.slots.get(id.slot())?.as_ref().filter(|shaper| shaper.id == id)
+    pub fn traffic(&self, id: FlowId) -> Option<FlowTraffic> {
+        self.get(id).map(|flow| flow.policer.traffic())
     }
 
-    #[inline]
-    pub fn get_mut(&mut self, id: FlowId) -> Option<&mut Shaper> {
-        self.slots.get_mut(id.slot())?.as_mut().filter(|shaper| shaper.id == id)
+    /// Forgets the past, because the clock was stepped.
+    pub fn restart(&mut self) {
+        self.slots.iter_mut().flatten().for_each(Shaper::restart);
     }
 
     /// Reads from both of a flow's hot cache lines. Safe Rust has no prefetch instruction.
     #[inline]
     pub fn touch(&self, id: FlowId) {
-        // Whether a slot is in use is on the second line. Nothing waits for either load.
-        std::hint::black_box(
-            self.slots.get(id.slot()).map(|slot| slot.as_ref().map_or(0, Shaper::tokens)),
-        );
+        let read = |flow: &Shaper| flow.policer.conforming() ^ flow.pace.last_cycle().0 as u64;
+        std::hint::black_box(self.slots.get(id.slot()).map(|slot| slot.as_ref().map_or(0, read)));
     }
 
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Shaper> {
-        self.slots.iter_mut().flatten()
+    #[inline]
+    fn get(&self, id: FlowId) -> Option<&Shaper> {
+        self.slots.get(id.slot())?.as_ref().filter(|shaper| shaper.id == id)
     }
+
+    #[inline]
+    fn get_mut(&mut self, id: FlowId) -> Option<&mut Shaper> {
+        self.slots.get_mut(id.slot())?.as_mut().filter(|shaper| shaper.id == id)
+    }
+}
+
+/// Police, shape, label. Without `room`, the packet gets no patience.
+#[inline(always)]
+fn cyclic(
+    io: &mut impl Io,
+    at: Arrival,
+    flow: &mut Shaper,
+    room: Option<Outcome<usize>>,
+    frame: &mut impl Frame,
+) -> Outcome<(PortId, Booking)> {
+    let (charge, ttl) = match room {
+        Some(room) => flow.policer.police_ip(io, frame, at.time, room)?,
+        None => flow.policer.pass_ip(io, frame, at.time)?,
+    };
+    let way = match flow.port {
+        Some(port) => at.ways.planned(port)?,
+        None => {
+            at.ways.routed(&ip::Header::of_frame(frame.bytes()).ok_or(DropReason::Malformed)?)?
+        }
+    };
+    let (cycle, late) = match room {
+        Some(_) => flow.shape(charge, at.time, at.now),
+        None => (flow.pace.book(charge, at.now.cycle_at(at.time) + 1), false),
+    };
+    let booking = Booking { cycle, arrived: at.time, late, routed: way.hop.is_some() };
+    let top = booking.label(flow.links().is_empty(), ttl);
+    at.ways.label(io, frame, &way, (Kind::Cyclic, top), flow.links())?;
+    Ok((way.port, booking))
 }

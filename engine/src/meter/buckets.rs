@@ -58,11 +58,6 @@ impl Bucket {
         self.tokens += tokens(bytes);
     }
 
-    #[inline]
-    pub fn level(&self) -> u64 {
-        self.tokens
-    }
-
     /// Goes on where `old` is.
     pub fn inherit(&mut self, old: &Self) {
         (self.tokens, self.refilled) = (old.tokens.min(self.depth), old.refilled);

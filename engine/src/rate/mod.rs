@@ -7,14 +7,12 @@ pub use fair::FairQueue;
 use ldn_api::bounds;
 use ldn_api::counters::DropReason;
 use ldn_api::flow::{Shaping, stack_words};
-use ldn_api::net::PortId;
 use ldn_api::units::{Bytes, Nanos, Rate};
 
 use crate::driver::{Frame, Io};
-use crate::engine::Engine;
-use crate::facts::{FlowId, Onward, Time, Verdict};
-use crate::meter::Bucket;
-use crate::ways::next_ttl;
+use crate::facts::{Onward, Outcome, Time, Verdict};
+use crate::meter::{Bucket, Policer};
+use crate::ways::{Arrival, next_ttl};
 use crate::wire::ethernet;
 use crate::wire::label::{self, CycleLabel, Kind};
 
@@ -58,70 +56,45 @@ impl Reserved {
         self.peak.iter_mut().for_each(Bucket::restart);
         self.idle_at = 0;
     }
+
+    /// The ingress gateway's leaky buckets. Returns the top label.
+    pub fn police(
+        &mut self,
+        io: &mut impl Io,
+        policer: &mut Policer,
+        arrived: Time,
+        room: Outcome<usize>,
+        frame: &mut impl Frame,
+    ) -> Outcome<CycleLabel> {
+        let before = policer.conforming();
+        let (charge, ttl) = policer.police_ip(io, frame, arrived, room)?;
+        if policer.conforming() > before
+            && self.peak.as_mut().is_some_and(|peak| !peak.take(charge, arrived))
+        {
+            policer.demote(charge)?;
+        }
+        let service = self.rate.time_for(Bytes(charge.into()));
+        self.idle_at = self.idle_at.max(arrived) + service.0 as i64;
+        let late = policer.is_late(arrived, self.idle_at, self.delay);
+        Ok(CycleLabel { cycle: self.label, late, bottom: false, ttl })
+    }
 }
 
-impl<F: Frame> Engine<F> {
-    /// Sets a label's rate on a port, in that port's worker, or with `None` ends the reservation.
-    /// A port that has no scheduler takes the `spare` one, and a port that no longer needs one
-    /// gives it up. Returns what the caller must free.
-    pub fn reserve(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        (port, label): (PortId, u16),
-        rate: Option<Rate>,
-        spare: Option<Box<FairQueue>>,
-    ) -> Option<Box<FairQueue>> {
-        self.ports[port.index()].egress.reserve(label, rate, spare, &mut self.store, io)
-    }
-
-    /// The ingress gateway: the leaky buckets, and the labels.
-    pub(crate) fn admit_rate(
-        &mut self,
-        io: &mut impl Io,
-        flow: FlowId,
-        reserved: &mut Reserved,
-        arrived: Time,
-        frame: &mut F,
-    ) -> Verdict {
-        let flow = self.flows.get_mut(flow).ok_or(DropReason::UnknownFlow)?;
-        let before = flow.conforming();
-        let (charge, ttl) = flow.police_ip(io, frame, arrived, self.store.unclaimed())?;
-        if flow.conforming() > before
-            && reserved.peak.as_mut().is_some_and(|peak| !peak.take(charge, arrived))
-        {
-            flow.demote(charge)?;
-        }
-        let service = reserved.rate.time_for(Bytes(charge.into()));
-        reserved.idle_at = reserved.idle_at.max(arrived) + service.0 as i64;
-        let late = flow.is_late(arrived, reserved.idle_at, reserved.delay);
-        let tables = &self.ways;
-        let way = tables.planned(flow.port.ok_or(DropReason::NoRoute)?)?;
-        let top = CycleLabel { cycle: reserved.label, late, bottom: flow.links().is_empty(), ttl };
-        tables.label(io, frame, &way, (Kind::Rate, top), flow.links())?;
-        Ok((way.port, Onward::Rate(top)))
-    }
-
-    /// The core and the egress gateway: pop a link label.
-    pub(crate) fn relay_rate(
-        &self,
-        io: &mut impl Io,
-        port: PortId,
-        carried: CycleLabel,
-        frame: &mut F,
-    ) -> Verdict {
-        let stack = &frame.bytes()[ethernet::HEADER..];
-        let link = label::parse_link(&stack[label::SIZE..]).filter(|_| !carried.bottom);
-        let (link, bottom) = link.ok_or(DropReason::Malformed)?;
-        let top = CycleLabel {
-            bottom,
-            late: carried.late | self.ways.port(port).peer.is_longer,
-            ttl: next_ttl(io, carried.ttl, || label::payload(stack))?,
-            ..carried
-        };
-        let tables = &self.ways;
-        let way = tables.planned(tables.out_port(link)?)?;
-        frame.trim_front(label::SIZE);
-        tables.relabel(io, frame, &way, (Kind::Rate, top))?;
-        Ok((way.port, Onward::Rate(top)))
-    }
+/// The core and the egress gateway: pop a link label.
+pub fn relay(
+    io: &mut impl Io,
+    at: Arrival,
+    carried: CycleLabel,
+    frame: &mut impl Frame,
+) -> Verdict {
+    let stack = &frame.bytes()[ethernet::HEADER..];
+    let link = label::parse_link(&stack[label::SIZE..]).filter(|_| !carried.bottom);
+    let (link, bottom) = link.ok_or(DropReason::Malformed)?;
+    let late = carried.late | at.ways.port(at.port).peer.is_longer;
+    let ttl = next_ttl(io, carried.ttl, || label::payload(stack))?;
+    let top = CycleLabel { bottom, late, ttl, ..carried };
+    let way = at.ways.planned(at.ways.out_port(link)?)?;
+    frame.trim_front(label::SIZE);
+    at.ways.relabel(io, frame, &way, (Kind::Rate, top))?;
+    Ok((way.port, Onward::Rate(top)))
 }

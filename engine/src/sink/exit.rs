@@ -8,7 +8,7 @@
 use ldn_api::part;
 
 use crate::facts::{Booking, Cycle, Now, Time};
-use crate::ingress::Pace;
+use crate::meter::Pace;
 
 /// What rounding can add to an elapsed time, in nanoseconds.
 pub const ROUNDING: i64 = 100;

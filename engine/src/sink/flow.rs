@@ -16,10 +16,12 @@ use super::recovery::{Recovery, ahead};
 use crate::driver::{Frame, Io};
 use crate::egress::Egress;
 use crate::engine::Engine;
-use crate::facts::{Booking, Cycle, Now, Time};
+use crate::facts::{Booking, Cycle, Now, Onward, Outcome, Time};
 use crate::queue::{Fifo, Store};
+use crate::ways::check_mtu;
 use crate::wire::ethernet;
-use crate::wire::service::Trailer;
+use crate::wire::label::{self, CycleLabel};
+use crate::wire::service::{BELOW, ELAPSED_AT, Trailer, parse_elapsed};
 
 /// The most packets that one call lets go out of their time: overdue, or to make room.
 const BATCH: usize = 64;
@@ -434,5 +436,68 @@ impl<F: Frame> Engine<F> {
             });
         }
         self.sinks.timer = None;
+    }
+}
+
+impl<F: Frame> Engine<F> {
+    /// The egress gateway, in the out-port's worker: strip, eliminate, order.
+    pub(crate) fn terminate(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        out: PortId,
+        booking: Booking,
+        mut frame: F,
+    ) {
+        match self.unwrap(io, out, &mut frame) {
+            Ok((trailer, elapsed)) => {
+                let origin = self.now.start_of(booking.cycle) - i64::from(elapsed);
+                self.join_sink(io, out, (trailer, booking, origin), frame);
+            }
+            Err(reason) => self.discard(io, out, frame, reason),
+        }
+    }
+
+    pub(crate) fn join_sink(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        out: PortId,
+        (trailer, booking, origin): (Trailer, Booking, Time),
+        frame: F,
+    ) {
+        // While the frame waited for its address, the sink may have gone.
+        match self.sinks.get(trailer.label).filter(|sink| sink.port == out) {
+            None => self.discard(io, out, frame, DropReason::UnknownService),
+            Some(sink) if !sink.is_ethernet && ethernet::is_unaddressed(frame.bytes()) => {
+                self.await_address(io, out, Onward::Sink(trailer, booking, origin), frame);
+            }
+            Some(_) => self.with_sink(io, trailer.label, |sink, drain| {
+                sink.take(drain, trailer, booking, origin, frame)
+            }),
+        }
+    }
+
+    /// Makes the frame what the host is to get.
+    fn unwrap(&self, io: &mut impl Io, out: PortId, frame: &mut F) -> Outcome<(Trailer, u32)> {
+        let bytes = frame.bytes();
+        let fields =
+            label::parse_top(&bytes[ethernet::HEADER..]).zip(parse_elapsed(&bytes[ELAPSED_AT..]));
+        let (((_, top), elapsed), trailer) =
+            fields.zip(Trailer::parse(&bytes[BELOW..])).ok_or(DropReason::Malformed)?;
+        let sink = self
+            .sinks
+            .get(trailer.label)
+            .filter(|sink| sink.port == out)
+            .ok_or(DropReason::UnknownService)?;
+        let (tables, stack) = (&self.ways, BELOW + Trailer::SIZE - ethernet::HEADER);
+        let way = tables.planned(out)?;
+        if sink.is_ethernet {
+            frame.trim_front(ethernet::HEADER + stack);
+            let payload = ethernet::untagged_length(frame.bytes()).ok_or(DropReason::Malformed)?;
+            check_mtu(io, &way, payload, || None)?;
+        } else {
+            frame.trim_front(stack);
+            tables.deliver(io, frame, &way, CycleLabel { bottom: true, ..top })?;
+        }
+        Ok((trailer, elapsed))
     }
 }

@@ -47,13 +47,13 @@ impl<F: Frame> Engine<F> {
 
     fn send_probe(&mut self, io: &mut impl Io<Frame = F>, id: PortId, probe: &Probe) {
         let Some(interface) = self.ways.port(id).interface else { return };
-        let length = ethernet::HEADER + probe.length() + self.queue_report_length();
+        let length = ethernet::HEADER + probe.length() + self.deadline.queue_report_length();
         let Some(mut frame) = io.allocate(length) else { return };
         if let Some(body) =
             ethernet::emit(frame.bytes_mut(), &Mac::BROADCAST, &interface.mac, ethernet::PROBE)
         {
             probe.emit(body);
-            self.report_queues(&mut body[probe.length()..]);
+            self.deadline.report_queues(&self.ways, self.backlog(), &mut body[probe.length()..]);
         }
         match self.ways.port(id).elsewhere {
             None => self.ports[id.index()].egress.send_probe(&self.now, frame, io),
@@ -90,7 +90,12 @@ impl<F: Frame> Engine<F> {
             return self.refuse(io, port, frame, DropReason::Malformed);
         };
         if self.timing.hear(port, (probe, from, bytes.len()), arrived, io) {
-            self.hear_queues(port, probe.interval_ns, &bytes[ethernet::HEADER + probe.length()..]);
+            self.deadline.hear_queues(
+                &self.ways,
+                port,
+                probe.interval_ns,
+                &bytes[ethernet::HEADER + probe.length()..],
+            );
         }
         self.ports[port.index()].egress.traffic.probes_received += 1;
         io.release(frame);
