@@ -15,7 +15,7 @@ pub enum Message<F> {
     /// A packet that is ready for its out-port.
     Onward { port: PortId, onward: Onward, frame: F },
     /// A frame that only the other worker has the state for.
-    Arrival { port: PortId, class: Class, arrived: Time, frame: F },
+    Arrival { port: PortId, class: Class, time: Time, frame: F },
     /// A probe to stamp and send.
     Probe { port: PortId, frame: F },
     /// The timekeeper's view. It is repeated with every probe, so losing one does no harm.

@@ -1,6 +1,8 @@
 //! What a driver provides: frames, and somewhere to put them.
 
 mod event;
+#[cfg(test)]
+pub mod fake;
 mod handover;
 mod heap_frame;
 

@@ -91,6 +91,7 @@ impl Gates {
         traffic.fullest_cycle_bytes = traffic.fullest_cycle_bytes.max(self.spent.into());
     }
 
+    #[cold]
     pub fn begin_cycle<I: Io>(
         &mut self,
         cycle: Cycle,

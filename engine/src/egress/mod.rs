@@ -1,188 +1,295 @@
-//! The sending side of a port: its classes, in strict order, and its counters.
+//! The sending side of every port: its queues, its gates and its counters.
 
 mod best_effort;
 mod calendar;
+mod classes;
 mod gates;
 mod timed;
 
-use best_effort::BestEffort;
-use gates::Gates;
-use ldn_api::config::{Config, Role};
+use classes::Classes;
+use ldn_api::config::Config;
 use ldn_api::counters::{DropReason, Drops, Traffic};
 use ldn_api::net::PortId;
 use ldn_api::units::Rate;
-use timed::Timed;
 
-use crate::deadline::Urgent;
 use crate::driver::{Frame, Io};
-use crate::facts::{Booking, Now, Time};
+use crate::facts::{Booking, Cycle, Now, Outcome, Time};
 use crate::queue::{Fifo, Line, Outlet, Store, Ticket, wire_length};
 use crate::rate::FairQueue;
+use crate::wire::label::CycleLabel;
+use crate::wire::{ethernet, probe};
 
-/// What a port holds for each class.
-struct Queues {
-    gates: Gates,
-    timed: Timed,
-    /// Present while the port has reservations.
-    fair: Option<Box<FairQueue>>,
-    urgent: Urgent,
-    best_effort: BestEffort,
-}
-
-impl Queues {
-    /// The packets of the rate and deadline classes.
-    #[inline]
-    fn middle(&self) -> usize {
-        self.fair.as_ref().map_or(0, |fair| fair.len()) + self.urgent.len()
-    }
-
-    #[inline(never)]
-    fn serve_middle<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
-        if let Some(fair) = &mut self.fair {
-            self.best_effort.serve_control(now, true, store, out);
-            fair.serve(store, out);
-        }
-        self.best_effort.serve_control(now, false, store, out);
-        self.urgent.serve(now, store, out);
-    }
-
-    /// A cyclic backlog gets what the classes with a claim of their own leave, ahead of best effort.
-    #[cold]
-    fn catch_up<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
-        let limit = out.line.set_aside(self.gates.promised());
-        self.serve_middle(now, store, out);
-        out.line.restore(limit);
-        self.gates.catch_up(now, store, out);
-    }
-}
-
-pub struct Egress {
-    port: PortId,
-    queues: Queues,
+struct Port<F> {
+    classes: Classes,
     line: Line,
-    /// The packets that sinks are holding for it.
-    pub parked: usize,
-    pub traffic: Traffic,
-    pub drops: Drops,
+    traffic: Traffic,
+    drops: Drops,
+    /// The packets that other stages are keeping for it.
+    parked: usize,
+    /// A probe from the timekeeper that waits for the next cycle to open.
+    probe: Option<F>,
 }
 
-impl Egress {
-    pub fn new(config: &Config, id: PortId) -> Self {
-        let port = config.port(id);
-        Self {
-            port: id,
-            queues: Queues {
-                gates: Gates::new(config, port),
-                timed: Timed::new(if port.role == Role::Edge {
-                    config.poll.queue_frames
-                } else {
-                    0
-                }),
-                fair: None,
-                urgent: Urgent::new(config, port),
-                best_effort: BestEffort::new(config, port),
-            },
+pub struct Egress<F> {
+    ports: Vec<Port<F>>,
+    /// One bit for each port on which packets may be waiting.
+    busy: u64,
+    store: Store<F>,
+    probes_due: Option<Cycle>,
+}
+
+/// What a stage that keeps packets needs to let them go.
+pub struct Drain<'a, I: Io> {
+    pub now: &'a Now,
+    pub egress: &'a mut Egress<I::Frame>,
+    pub io: &'a mut I,
+}
+
+/// The ports whose bits are set.
+fn each_port(mut bits: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let index = (bits != 0).then_some(bits.trailing_zeros() as usize)?;
+        bits &= bits - 1;
+        Some(index)
+    })
+}
+
+impl<F: Frame> Egress<F> {
+    pub fn new(config: &Config) -> Self {
+        let ports = config.ports.iter().map(|port| Port {
+            classes: Classes::new(config, port),
             line: Line::new(port.rate, config.cycle.0 as i64),
-            parked: 0,
             traffic: Traffic::default(),
             drops: Drops::default(),
-        }
+            parked: 0,
+            probe: None,
+        });
+        let store = Store::new(config.poll.queue_frames);
+        Self { ports: ports.collect(), busy: 0, store, probes_due: None }
     }
 
     #[inline(always)]
-    fn split<'a, I>(&'a mut self, io: &'a mut I) -> (&'a mut Queues, Outlet<'a, I>) {
-        let Self { port, queues, line, traffic, drops, .. } = self;
-        (queues, Outlet { io, port: *port, line, traffic, drops })
-    }
-
-    pub fn set_shares(&mut self, config: &Config, id: PortId) {
-        self.queues.gates.set_shares(config, config.port(id));
-    }
-
-    /// The packets that wait in its queues.
-    pub fn len(&self) -> usize {
-        self.queues.gates.len()
-            + self.queues.timed.len()
-            + self.queues.middle()
-            + self.queues.best_effort.len()
-    }
-
-    /// The counters, with the present cycle's bytes and what waits.
-    pub fn counted(&self) -> Traffic {
-        let mut traffic = self.traffic;
-        self.queues.gates.count_cycle(&mut traffic);
-        (traffic.queued, traffic.wire_bytes) =
-            ((self.len() + self.parked) as u64, self.line.carried);
-        traffic
-    }
-
-    /// When [`Self::serve`] may next have something to do.
-    pub fn next_time(&self, now: &Now) -> Option<Time> {
-        let Queues { gates, timed, best_effort, .. } = &self.queues;
-        let cycle = if self.queues.middle() + best_effort.len() > 0 {
-            Some(now.cycle + 1)
-        } else {
-            gates.next_cycle(now)
-        };
-        cycle.map(|cycle| now.start_of(cycle)).into_iter().chain(timed.next_due()).min()
+    fn split<'a, I>(
+        &'a mut self,
+        io: &'a mut I,
+        port: PortId,
+    ) -> (&'a mut Classes, &'a mut Store<F>, Outlet<'a, I>) {
+        let Port { classes, line, traffic, drops, .. } = &mut self.ports[port.index()];
+        (classes, &mut self.store, Outlet { io, port, line, traffic, drops })
     }
 
     #[inline(always)]
-    pub fn join_cycle<I: Io>(
+    pub fn join_cycle(
         &mut self,
+        io: &mut impl Io<Frame = F>,
         now: &Now,
-        frame: I::Frame,
+        port: PortId,
         booking: Booking,
-        store: &mut Store<I::Frame>,
-        io: &mut I,
+        frame: F,
     ) {
-        if !self.queues.gates.is_current(now) {
-            self.begin_cycle(now, store, io);
+        self.busy |= 1 << port.0;
+        let (Classes { gates, .. }, store, mut out) = self.split(io, port);
+        if !gates.is_current(now) {
+            gates.begin_cycle(now.cycle, store, &mut out);
         }
-        if let Err((frame, reason)) = self.queues.gates.join(now, frame, booking, store) {
-            self.discard(frame, reason, io);
+        if let Err((frame, reason)) = gates.join(now, frame, booking, store) {
+            self.discard(io, port, frame, reason);
         }
-    }
-
-    #[cold]
-    pub fn discard<I: Io>(&mut self, frame: I::Frame, reason: DropReason, io: &mut I) {
-        self.split(io).1.drop(frame, reason);
-    }
-
-    #[cold]
-    fn begin_cycle<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, io: &mut I) {
-        let (queues, mut out) = self.split(io);
-        queues.gates.begin_cycle(now.cycle, store, &mut out);
-    }
-
-    /// Keeps a packet aside. The caller has checked that the store has room.
-    pub fn park<F>(&mut self, frame: F, store: &mut Store<F>) -> Fifo {
-        let mut place = Fifo::EMPTY;
-        store.push(&mut place, frame, Ticket::default());
-        self.parked += 1;
-        place
-    }
-
-    pub fn unpark<F>(&mut self, mut place: Fifo, store: &mut Store<F>) -> Option<F> {
-        self.parked -= 1;
-        store.pop(&mut place).map(|(frame, _)| frame)
     }
 
     /// For an edge port. The caller has checked that the store has room.
-    pub fn join_timed<F: Frame>(&mut self, frame: F, due: Time, late: bool, store: &mut Store<F>) {
-        self.queues.timed.join(frame, due, late, store);
+    pub fn join_timed(&mut self, port: PortId, due: Time, late: bool, frame: F) {
+        self.busy |= 1 << port.0;
+        self.ports[port.index()].classes.timed.join(frame, due, late, &mut self.store);
+    }
+
+    pub fn join_rate(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        top: CycleLabel,
+        frame: F,
+    ) {
+        self.busy |= 1 << port.0;
+        let joined = match &mut self.ports[port.index()].classes.fair {
+            Some(fair) => fair.join(top.cycle, top.late, frame, &mut self.store),
+            None => Err((frame, DropReason::NoReservation)),
+        };
+        joined.unwrap_or_else(|(frame, reason)| self.discard(io, port, frame, reason));
+    }
+
+    pub fn join_urgent(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        (due, is_over): (Time, bool),
+        frame: F,
+    ) {
+        self.traffic(port).over_budget += u64::from(is_over);
+        self.busy |= 1 << port.0;
+        let joined = self.ports[port.index()].classes.urgent.join(frame, due, &mut self.store);
+        joined.unwrap_or_else(|(frame, reason)| self.discard(io, port, frame, reason));
+    }
+
+    pub fn join_best_effort(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        now: &Now,
+        port: PortId,
+        control: bool,
+        frame: F,
+    ) {
+        self.busy |= 1 << port.0;
+        let (classes, store, mut out) = self.split(io, port);
+        classes.best_effort.join(now, frame, control, store, &mut out);
+    }
+
+    #[cold]
+    pub fn discard(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        frame: F,
+        reason: DropReason,
+    ) {
+        self.split(io, port).2.drop(frame, reason);
+    }
+
+    /// A copy of a frame that came in by `port`. If there is no frame for it, that is a drop.
+    pub fn duplicate(&mut self, io: &mut impl Io<Frame = F>, port: PortId, frame: &F) -> Option<F> {
+        let (port, copy) = (&mut self.ports[port.index()], io.duplicate(frame));
+        port.traffic.copies += 1;
+        if copy.is_none() {
+            port.drops.count(DropReason::QueueFull);
+        }
+        copy
+    }
+
+    pub fn drain<'a, I: Io<Frame = F>>(&'a mut self, io: &'a mut I, now: &'a Now) -> Drain<'a, I> {
+        Drain { now, egress: self, io }
+    }
+
+    /// Keeps a packet aside. The caller has checked that the store has room.
+    pub fn park(&mut self, port: PortId, frame: F) -> Fifo {
+        let mut place = Fifo::EMPTY;
+        self.store.push(&mut place, frame, Ticket::default());
+        self.ports[port.index()].parked += 1;
+        place
+    }
+
+    #[cfg(test)]
+    pub fn parked(&self, port: PortId) -> usize {
+        self.ports[port.index()].parked
+    }
+
+    pub fn unpark(&mut self, port: PortId, mut place: Fifo) -> Option<F> {
+        self.ports[port.index()].parked -= 1;
+        self.store.pop(&mut place).map(|(frame, _)| frame)
+    }
+
+    /// Sends all that is due.
+    #[inline]
+    pub fn serve(&mut self, io: &mut impl Io<Frame = F>, now: &Now) {
+        for index in each_port(self.busy) {
+            let (classes, store, mut out) = self.split(io, PortId(index as u8));
+            classes.serve(now, store, &mut out);
+            if classes.len() == 0 {
+                self.busy &= !(1 << index);
+            }
+        }
+    }
+
+    pub fn serve_cyclic(&mut self, io: &mut impl Io<Frame = F>, now: &Now, port: PortId) {
+        let (classes, store, mut out) = self.split(io, port);
+        classes.serve_cyclic(now, store, &mut out);
+    }
+
+    /// The ports that have cyclic packets to send now, if more than one port has packets waiting.
+    #[inline]
+    pub fn contending(&self, now: &Now) -> impl Iterator<Item = PortId> + use<F> {
+        let several = if self.busy.count_ones() > 1 { self.busy } else { 0 };
+        let due = each_port(several).filter(|&at| self.ports[at].classes.has_cyclic_due(now));
+        each_port(due.fold(0, |bits, at| bits | 1 << at)).map(|index| PortId(index as u8))
+    }
+
+    /// When there may next be something to send.
+    pub fn next_time(&self, now: &Now) -> Option<Time> {
+        let ports = each_port(self.busy).filter_map(|at| self.ports[at].classes.next_time(now));
+        ports.chain(self.probes_due.map(|cycle| now.start_of(cycle))).min()
+    }
+
+    /// When and where the next packet of constant latency is due.
+    #[inline]
+    pub fn next_timed(&self) -> Option<(Time, PortId)> {
+        let timed = |at: usize| Some((self.ports[at].classes.timed.next_due()?, PortId(at as u8)));
+        each_port(self.busy).filter_map(timed).min()
+    }
+
+    /// A probe leads its cycle, because its time stamp is only right on an idle wire. It fits in
+    /// what the cyclic class leaves, so that class still ends within the cycle.
+    pub fn send_probe(&mut self, io: &mut impl Io<Frame = F>, now: &Now, id: PortId, frame: F) {
+        let (port, wire) = (&mut self.ports[id.index()], wire_length(&frame));
+        port.line.advance(now);
+        match io.send(id, frame) {
+            Ok(()) => {
+                port.line.occupy(wire.into());
+                port.traffic.probes_sent += 1;
+            }
+            // The next probe makes up for it.
+            Err(frame) => io.release(frame),
+        }
+    }
+
+    /// Keeps another worker's probe until the wire is idle, at the next opening.
+    pub fn hold_probe(&mut self, io: &mut impl Io<Frame = F>, now: &Now, port: PortId, frame: F) {
+        self.ports[port.index()]
+            .probe
+            .replace(frame)
+            .into_iter()
+            .for_each(|older| io.release(older));
+        self.probes_due = Some(now.cycle + 1);
+    }
+
+    #[inline(always)]
+    pub fn send_held_probes(&mut self, io: &mut impl Io<Frame = F>, now: &Now) {
+        if self.probes_due.take_if(|due| *due <= now.cycle).is_some() {
+            std::hint::cold_path();
+            for index in 0..self.ports.len() {
+                let Some(mut frame) = self.ports[index].probe.take() else { continue };
+                probe::restamp(&mut frame.bytes_mut()[ethernet::HEADER..], now.time);
+                self.send_probe(io, now, PortId(index as u8), frame);
+            }
+        }
+    }
+
+    /// Drops every packet that waits on a port.
+    pub fn flush(&mut self, io: &mut impl Io<Frame = F>, port: PortId, reason: DropReason) {
+        let (classes, store, mut out) = self.split(io, port);
+        classes.flush(reason, store, &mut out);
+    }
+
+    /// Drops what waits on all ports, because the clock was stepped to `now`.
+    pub fn restart(&mut self, io: &mut impl Io<Frame = F>, now: &Now) {
+        (0..self.ports.len())
+            .for_each(|at| self.flush(io, PortId(at as u8), DropReason::ClockStep));
+        self.probes_due = self.probes_due.map(|_| now.cycle + 1);
+    }
+
+    pub fn set_shares(&mut self, config: &Config) {
+        for (port, shares) in self.ports.iter_mut().zip(&config.ports) {
+            port.classes.gates.set_shares(config, shares);
+        }
     }
 
     /// See [`crate::Engine::reserve`].
-    pub fn reserve<I: Io>(
+    pub fn reserve(
         &mut self,
-        label: u16,
+        io: &mut impl Io<Frame = F>,
+        (port, label): (PortId, u16),
         rate: Option<Rate>,
         mut spare: Option<Box<FairQueue>>,
-        store: &mut Store<I::Frame>,
-        io: &mut I,
     ) -> Option<Box<FairQueue>> {
-        let (Queues { fair, .. }, mut out) = self.split(io);
+        let (Classes { fair, .. }, store, mut out) = self.split(io, port);
         if fair.is_none() {
             *fair = spare.take();
         }
@@ -190,121 +297,42 @@ impl Egress {
         spare.or_else(|| fair.take_if(|fair| fair.is_unused()))
     }
 
-    pub fn join_rate<I: Io>(
-        &mut self,
-        (label, late): (u16, bool),
-        frame: I::Frame,
-        store: &mut Store<I::Frame>,
-        io: &mut I,
-    ) {
-        let joined = match &mut self.queues.fair {
-            Some(fair) => fair.join(label, late, frame, store),
-            None => Err((frame, DropReason::NoReservation)),
-        };
-        joined.unwrap_or_else(|(frame, reason)| self.discard(frame, reason, io));
-    }
-
-    pub fn join_urgent<I: Io>(
-        &mut self,
-        frame: I::Frame,
-        due: Time,
-        store: &mut Store<I::Frame>,
-        io: &mut I,
-    ) {
-        self.queues
-            .urgent
-            .join(frame, due, store)
-            .unwrap_or_else(|(frame, reason)| self.discard(frame, reason, io));
-    }
-
-    pub fn is_urgent_half_full(&self) -> bool {
-        self.queues.urgent.is_half_full()
-    }
-
-    /// The nanoseconds that the deadline class's queue takes to drain.
-    pub fn urgent_backlog(&self, now: &Now) -> i64 {
-        self.queues.urgent.backlog(now)
-    }
-
-    pub fn join_best_effort<I: Io>(
-        &mut self,
-        now: &Now,
-        frame: I::Frame,
-        control: bool,
-        store: &mut Store<I::Frame>,
-        io: &mut I,
-    ) {
-        let (queues, mut out) = self.split(io);
-        queues.best_effort.join(now, frame, control, store, &mut out);
-    }
-
-    /// A probe leads its cycle, because its time stamp is only right on an idle wire. It fits in
-    /// what the cyclic class leaves, so that class still ends within the cycle.
-    pub fn send_probe<I: Io>(&mut self, now: &Now, frame: I::Frame, io: &mut I) {
-        let wire = wire_length(&frame);
-        self.line.advance(now);
-        match io.send(self.port, frame) {
-            Ok(()) => {
-                self.line.occupy(wire.into());
-                self.traffic.probes_sent += 1;
-            }
-            // The next probe makes up for it.
-            Err(frame) => io.release(frame),
-        }
-    }
-
-    #[inline]
-    pub fn has_cyclic_due(&self, now: &Now) -> bool {
-        self.queues.gates.is_behind(now) || self.next_timed().is_some_and(|due| due <= now.time)
-    }
-
-    /// When the next packet of constant latency is due.
-    #[inline]
-    pub fn next_timed(&self) -> Option<Time> {
-        self.queues.timed.next_due()
-    }
-
     #[inline(always)]
-    pub fn serve_cyclic<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, io: &mut I) {
-        if !self.queues.gates.is_current(now) {
-            self.begin_cycle(now, store, io);
-        }
-        let (queues, mut out) = self.split(io);
-        out.line.advance(now);
-        if queues.timed.len() > 0 {
-            queues.timed.serve(now, store, &mut out);
-        }
-        queues.gates.serve(now, store, &mut out);
+    pub fn store(&self) -> &Store<F> {
+        &self.store
     }
 
+    /// The deadline class has no reservations, so its excess shares its queues, and may fill only
+    /// half of any.
+    pub fn urgent_room(&self) -> Outcome<usize> {
+        match self.ports.iter().any(|port| port.classes.urgent.is_half_full()) {
+            true => Err(DropReason::DeadlineFull),
+            false => self.store.unclaimed(),
+        }
+    }
+
+    /// For each port, the nanoseconds that the deadline class's queue takes to drain.
+    pub fn urgent_backlog(&self, now: &Now) -> impl Fn(PortId) -> i64 {
+        |port| self.ports[port.index()].classes.urgent.backlog(now)
+    }
+
+    /// The counters to which other stages add.
     #[inline(always)]
-    pub fn serve<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, io: &mut I) {
-        self.serve_cyclic(now, store, io);
-        let (queues, mut out) = self.split(io);
-        if let Some(due) = queues.timed.next_due() {
-            out.line.clear_by(now, due);
-        }
-        if queues.gates.is_behind(now) {
-            queues.catch_up(now, store, &mut out);
-        }
-        if queues.middle() > 0 {
-            queues.serve_middle(now, store, &mut out);
-        }
-        queues.best_effort.serve(now, store, &mut out);
+    pub fn traffic(&mut self, port: PortId) -> &mut Traffic {
+        &mut self.ports[port.index()].traffic
     }
 
-    /// Drops every packet that waits.
-    pub fn flush<I: Io>(&mut self, reason: DropReason, store: &mut Store<I::Frame>, io: &mut I) {
-        let (Queues { gates, timed, fair, urgent, best_effort }, mut out) = self.split(io);
-        while let Some((frame, _)) = (gates.take(store).or_else(|| timed.take(store)))
-            .or_else(|| fair.as_mut()?.take(store, |_| true))
-            .or_else(|| urgent.take(store))
-        {
-            out.drop(frame, reason);
-        }
-        while let Some(frame) = best_effort.take(store) {
-            out.drop(frame, reason);
-        }
-        best_effort.restart();
+    /// A port's counters, with the present cycle's bytes and what waits.
+    pub fn counted(&self, port: PortId) -> (Traffic, Drops) {
+        let Port { ref classes, ref line, mut traffic, drops, parked, .. } =
+            self.ports[port.index()];
+        classes.gates.count_cycle(&mut traffic);
+        (traffic.queued, traffic.wire_bytes) = ((classes.len() + parked) as u64, line.carried);
+        (traffic, drops)
+    }
+
+    /// The frames that it holds.
+    pub fn len(&self) -> usize {
+        self.store.len() + self.ports.iter().filter(|port| port.probe.is_some()).count()
     }
 }

@@ -14,20 +14,13 @@ use crate::driver::{Frame, Io};
 use crate::egress::Egress;
 use crate::facts::{Cycle, CycleClock, FlowId, Now};
 use crate::ingress::{Ingress, Retired, Shaper};
-use crate::queue::Store;
 use crate::rate::FairQueue;
 use crate::relay::Relay;
-use crate::sink::Sinks;
+use crate::sink::{Sink, SinkReport, Sinks};
 use crate::tcqf::Tags;
 use crate::time::{ClockReport, LinkReport, TIMEKEEPER, Timing};
 use crate::unresolved::Unresolved;
 use crate::ways::{Interface, Routes, Ways};
-
-pub(crate) struct Port<F> {
-    /// A probe from the timekeeper that waits for the next cycle to open.
-    pub probe: Option<F>,
-    pub egress: Egress,
-}
 
 /// One router. After [`Engine::new`], none of its methods allocates, locks or logs.
 pub struct Engine<F> {
@@ -36,31 +29,15 @@ pub struct Engine<F> {
     pub(crate) now: Now,
     pub(crate) worker: usize,
     pub(crate) workers: usize,
-    /// The worker that has the flows which may enter on any edge port.
-    pub(crate) shaping_worker: usize,
-    /// The next cycle in which this worker has a probe to make or to send.
-    pub(crate) next_probe: Option<Cycle>,
-    pub(crate) ports: Vec<Port<F>>,
-    /// One bit for each port on which packets may be waiting.
-    pub(crate) busy: u64,
-    pub(crate) store: Store<F>,
+    pub(crate) egress: Egress<F>,
     ingress: Ingress,
-    pub(crate) sinks: Sinks,
-    pub(crate) unresolved: Unresolved,
+    sinks: Sinks,
+    unresolved: Unresolved,
     pub(crate) deadline: Steering,
     pub(crate) ways: Ways,
     pub(crate) relay: Relay,
     tags: Tags,
     pub(crate) timing: Timing,
-}
-
-/// The ports whose bits are set.
-fn each_port(mut bits: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let index = (bits != 0).then_some(bits.trailing_zeros() as usize)?;
-        bits &= bits - 1;
-        Some(index)
-    })
 }
 
 impl<F: Frame> Engine<F> {
@@ -80,19 +57,14 @@ impl<F: Frame> Engine<F> {
         let now = Now::new(clock.read(host), config.cycle.0 as i64);
         let timing = Timing::new(config, seed, &now);
         clock.steer(host, timing.skew());
-        let port = |id: PortId| Port { probe: None, egress: Egress::new(config, id) };
         Self {
             clock,
             host,
             now,
             worker,
             workers: config.poll.workers(),
-            shaping_worker: config.shaping_worker(None),
-            next_probe: timing.next_probe().filter(|_| worker == TIMEKEEPER),
-            ports: config.port_ids().map(port).collect(),
-            busy: 0,
-            store: Store::new(config.poll.queue_frames),
-            ingress: Ingress::new(),
+            egress: Egress::new(config),
+            ingress: Ingress::new(config, worker),
             sinks: Sinks::new(),
             unresolved: Unresolved::new(),
             deadline: Steering::default(),
@@ -114,17 +86,24 @@ impl<F: Frame> Engine<F> {
         self.now.time = time;
     }
 
+    /// Starts to fetch a flow's state from memory. Calling it for a whole batch before
+    /// [`Self::receive`] lets the fetches overlap.
+    #[inline(always)]
+    pub fn expect(&self, flow: FlowId) {
+        self.ingress.touch(flow);
+    }
+
+    /// Fetches the queues from memory, given the most that [`Self::queued`] has been. It pays for a
+    /// driver that runs so many engines that each turn finds the caches cold.
+    pub fn expect_queues(&self, most_queued: usize) {
+        self.egress.store().touch(most_queued);
+    }
+
     /// Sends all that is due.
     #[inline]
     pub fn transmit(&mut self, io: &mut impl Io<Frame = F>) {
         self.run_timers(io);
-        for index in each_port(self.busy) {
-            let egress = &mut self.ports[index].egress;
-            egress.serve(&self.now, &mut self.store, io);
-            if egress.len() == 0 {
-                self.busy &= !(1 << index);
-            }
-        }
+        self.egress.serve(io, &self.now);
     }
 
     /// The ports that have cyclic packets to send now, if more than one port has packets waiting.
@@ -134,48 +113,45 @@ impl<F: Frame> Engine<F> {
     /// and a gate that another one delays is counted as late.
     #[inline]
     pub fn contending_gates(&self) -> impl Iterator<Item = PortId> + use<F> {
-        let several = if self.busy.count_ones() > 1 { self.busy } else { 0 };
-        let due = each_port(several).filter(|&at| self.ports[at].egress.has_cyclic_due(&self.now));
-        each_port(due.fold(0, |bits, at| bits | 1 << at)).map(|index| PortId(index as u8))
+        self.egress.contending(&self.now)
     }
 
     /// Sends a port's cyclic packets that are due, and nothing of the classes below.
     pub fn open_gate(&mut self, io: &mut impl Io<Frame = F>, port: PortId) {
         self.run_timers(io);
-        self.ports[port.index()].egress.serve_cyclic(&self.now, &mut self.store, io);
+        self.egress.serve_cyclic(io, &self.now, port);
     }
 
     #[inline(always)]
     fn run_timers(&mut self, io: &mut impl Io<Frame = F>) {
-        if self.next_probe.is_some_and(|due| due <= self.now.cycle) {
+        if self.next_probe().is_some_and(|due| due <= self.now.cycle) {
             self.send_probes(io);
         }
-        if self.sinks.timer.is_some_and(|due| due <= self.now.cycle) {
-            self.end_waits(io);
+        self.egress.send_held_probes(io, &self.now);
+        if self.sinks.timer().is_some_and(|due| due <= self.now.cycle) {
+            self.sinks.end_waits(&mut self.egress.drain(io, &self.now));
         }
-        if self.unresolved.timer.is_some_and(|due| due <= self.now.time) {
+        if self.unresolved.timer().is_some_and(|due| due <= self.now.time) {
             self.review_unresolved(io, None);
         }
     }
 
+    #[inline(always)]
+    fn next_probe(&self) -> Option<Cycle> {
+        self.timing.next_probe().filter(|_| self.worker == TIMEKEEPER)
+    }
+
     /// When [`Self::transmit`] next has work, unless a frame arrives first.
     pub fn next_wake(&self) -> Option<Nanos> {
-        let ports =
-            each_port(self.busy).filter_map(|at| self.ports[at].egress.next_time(&self.now));
-        let cycles = self.next_probe.into_iter().chain(self.sinks.timer);
-        ports
-            .chain(cycles.map(|cycle| self.now.start_of(cycle)))
-            .chain(self.unresolved.timer)
-            .min()
-            .map(|it| self.clock.host_at(it))
+        let cycles = self.next_probe().into_iter().chain(self.sinks.timer());
+        let times = cycles.map(|cycle| self.now.start_of(cycle)).chain(self.unresolved.timer());
+        times.chain(self.egress.next_time(&self.now)).min().map(|it| self.clock.host_at(it))
     }
 
     /// Where and when the next packet of constant latency is due. Any delay in sending it is jitter.
     #[inline]
     pub fn next_timed(&self) -> Option<(PortId, Nanos)> {
-        let timed = |at: usize| Some((self.ports[at].egress.next_timed()?, PortId(at as u8)));
-        let (due, port) = each_port(self.busy).filter_map(timed).min()?;
-        Some((port, self.clock.host_at(due)))
+        self.egress.next_timed().map(|(due, port)| (port, self.clock.host_at(due)))
     }
 
     /// When the next cycle opens.
@@ -207,21 +183,19 @@ impl<F: Frame> Engine<F> {
         };
         self.ways.set_interface(port, interface.map(widened));
         if interface.is_none() {
-            self.ports[port.index()].egress.flush(DropReason::LinkDown, &mut self.store, io);
+            self.egress.flush(io, port, DropReason::LinkDown);
         }
     }
 
     /// Takes the ports' shares from a configuration that is otherwise the engine's own.
     pub fn set_shares(&mut self, config: &Config) {
-        for (id, port) in config.port_ids().zip(&mut self.ports) {
-            port.egress.set_shares(config, id);
-        }
+        self.egress.set_shares(config);
     }
 
     /// Swaps in new tables, and returns the old ones so that another thread can free them.
     /// Packets that waited for a neighbour in them go on at the next [`Self::transmit`].
     pub fn set_routes(&mut self, routes: Arc<Routes>) -> Arc<Routes> {
-        self.unresolved.timer = self.unresolved.timer.map(|_| self.now.time);
+        self.unresolved.alert(self.now.time);
         self.ways.set_routes(routes)
     }
 
@@ -255,7 +229,7 @@ impl<F: Frame> Engine<F> {
         rate: Option<Rate>,
         spare: Option<Box<FairQueue>>,
     ) -> Option<Box<FairQueue>> {
-        self.ports[port.index()].egress.reserve(label, rate, spare, &mut self.store, io)
+        self.egress.reserve(io, (port, label), rate, spare)
     }
 
     /// Swaps in a new table, or none, and returns the old one for the caller to free.
@@ -266,20 +240,28 @@ impl<F: Frame> Engine<F> {
         self.deadline.set_table(table)
     }
 
+    /// Adds a sink to the worker of its port. One that has its label and port already is replaced
+    /// with no packet lost. Returns what the caller must free.
+    pub fn put_sink(&mut self, io: &mut impl Io<Frame = F>, sink: Box<Sink>) -> Option<Box<Sink>> {
+        self.sinks.put(&mut self.egress.drain(io, &self.now), sink)
+    }
+
+    /// Lets a sink's waiting packets go, and returns it for the caller to free.
+    pub fn remove_sink(&mut self, io: &mut impl Io<Frame = F>, label: u16) -> Option<Box<Sink>> {
+        self.sinks.remove(&mut self.egress.drain(io, &self.now), label)
+    }
+
     /// Moves the cycle clock to `origin` ahead of the host's, for a clock that follows another.
     /// Waiting packets are dropped, because their cycles mean nothing afterwards.
     pub fn step_clock(&mut self, io: &mut impl Io<Frame = F>, origin: i64) {
-        self.restart_sinks(io);
+        self.sinks.restart(&mut self.egress.drain(io, &self.now));
         self.review_unresolved(io, Some(DropReason::ClockStep));
         self.clock = CycleClock::new(self.host, origin, self.timing.skew());
         self.now = Now::new(self.clock.read(self.host), self.now.length);
         self.timing.restart(&self.now);
-        self.next_probe = self.next_probe.map(|_| self.now.cycle + 1);
         self.ingress.restart();
-        for (id, port) in (0..).map(PortId).zip(&mut self.ports) {
-            port.egress.flush(DropReason::ClockStep, &mut self.store, io);
-            self.ways.set_peer(id, self.timing.peer(id));
-        }
+        self.egress.restart(io, &self.now);
+        self.ways.set_peers(|port| self.timing.peer(port));
         self.relay.restart();
     }
 
@@ -288,15 +270,19 @@ impl<F: Frame> Engine<F> {
         self.ingress.traffic(id)
     }
 
+    /// A sink's counters.
+    pub fn sink_report(&self, label: u16) -> Option<SinkReport> {
+        self.sinks.report(label)
+    }
+
     /// A port's counters. A drop counts on the in-port until the packet has an out-port's FIFO.
     pub fn port_traffic(&self, port: PortId) -> (Traffic, Drops) {
-        let egress = &self.ports[port.index()].egress;
-        (egress.counted(), egress.drops)
+        self.egress.counted(port)
     }
 
     /// The frames that the engine holds.
     pub fn queued(&self) -> usize {
-        self.store.len() + self.ports.iter().filter(|port| port.probe.is_some()).count()
+        self.egress.len()
     }
 
     /// The state of a core port's neighbour and mapping.

@@ -8,4 +8,4 @@ mod verdict;
 pub use clock::{Cycle, CycleClock, Now, Time};
 pub use flow_id::FlowId;
 pub use peer::{Peer, Stranger};
-pub use verdict::{Booking, Onward, Outcome, Verdict};
+pub use verdict::{Booking, Onward, Outcome, Stripped, Verdict};

@@ -30,14 +30,22 @@ impl Booking {
     }
 }
 
+/// What a sink must know of a packet whose labels are off.
+#[derive(Clone, Copy, Debug)]
+pub struct Stripped {
+    pub trailer: Trailer,
+    pub booking: Booking,
+    /// When its elapsed time began.
+    pub origin: Time,
+}
+
 /// What a packet joins on its out-port.
 #[derive(Clone, Copy, Debug)]
 pub enum Onward {
     Cycle(Booking),
     /// Its sink, with its labels still on.
     Service(Booking),
-    /// The same without them, and with the time at which its elapsed time began.
-    Sink(Trailer, Booking, Time),
+    Sink(Stripped),
     Rate(CycleLabel),
     /// The time at which its budget runs out, and whether it is expected to miss that.
     Deadline(Time, bool),

@@ -3,6 +3,7 @@
 mod replicate;
 mod shaper;
 
+use ldn_api::config::Config;
 use ldn_api::counters::{DropReason, FlowTraffic};
 use ldn_api::limits;
 use ldn_api::net::PortId;
@@ -29,12 +30,19 @@ pub enum Admitted {
 /// The flows of a gateway, by id.
 pub struct Ingress {
     slots: Vec<Option<Shaper>>,
+    elsewhere: Option<usize>,
 }
 
 impl Ingress {
     /// Address space is set aside for every slot, so that adding a flow never reallocates.
-    pub fn new() -> Self {
-        Self { slots: Vec::with_capacity(FlowId::GENERATION as usize) }
+    pub fn new(config: &Config, worker: usize) -> Self {
+        let elsewhere = Some(config.shaping_worker(None)).filter(|&other| other != worker);
+        Self { slots: Vec::with_capacity(FlowId::GENERATION as usize), elsewhere }
+    }
+
+    /// The worker that has the flows which may enter on any edge port, if that is not this one.
+    pub fn elsewhere(&self) -> Option<usize> {
+        self.elsewhere
     }
 
     /// The class of a flow that is here.

@@ -14,14 +14,11 @@ use ldn_api::{limits, part};
 use super::exit::{Departure, Exit, Packet, ROUNDING};
 use super::recovery::{Recovery, ahead};
 use crate::driver::{Frame, Io};
-use crate::egress::Egress;
-use crate::engine::Engine;
-use crate::facts::{Booking, Cycle, Now, Onward, Outcome, Time};
-use crate::queue::{Fifo, Store};
-use crate::ways::check_mtu;
+use crate::egress::Drain;
+use crate::facts::{Cycle, Stripped, Time};
+use crate::queue::Fifo;
 use crate::wire::ethernet;
-use crate::wire::label::{self, CycleLabel};
-use crate::wire::service::{BELOW, ELAPSED_AT, Trailer, parse_elapsed};
+use crate::wire::service::Trailer;
 
 /// The most packets that one call lets go out of their time: overdue, or to make room.
 const BATCH: usize = 64;
@@ -66,9 +63,9 @@ enum Occasion {
 /// One flow's egress side, ready to be given to an engine.
 #[derive(Debug)]
 pub struct Sink {
-    label: u16,
-    pub(crate) port: PortId,
-    pub(crate) is_ethernet: bool,
+    pub(super) label: u16,
+    pub(super) port: PortId,
+    pub(super) is_ethernet: bool,
     due: i64,
     spread: i64,
     /// The cycles for which the port keeps an overdue packet.
@@ -81,8 +78,8 @@ pub struct Sink {
     last_arrival: Time,
     last_origin: Time,
     /// When the first packet's wait ends.
-    timer: Option<Cycle>,
-    is_listed: bool,
+    pub(super) timer: Option<Cycle>,
+    pub(super) is_listed: bool,
     traffic: SinkTraffic,
     member_count: usize,
     /// Each path's packets, and the first copies that had been taken when its last came.
@@ -105,14 +102,6 @@ impl SinkReport {
             members: self.members.into_iter().flatten().collect(),
         }
     }
-}
-
-/// Where a sink's packets go.
-pub struct Drain<'a, I: Io> {
-    now: &'a Now,
-    egress: &'a mut Egress,
-    store: &'a mut Store<I::Frame>,
-    io: &'a mut I,
 }
 
 impl Sink {
@@ -139,19 +128,12 @@ impl Sink {
         }))
     }
 
-    pub(crate) fn take<I: Io>(
-        &mut self,
-        drain: &mut Drain<I>,
-        trailer: Trailer,
-        booking: Booking,
-        origin: Time,
-        frame: I::Frame,
-    ) {
-        let sequence = trailer.sequence;
-        let verdict = self.judge(drain, sequence, booking, origin);
+    pub(super) fn take<I: Io>(&mut self, drain: &mut Drain<I>, packet: Stripped, frame: I::Frame) {
+        let Stripped { trailer: Trailer { sequence, member, .. }, booking, origin } = packet;
+        let verdict = self.judge(drain, packet);
         match verdict {
-            Ok(()) => self.accept(drain, sequence, booking, origin, frame),
-            Err(reason) => drain.egress.discard(frame, reason, drain.io),
+            Ok(()) => self.accept(drain, packet, frame),
+            Err(reason) => drain.egress.discard(drain.io, self.port, frame, reason),
         }
         // A mark that one copy lacks is about the other's path, and not about the packet.
         if verdict == Err(DropReason::Duplicate)
@@ -162,25 +144,20 @@ impl Sink {
             (packet.booking.late, packet.due) = (false, origin + self.due);
         }
         if let (Some(start), Ok(()) | Err(DropReason::Duplicate)) = (&mut self.start, verdict) {
-            start.unheard &= !(1 << trailer.member);
+            start.unheard &= !(1 << member);
             if start.unheard == 0 {
                 start.ends.get_or_insert(booking.cycle.max(drain.now.cycle + 1));
             }
         }
-        if let Some((received, last)) = self.members.get_mut(usize::from(trailer.member)) {
+        if let Some((received, last)) = self.members.get_mut(usize::from(member)) {
             (*received, *last) = (*received + 1, self.traffic.passed);
         }
         self.release(drain, Occasion::Arrival);
     }
 
     /// Whether a packet is to be kept. If so, there is a slot and a frame for it.
-    fn judge<I: Io>(
-        &mut self,
-        drain: &mut Drain<I>,
-        sequence: u32,
-        booking: Booking,
-        origin: Time,
-    ) -> Result<(), DropReason> {
+    fn judge<I: Io>(&mut self, drain: &mut Drain<I>, packet: Stripped) -> Result<(), DropReason> {
+        let Stripped { trailer: Trailer { sequence, .. }, booking, origin } = packet;
         let (verdict, cycle) = (self.recovery.judge(sequence), drain.now.length);
         // The standard takes any number after a silence. A stale copy from a path that had stalled
         // would then be delivered again, so the packet must also be younger than the newest.
@@ -202,7 +179,7 @@ impl Sink {
         }
         self.evict_while(drain, |recovery| recovery.is_crowded_by(sequence))?;
         // As at a gate, the last frames are for punctual packets.
-        let has_room = drain.store.is_below(if booking.late { 7 } else { 8 });
+        let has_room = drain.egress.store().is_below(if booking.late { 7 } else { 8 });
         has_room.then_some(()).ok_or(DropReason::QueueFull)
     }
 
@@ -220,14 +197,8 @@ impl Sink {
         if is_in_the_way(&self.recovery) { Err(DropReason::QueueFull) } else { Ok(()) }
     }
 
-    fn accept<I: Io>(
-        &mut self,
-        drain: &mut Drain<I>,
-        sequence: u32,
-        booking: Booking,
-        origin: Time,
-        frame: I::Frame,
-    ) {
+    fn accept<I: Io>(&mut self, drain: &mut Drain<I>, packet: Stripped, frame: I::Frame) {
+        let Stripped { trailer: Trailer { sequence, .. }, booking, origin } = packet;
         let now = drain.now;
         if self.recovery.newest().is_none_or(|newest| ahead(sequence, newest) > 0) {
             self.last_origin = origin;
@@ -247,7 +218,7 @@ impl Sink {
         } else {
             due
         };
-        let frame = drain.egress.park(frame, drain.store);
+        let frame = drain.egress.park(self.port, frame);
         self.recovery.hold(sequence, Held { frame, packet, patience });
     }
 
@@ -268,7 +239,7 @@ impl Sink {
     /// Returns the cycle of the packet that went, or else when to look again.
     fn release_first<I: Io>(
         &mut self,
-        Drain { now, egress, store, io }: &mut Drain<I>,
+        Drain { now, egress, io }: &mut Drain<I>,
         occasion: Occasion,
     ) -> Result<Cycle, Option<Cycle>> {
         let (sequence, Held { frame, packet, patience }) =
@@ -299,26 +270,50 @@ impl Sink {
         self.traffic.lost += self.start.take().map_or(gap, |start| {
             start.after.map_or(0, |last| (ahead(sequence, last) - 1).max(0) as u64)
         });
-        let frame = egress.unpark(frame, store).ok_or(None)?;
+        let frame = egress.unpark(self.port, frame).ok_or(None)?;
         match departure {
             Departure::Gate(booking) => {
-                egress.join_cycle(now, frame, booking, store, *io);
+                egress.join_cycle(*io, now, self.port, booking, frame);
                 Ok(booking.cycle)
             }
             Departure::Timed { time, late } => {
-                egress.join_timed(frame, time, late, store);
+                egress.join_timed(self.port, time, late, frame);
                 Ok(now.cycle_at(time))
             }
         }
     }
 
     /// Lets every packet go.
-    fn empty<I: Io>(&mut self, drain: &mut Drain<I>) {
+    pub(super) fn empty<I: Io>(&mut self, drain: &mut Drain<I>) {
         while self.release_first(drain, Occasion::Eviction).is_ok() {}
         self.timer = None;
     }
 
-    fn report(&self) -> SinkReport {
+    /// Ends a wait that is over.
+    pub(super) fn wake<I: Io>(&mut self, drain: &mut Drain<I>) {
+        if self.timer.is_some_and(|timer| timer <= drain.now.cycle) {
+            self.release(drain, Occasion::Timer);
+        }
+    }
+
+    /// Lets every packet go and forgets the past, because the clock is about to be stepped.
+    pub(super) fn restart<I: Io>(&mut self, drain: &mut Drain<I>) {
+        self.empty(drain);
+        self.exit.restart();
+        (self.last_arrival, self.last_origin) = (0, 0);
+    }
+
+    /// Goes on where `old` is, with its packets.
+    pub(super) fn inherit(&mut self, old: &mut Self) {
+        self.recovery.inherit(&mut old.recovery);
+        self.exit.inherit(&old.exit);
+        (self.start, self.last_arrival, self.last_origin) =
+            (old.start, old.last_arrival, old.last_origin);
+        (self.timer, self.is_listed, self.traffic, self.members) =
+            (old.timer, old.is_listed, old.traffic, old.members);
+    }
+
+    pub(super) fn report(&self) -> SinkReport {
         let member = |index: usize| {
             let (received, last) = self.members[index];
             let behind = self.traffic.passed - last;
@@ -329,175 +324,5 @@ impl Sink {
             })
         };
         SinkReport { traffic: self.traffic, members: std::array::from_fn(member) }
-    }
-}
-
-/// A gateway's sinks, by label.
-pub struct Sinks {
-    slots: Vec<Option<Box<Sink>>>,
-    /// Those that have had packets waiting, and the earliest of their timers.
-    listed: Vec<u16>,
-    pub timer: Option<Cycle>,
-}
-
-impl Sinks {
-    /// Address space is set aside for every label, so that adding a sink never reallocates.
-    pub fn new() -> Self {
-        Self {
-            slots: Vec::with_capacity(1 << 16),
-            listed: Vec::with_capacity(1 << 16),
-            timer: None,
-        }
-    }
-
-    pub fn get(&self, label: u16) -> Option<&Sink> {
-        self.slots.get(usize::from(label))?.as_deref()
-    }
-}
-
-impl<F: Frame> Engine<F> {
-    /// Adds a sink to the worker of its port. One that has its label and port already is replaced
-    /// with no packet lost. Returns what the caller must free.
-    pub fn put_sink(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        mut sink: Box<Sink>,
-    ) -> Option<Box<Sink>> {
-        let index = usize::from(sink.label);
-        self.sinks.slots.resize_with(self.sinks.slots.len().max(index + 1), || None);
-        let old = match self.sinks.slots[index].take_if(|old| old.port == sink.port) {
-            Some(mut old) => {
-                sink.recovery.inherit(&mut old.recovery);
-                sink.exit.inherit(&old.exit);
-                (sink.start, sink.last_arrival, sink.last_origin) =
-                    (old.start, old.last_arrival, old.last_origin);
-                (sink.timer, sink.is_listed, sink.traffic, sink.members) =
-                    (old.timer, old.is_listed, old.traffic, old.members);
-                Some(old)
-            }
-            None => self.remove_sink(io, sink.label),
-        };
-        self.sinks.slots[index] = Some(sink);
-        old
-    }
-
-    /// Lets a sink's waiting packets go, and returns it for the caller to free.
-    pub fn remove_sink(&mut self, io: &mut impl Io<Frame = F>, label: u16) -> Option<Box<Sink>> {
-        self.with_sink(io, label, Sink::empty);
-        self.sinks.listed.retain(|&listed| listed != label);
-        self.sinks.slots.get_mut(usize::from(label))?.take()
-    }
-
-    /// A sink's counters.
-    pub fn sink_report(&self, label: u16) -> Option<SinkReport> {
-        self.sinks.get(label).map(Sink::report)
-    }
-
-    pub(crate) fn with_sink<I: Io<Frame = F>>(
-        &mut self,
-        io: &mut I,
-        label: u16,
-        work: impl FnOnce(&mut Sink, &mut Drain<I>),
-    ) {
-        let Some(Some(sink)) = self.sinks.slots.get_mut(usize::from(label)) else { return };
-        let egress = &mut self.ports[sink.port.index()].egress;
-        work(sink, &mut Drain { now: &self.now, egress, store: &mut self.store, io });
-        self.busy |= 1 << sink.port.0;
-        if let Some(timer) = sink.timer {
-            self.sinks.timer = Some(self.sinks.timer.map_or(timer, |earliest| earliest.min(timer)));
-            self.sinks
-                .listed
-                .extend((!std::mem::replace(&mut sink.is_listed, true)).then_some(label));
-        }
-    }
-
-    /// Ends the waits that are over.
-    #[cold]
-    pub(crate) fn end_waits(&mut self, io: &mut impl Io<Frame = F>) {
-        self.sinks.timer = None;
-        for index in (0..self.sinks.listed.len()).rev() {
-            let label = self.sinks.listed.swap_remove(index);
-            self.with_sink(io, label, |sink, drain| {
-                sink.is_listed = false;
-                if sink.timer.is_some_and(|timer| timer <= drain.now.cycle) {
-                    sink.release(drain, Occasion::Timer);
-                }
-            });
-        }
-    }
-
-    /// Lets all waiting packets go and forgets the past, because the clock is about to be stepped.
-    pub(crate) fn restart_sinks(&mut self, io: &mut impl Io<Frame = F>) {
-        for label in 0..self.sinks.slots.len() {
-            self.with_sink(io, label as u16, |sink, drain| {
-                sink.empty(drain);
-                sink.exit.restart();
-                (sink.last_arrival, sink.last_origin) = (0, 0);
-            });
-        }
-        self.sinks.timer = None;
-    }
-}
-
-impl<F: Frame> Engine<F> {
-    /// The egress gateway, in the out-port's worker: strip, eliminate, order.
-    pub(crate) fn terminate(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        out: PortId,
-        booking: Booking,
-        mut frame: F,
-    ) {
-        match self.unwrap(io, out, &mut frame) {
-            Ok((trailer, elapsed)) => {
-                let origin = self.now.start_of(booking.cycle) - i64::from(elapsed);
-                self.join_sink(io, out, (trailer, booking, origin), frame);
-            }
-            Err(reason) => self.discard(io, out, frame, reason),
-        }
-    }
-
-    pub(crate) fn join_sink(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        out: PortId,
-        (trailer, booking, origin): (Trailer, Booking, Time),
-        frame: F,
-    ) {
-        // While the frame waited for its address, the sink may have gone.
-        match self.sinks.get(trailer.label).filter(|sink| sink.port == out) {
-            None => self.discard(io, out, frame, DropReason::UnknownService),
-            Some(sink) if !sink.is_ethernet && ethernet::is_unaddressed(frame.bytes()) => {
-                self.await_address(io, out, Onward::Sink(trailer, booking, origin), frame);
-            }
-            Some(_) => self.with_sink(io, trailer.label, |sink, drain| {
-                sink.take(drain, trailer, booking, origin, frame)
-            }),
-        }
-    }
-
-    /// Makes the frame what the host is to get.
-    fn unwrap(&self, io: &mut impl Io, out: PortId, frame: &mut F) -> Outcome<(Trailer, u32)> {
-        let bytes = frame.bytes();
-        let fields =
-            label::parse_top(&bytes[ethernet::HEADER..]).zip(parse_elapsed(&bytes[ELAPSED_AT..]));
-        let (((_, top), elapsed), trailer) =
-            fields.zip(Trailer::parse(&bytes[BELOW..])).ok_or(DropReason::Malformed)?;
-        let sink = self
-            .sinks
-            .get(trailer.label)
-            .filter(|sink| sink.port == out)
-            .ok_or(DropReason::UnknownService)?;
-        let (tables, stack) = (&self.ways, BELOW + Trailer::SIZE - ethernet::HEADER);
-        let way = tables.planned(out)?;
-        if sink.is_ethernet {
-            frame.trim_front(ethernet::HEADER + stack);
-            let payload = ethernet::untagged_length(frame.bytes()).ok_or(DropReason::Malformed)?;
-            check_mtu(io, &way, payload, || None)?;
-        } else {
-            frame.trim_front(stack);
-            tables.deliver(io, frame, &way, CycleLabel { bottom: true, ..top })?;
-        }
-        Ok((trailer, elapsed))
     }
 }

@@ -1,64 +1,35 @@
 //! One egress gateway, whose sinks are handed packets as the paths would bring them.
 
-use ldn_api::config::Config;
-use ldn_api::counters::DropReason;
-use ldn_api::net::{Mac, PortId};
 use ldn_api::part;
-use ldn_api::source::Source;
 use ldn_api::units::{Bytes, Nanos};
 use proptest::prelude::*;
 
 use super::exit::ROUNDING;
 use super::*;
-use crate::facts::{Booking, Time};
-use crate::wire::service::Trailer;
-use crate::{Engine, Frame, HeapFrame, Interface, Io, Trouble};
+use crate::driver::HeapFrame;
+use crate::driver::fake::{Fake, config};
+use crate::egress::Egress;
+use crate::facts::Time;
 
 const T: i64 = 100_000;
 const EDGE: PortId = PortId(0);
 /// It takes 1,000 bytes of the wire, so the port's share is ten packets a cycle, of 12.5.
 const SIZE: usize = 976;
-const CONFIG: &str = "version = 1\nname = 'z'\ncycle = '100us'\npoll.queue_frames = 65536\n\
-    port = [{ name = 'edge', role = 'edge', rate = '1Gbps', share = '80%', routed_share = '0' }]";
-
-/// The label, the number and the time of each packet that has left.
-#[derive(Default)]
-struct Host {
-    now: Time,
-    got: Vec<(u8, u32, Time)>,
-}
-
-impl Io for Host {
-    type Frame = HeapFrame;
-
-    fn allocate(&mut self, _: usize) -> Option<HeapFrame> {
-        None
-    }
-
-    fn release(&mut self, _: HeapFrame) {}
-
-    fn send(&mut self, _: PortId, frame: HeapFrame) -> Result<(), HeapFrame> {
-        let number = u32::from_be_bytes(*frame.bytes().first_chunk().unwrap());
-        self.got.push((frame.bytes()[4], number, self.now));
-        Ok(())
-    }
-
-    fn escalate(&mut self, _: Trouble, _: &[u8]) {}
-}
 
 struct Gateway {
-    config: Config,
-    engine: Engine<HeapFrame>,
-    host: Host,
+    sinks: Sinks,
+    egress: Egress<HeapFrame>,
+    host: Fake,
 }
 
 impl Gateway {
     fn new() -> Self {
-        let mut config = Config::parse(&Source::new("test", CONFIG)).unwrap();
-        config.clock.origin = Some(Nanos(0));
-        let (mut engine, mut host) = (Engine::new(&config, 1, Nanos(0)), Host::default());
-        engine.set_interface(&mut host, EDGE, Some(Interface { mac: Mac([2; 6]), mtu: 1_500 }));
-        Self { config, engine, host }
+        Self { sinks: Sinks::new(), egress: Egress::new(&config("")), host: Fake::default() }
+    }
+
+    fn with<R>(&mut self, work: impl FnOnce(&mut Sinks, &mut Drain<Fake>) -> R) -> R {
+        let now = &Now::new(self.host.time, T);
+        work(&mut self.sinks, &mut self.egress.drain(&mut self.host, now))
     }
 
     /// Its slow path takes `spread` cycles more than its fast one, which takes none.
@@ -69,17 +40,27 @@ impl Gateway {
         (part.max_packet, part.min_packet) = (Bytes(SIZE as u64), Bytes(SIZE as u64));
         (part.due, part.spread) = (Nanos((spread * T) as u64), Nanos((spread * T) as u64));
         (part.constant_latency, part.ethernet) = (is_constant, true);
-        self.engine.put_sink(&mut self.host, Sink::new(&self.config, &part).unwrap());
+        self.with(|sinks, drain| sinks.put(drain, Sink::new(&config(""), &part).unwrap()));
     }
 
     /// Runs to the middle of the cycle before this one, when its packets arrive.
     fn approach(&mut self, cycle: i64) {
         let end = cycle * T - T / 2;
-        while self.host.now < end {
-            let wake = self.engine.next_wake().map_or(end, |wake| end.min(wake.0 as i64));
-            self.host.now = wake.max(self.host.now);
-            self.engine.advance(Nanos(self.host.now as u64));
-            self.engine.transmit(&mut self.host);
+        while self.host.time < end {
+            let now = Now::new(self.host.time, T);
+            let wakes = self
+                .sinks
+                .timer()
+                .map(|it| it.0 * T)
+                .into_iter()
+                .chain(self.egress.next_time(&now));
+            self.host.time = wakes.fold(end, i64::min).max(now.time);
+            self.with(|sinks, drain| {
+                if sinks.timer().is_some_and(|due| due <= drain.now.cycle) {
+                    sinks.end_waits(drain);
+                }
+                drain.egress.serve(drain.io, drain.now);
+            });
         }
     }
 
@@ -87,20 +68,17 @@ impl Gateway {
     fn give(&mut self, label: u16, member: u8, sequence: u32, origin: Time, late: bool) {
         let mut bytes = [label as u8; SIZE];
         bytes[..4].copy_from_slice(&sequence.to_be_bytes());
-        let cycle = self.engine.now.cycle + 1;
-        let booking = Booking { cycle, arrived: self.host.now, late, routed: false };
+        let cycle = Cycle(self.host.time / T + 1);
+        let booking = Booking { cycle, arrived: self.host.time, late, routed: false };
         let (trailer, frame) = (Trailer { label, member, sequence }, HeapFrame::new(&bytes));
-        self.engine.with_sink(&mut self.host, label, |sink, drain| {
-            sink.take(drain, trailer, booking, origin, frame);
+        self.with(|sinks, drain| {
+            sinks.take(drain, EDGE, Stripped { trailer, booking, origin }, frame)
         });
     }
 
     fn got(&self, label: u8) -> (Vec<u32>, Vec<Time>) {
-        self.host.got.iter().filter(|it| it.0 == label).map(|it| (it.1, it.2)).unzip()
-    }
-
-    fn parked(&self) -> usize {
-        self.engine.ports[0].egress.parked
+        let sent = self.host.sent.iter().filter(|it| it.0[4] == label);
+        sent.map(|&([a, b, c, d, ..], time)| (u32::from_be_bytes([a, b, c, d]), time)).unzip()
     }
 }
 
@@ -113,7 +91,7 @@ fn a_copy_that_comes_after_its_successor_has_left_is_dropped_and_counted() {
         gateway.give(0, member, sequence, (10 + i64::from(sequence)) * T, false);
     }
     gateway.approach(30);
-    let drops = gateway.engine.port_traffic(EDGE).1;
+    let drops = gateway.egress.counted(EDGE).1;
     assert_eq!(gateway.got(0).0, [0, 2]);
     assert_eq!([DropReason::OutOfOrder, DropReason::Duplicate].map(|it| drops.get(it)), [1, 1]);
 }
@@ -144,7 +122,7 @@ fn the_end_of_a_long_gap_moves_only_a_few_packets_in_each_call() {
         gateway.approach(10);
         gateway.give(0, 1, 0, -2_990 * T, false);
         for cycle in 11..7_000 {
-            let before = gateway.parked();
+            let before = gateway.egress.parked(EDGE);
             gateway.approach(cycle);
             let sequence = cycle as u32 - 10;
             if (2..3_000).contains(&sequence) {
@@ -152,7 +130,7 @@ fn the_end_of_a_long_gap_moves_only_a_few_packets_in_each_call() {
             } else if is_filled && sequence == 3_001 {
                 gateway.give(0, 1, 1, 11 * T, false);
             }
-            assert!(before <= gateway.parked() + 2, "in cycle {cycle}");
+            assert!(before <= gateway.egress.parked(EDGE) + 2, "in cycle {cycle}");
         }
         assert!(gateway.got(0).0.into_iter().eq((0..3_000).filter(|&it| is_filled || it != 1)));
     }
@@ -171,7 +149,7 @@ fn a_burst_is_on_time_if_either_copy_of_it_has_no_mark() {
         }
     }
     assert_eq!(gateway.got(0), (Vec::from_iter(0..8), vec![30 * T; 8]));
-    assert_eq!(gateway.engine.port_traffic(EDGE).0.late, 0);
+    assert_eq!(gateway.egress.counted(EDGE).0.late, 0);
 }
 
 proptest! {
@@ -215,7 +193,7 @@ proptest! {
         prop_assert!(numbers.iter().copied().eq(0..count as u32), "{} of {}", numbers.len(), count);
         let reserved = reserved as usize;
         prop_assert!(times.windows(reserved + 1).all(|it| it[reserved] - it[0] >= T));
-        let (others, traffic) = (gateway.got(1).0, gateway.engine.port_traffic(EDGE).0);
+        let (others, traffic) = (gateway.got(1).0, gateway.egress.counted(EDGE).0);
         prop_assert_eq!((others.len() as i64, traffic.late as i64), (1_500 * rest, count));
     }
 
@@ -242,7 +220,7 @@ proptest! {
         prop_assert!(numbers.into_iter().eq(0..700 * per_cycle as u32));
         prop_assert!(times.windows(per_cycle + 2).all(|it| it[per_cycle + 1] - it[0] >= T));
         let late = (0..times.len()).filter(|&at| marked[at] || times[at] > due(at) + ROUNDING);
-        prop_assert_eq!(gateway.engine.port_traffic(EDGE).0.late, late.count() as u64);
+        prop_assert_eq!(gateway.egress.counted(EDGE).0.late, late.count() as u64);
         prop_assert_eq!(times[times.len() - 1], due(times.len() - 1), "the backlog drains");
     }
 }

@@ -8,7 +8,7 @@ use crate::engine::Engine;
 use crate::facts::{Peer, Time};
 use crate::time::PlannedLink;
 use crate::wire::ethernet;
-use crate::wire::probe::{self, Probe};
+use crate::wire::probe::Probe;
 
 /// The worker that makes and reads all probes, and steers the clock for the others.
 pub const TIMEKEEPER: usize = 0;
@@ -29,20 +29,10 @@ impl<F: Frame> Engine<F> {
 
     #[cold]
     pub(crate) fn send_probes(&mut self, io: &mut impl Io<Frame = F>) {
-        self.next_probe = None;
-        if self.worker != TIMEKEEPER {
-            for port in &mut self.ports {
-                let Some(mut frame) = port.probe.take() else { continue };
-                probe::restamp(&mut frame.bytes_mut()[ethernet::HEADER..], self.now.time);
-                port.egress.send_probe(&self.now, frame, io);
-            }
-            return;
-        }
         while let Some((port, probe)) = self.timing.poll_probe(&self.now, io) {
             self.send_probe(io, port, &probe);
             self.publish_timing(io, port);
         }
-        self.next_probe = self.timing.next_probe();
     }
 
     fn send_probe(&mut self, io: &mut impl Io<Frame = F>, id: PortId, probe: &Probe) {
@@ -53,20 +43,16 @@ impl<F: Frame> Engine<F> {
             ethernet::emit(frame.bytes_mut(), &Mac::BROADCAST, &interface.mac, ethernet::PROBE)
         {
             probe.emit(body);
-            self.deadline.report_queues(&self.ways, self.backlog(), &mut body[probe.length()..]);
+            self.deadline.report_queues(
+                &self.ways,
+                self.egress.urgent_backlog(&self.now),
+                &mut body[probe.length()..],
+            );
         }
         match self.ways.port(id).elsewhere {
-            None => self.ports[id.index()].egress.send_probe(&self.now, frame, io),
+            None => self.egress.send_probe(io, &self.now, id, frame),
             Some(other) => self.pass(io, other, Message::Probe { port: id, frame }),
         }
-    }
-
-    /// Keeps the timekeeper's probe until the wire is idle, at the next opening.
-    pub(crate) fn hold_probe(&mut self, io: &mut impl Io<Frame = F>, port: PortId, frame: F) {
-        if let Some(older) = self.ports[port.index()].probe.replace(frame) {
-            io.release(older);
-        }
-        self.next_probe = Some(self.now.cycle + 1);
     }
 
     #[cold]
@@ -81,7 +67,7 @@ impl<F: Frame> Engine<F> {
             return self.pass(
                 io,
                 TIMEKEEPER,
-                Message::Arrival { port, class: Class::Core, arrived, frame },
+                Message::Arrival { port, class: Class::Core, time: arrived, frame },
             );
         }
         let bytes = frame.bytes();
@@ -97,7 +83,7 @@ impl<F: Frame> Engine<F> {
                 &bytes[ethernet::HEADER + probe.length()..],
             );
         }
-        self.ports[port.index()].egress.traffic.probes_received += 1;
+        self.egress.traffic(port).probes_received += 1;
         io.release(frame);
         self.publish_timing(io, port);
     }

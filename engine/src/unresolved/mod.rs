@@ -11,10 +11,10 @@ use ldn_api::counters::DropReason;
 use ldn_api::net::{Mac, PortId};
 
 use crate::driver::{Frame, Io, Trouble};
-use crate::engine::Engine;
-use crate::facts::{Booking, Onward, Time};
+use crate::egress::Drain;
+use crate::facts::{Booking, Onward, Outcome, Stripped, Time};
 use crate::queue::Fifo;
-use crate::ways;
+use crate::ways::{Ways, tag};
 use crate::wire::label::{self, CycleLabel};
 use crate::wire::{ethernet, ip};
 
@@ -40,14 +40,15 @@ pub struct Unresolved {
     questions: Vec<Question>,
     /// Oldest first, each with the position of its question.
     packets: VecDeque<(usize, Fifo, Onward)>,
-    /// When to look at them again.
-    pub timer: Option<Time>,
+    /// How many of them a review has yet to look at.
+    unreviewed: usize,
+    timer: Option<Time>,
 }
 
 impl Unresolved {
     pub fn new() -> Self {
         let packets = VecDeque::with_capacity(PACKETS);
-        Self { questions: Vec::with_capacity(QUESTIONS), packets, timer: None }
+        Self { questions: Vec::with_capacity(QUESTIONS), packets, unreviewed: 0, timer: None }
     }
 
     /// The position of the question that a packet can wait for, if it can.
@@ -70,6 +71,91 @@ impl Unresolved {
         let has_room = question.packets < PACKETS_EACH && self.packets.len() < PACKETS;
         (has_room && time - question.asked < WAIT).then_some(index)
     }
+
+    /// Takes a frame that lacks only its next hop's address, and has the kernel ask for that. It
+    /// hands back one that need not wait.
+    pub fn hold<I: Io>(
+        &mut self,
+        drain: &mut Drain<I>,
+        ways: &Ways,
+        (port, onward): (PortId, Onward),
+        frame: I::Frame,
+    ) -> Option<(Onward, I::Frame)> {
+        let packet = packet_of(frame.bytes()).unwrap_or_default();
+        let destination = ip::Header::parse(packet).map(|it| it.destination());
+        let address = match destination.map(|it| ways.routes().resolve(port, None, it)) {
+            None => return settle(drain, ways, (port, onward), Err(DropReason::Malformed), frame),
+            // Of several next hops on the port, another one is known.
+            Some(Ok(mac)) => return settle(drain, ways, (port, onward), Ok(mac), frame),
+            Some(Err(address)) => address,
+        };
+        drain.io.escalate(Trouble::Unresolved { port, address }, packet);
+        let room = drain.egress.store().unclaimed().ok();
+        let Some(index) = room.and_then(|_| self.find_room(port, address, drain.now.time)) else {
+            return settle(drain, ways, (port, onward), Err(DropReason::NoNeighbour), frame);
+        };
+        self.questions[index].packets += 1;
+        self.packets.push_back((index, drain.egress.park(port, frame), onward));
+        self.timer = self.timer.into_iter().chain([self.questions[index].asked + WAIT]).min();
+        None
+    }
+
+    /// When [`Self::review`] is next needed.
+    #[inline(always)]
+    pub fn timer(&self) -> Option<Time> {
+        self.timer
+    }
+
+    /// The tables have changed at this time.
+    pub fn alert(&mut self, time: Time) {
+        self.timer = self.timer.map(|_| time);
+    }
+
+    /// Finds the addresses that have come, and those that have taken too long. With a `verdict`,
+    /// all have failed. Call [`Self::next`] afterwards until it has no more.
+    pub fn review(&mut self, ways: &Ways, time: Time, verdict: Option<DropReason>) {
+        for question in self.questions.iter_mut().filter(|it| it.packets > 0) {
+            let is_down = ways.port(question.port).interface.is_none();
+            let failure = verdict.or(is_down.then_some(DropReason::LinkDown));
+            question.answer = (failure.map(Err))
+                .or_else(|| ways.routes().neighbour(question.port, question.address).map(Ok))
+                .or((time - question.asked >= WAIT).then_some(Err(DropReason::NoNeighbour)));
+        }
+        let has_news = self.questions.iter().any(|it| it.answer.is_some());
+        self.unreviewed = if has_news { self.packets.len() } else { 0 };
+    }
+
+    /// The next packet that can go on. Those before it that cannot are dropped.
+    pub fn next<I: Io>(
+        &mut self,
+        drain: &mut Drain<I>,
+        ways: &Ways,
+    ) -> Option<(PortId, Onward, I::Frame)> {
+        while self.unreviewed > 0
+            && let Some((index, place, onward)) = self.packets.pop_front()
+        {
+            self.unreviewed -= 1;
+            let question = &mut self.questions[index];
+            let (port, Some(answer)) = (question.port, question.answer) else {
+                self.packets.push_back((index, place, onward));
+                continue;
+            };
+            question.packets -= 1;
+            if question.packets == 0 {
+                question.answer = None;
+                // If the address is lost again, packets may wait afresh.
+                question.asked -= if answer.is_ok() { REPEAT } else { 0 };
+            }
+            if let Some(frame) = drain.egress.unpark(port, place)
+                && let Some((onward, frame)) = settle(drain, ways, (port, onward), answer, frame)
+            {
+                return Some((port, onward, frame));
+            }
+        }
+        let open = self.questions.iter().filter(|it| it.packets > 0);
+        self.timer = open.map(|it| it.asked + WAIT).min();
+        None
+    }
 }
 
 /// The IP packet in a frame for a host, or in a labelled one for a TCQF port.
@@ -80,111 +166,35 @@ fn packet_of(frame: &[u8]) -> Option<&[u8]> {
     }
 }
 
-impl<F: Frame> Engine<F> {
-    /// Takes a frame that lacks only its next hop's address, and has the kernel ask for that.
-    #[cold]
-    pub(crate) fn await_address(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        port: PortId,
-        onward: Onward,
-        frame: F,
-    ) {
-        let packet = packet_of(frame.bytes()).unwrap_or_default();
-        let Some(destination) = ip::Header::parse(packet).map(|it| it.destination()) else {
-            return self.discard(io, port, frame, DropReason::Malformed);
-        };
-        let address = match self.ways.routes().resolve(port, None, destination) {
-            // Of several next hops on the port, another one is known.
-            Ok(mac) => return self.go_on(io, port, mac, onward, frame),
-            Err(address) => address,
-        };
-        io.escalate(Trouble::Unresolved { port, address }, packet);
-        let room = self.store.unclaimed().ok();
-        let Some(index) =
-            room.and_then(|_| self.unresolved.find_room(port, address, self.now.time))
-        else {
-            return self.discard(io, port, frame, DropReason::NoNeighbour);
-        };
-        let place = self.ports[port.index()].egress.park(frame, &mut self.store);
-        let Unresolved { questions, packets, timer } = &mut self.unresolved;
-        questions[index].packets += 1;
-        packets.push_back((index, place, onward));
-        *timer = timer.iter().copied().chain([questions[index].asked + WAIT]).min();
-    }
-
-    /// Lets the packets go whose address has come, and drops those that have waited for too long.
-    /// With a `verdict`, it drops all.
-    #[cold]
-    pub(crate) fn review_unresolved(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        verdict: Option<DropReason>,
-    ) {
-        let time = self.now.time;
-        for question in self.unresolved.questions.iter_mut().filter(|it| it.packets > 0) {
-            let is_down = self.ways.port(question.port).interface.is_none();
-            let failure = verdict.or(is_down.then_some(DropReason::LinkDown));
-            question.answer = (failure.map(Err))
-                .or_else(|| self.ways.routes().neighbour(question.port, question.address).map(Ok))
-                .or((time - question.asked >= WAIT).then_some(Err(DropReason::NoNeighbour)));
-        }
-        let has_news = self.unresolved.questions.iter().any(|it| it.answer.is_some());
-        for _ in 0..if has_news { self.unresolved.packets.len() } else { 0 } {
-            let Some((index, place, onward)) = self.unresolved.packets.pop_front() else { break };
-            let question = &mut self.unresolved.questions[index];
-            let (port, Some(answer)) = (question.port, question.answer) else {
-                self.unresolved.packets.push_back((index, place, onward));
-                continue;
-            };
-            question.packets -= 1;
-            if question.packets == 0 {
-                question.answer = None;
-                // If the address is lost again, packets may wait afresh.
-                question.asked -= if answer.is_ok() { REPEAT } else { 0 };
-            }
-            let frame = self.ports[port.index()].egress.unpark(place, &mut self.store);
-            match (frame, answer) {
-                (Some(frame), Ok(mac)) => self.go_on(io, port, mac, onward, frame),
-                (Some(frame), Err(reason)) => self.discard(io, port, frame, reason),
-                (None, _) => {}
-            }
-        }
-        let open = self.unresolved.questions.iter().filter(|it| it.packets > 0);
-        self.unresolved.timer = open.map(|it| it.asked + WAIT).min();
-    }
-
-    fn go_on(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        port: PortId,
-        Mac(mac): Mac,
-        onward: Onward,
-        mut frame: F,
-    ) {
+/// Gives a frame its address, or drops it.
+fn settle<I: Io>(
+    Drain { now, egress, io }: &mut Drain<I>,
+    ways: &Ways,
+    (port, onward): (PortId, Onward),
+    answer: Outcome<Mac>,
+    mut frame: I::Frame,
+) -> Option<(Onward, I::Frame)> {
+    let addressed = answer.and_then(|Mac(mac)| {
         frame.bytes_mut()[..mac.len()].copy_from_slice(&mac);
         let for_host =
-            ip::Header::of_frame(frame.bytes()).filter(|_| self.ways.port(port).role == Role::Edge);
-        if let Some(vlan) =
-            for_host.and_then(|it| self.ways.routes().vlan(port, None, it.destination()))
-            && let Err(reason) = ways::tag(&mut frame, vlan)
-        {
-            return self.discard(io, port, frame, reason);
-        }
-        // One whose cycle has passed gets only spare room, so it delays no other flow.
-        let now = self.now;
-        let resumed = |booking: Booking| match booking.cycle > now.cycle {
-            true => booking,
-            false => Booking { late: true, arrived: now.time, ..booking },
-        };
-        let onward = match onward {
-            Onward::Cycle(booking) => Onward::Cycle(resumed(booking)),
-            Onward::Sink(trailer, booking, origin) => {
-                Onward::Sink(trailer, resumed(booking), origin)
-            }
-            Onward::Rate(top) => Onward::Rate(CycleLabel { late: true, ..top }),
-            Onward::Service(_) | Onward::Deadline(..) => onward,
-        };
-        self.join(io, port, onward, frame);
+            ip::Header::of_frame(frame.bytes()).filter(|_| ways.port(port).role == Role::Edge);
+        let vlan = for_host.and_then(|it| ways.routes().vlan(port, None, it.destination()));
+        vlan.map_or(Ok(()), |vlan| tag(&mut frame, vlan))
+    });
+    if let Err(reason) = addressed {
+        egress.discard(*io, port, frame, reason);
+        return None;
     }
+    // One whose cycle has passed gets only spare room, so it delays no other flow.
+    let resumed = |booking: Booking| match booking.cycle > now.cycle {
+        true => booking,
+        false => Booking { late: true, arrived: now.time, ..booking },
+    };
+    let onward = match onward {
+        Onward::Cycle(booking) => Onward::Cycle(resumed(booking)),
+        Onward::Sink(it) => Onward::Sink(Stripped { booking: resumed(it.booking), ..it }),
+        Onward::Rate(top) => Onward::Rate(CycleLabel { late: true, ..top }),
+        Onward::Service(_) | Onward::Deadline(..) => onward,
+    };
+    Some((onward, frame))
 }

@@ -15,7 +15,7 @@ pub use routes::{GroupId, NextHop, RouteChange, Routes};
 use rustc_hash::FxBuildHasher;
 
 use crate::facts::{Now, Outcome, Peer, Time};
-use crate::wire::ip;
+use crate::wire::{ethernet, ip};
 
 /// What the operating system knows about a port that is up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,9 +103,22 @@ impl Ways {
         self.ports[id.index()].interface = interface;
     }
 
+    pub fn set_peers(&mut self, peer: impl Fn(PortId) -> Peer) {
+        (0..).zip(&mut self.ports).for_each(|(id, port)| port.peer = peer(PortId(id)));
+    }
+
     /// Returns whether the mapping has changed.
     pub fn set_peer(&mut self, id: PortId, peer: Peer) -> bool {
         std::mem::replace(&mut self.ports[id.index()].peer, peer).offset != peer.offset
+    }
+
+    /// Whether a frame is labelled, and from another router on the link than our neighbour.
+    #[inline(always)]
+    pub fn is_strangers(&self, port: PortId, frame: &[u8]) -> bool {
+        let peer = &self.port(port).peer;
+        peer.has_strangers
+            && ethernet::split(frame).is_some_and(|(kind, _)| kind == ethernet::MPLS)
+            && ethernet::source(frame) != peer.mac
     }
 
     #[inline(always)]
