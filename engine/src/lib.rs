@@ -2,7 +2,7 @@
 //!
 //! A driver tells an [`Engine`] the time, hands it the frames that arrived, lets it transmit, and
 //! asks when to call again. `ldnd` and the simulator are two such drivers. To follow one packet,
-//! start at [`Engine::receive`].
+//! start at [`Engine::receive`]. `docs/code.md` has a map of the stages that it passes.
 
 #![forbid(unsafe_code)]
 

@@ -5,17 +5,19 @@
 
 use ldn_api::config::Role;
 use ldn_api::counters::DropReason;
-use ldn_api::net::PortId;
+use ldn_api::net::{Mac, PortId};
 use ldn_api::units::Nanos;
 
 use super::Engine;
 use crate::driver::{Class, Frame, Handover, Io, Message};
-use crate::facts::{Booking, FlowId, Onward, Time, Verdict};
+use crate::facts::{Booking, FlowId, Onward, Peer, Time, Verdict};
 use crate::ingress::Admitted;
 use crate::rate;
+use crate::time::TIMEKEEPER;
 use crate::ways::Arrival;
 use crate::wire::ethernet;
 use crate::wire::label::{self, CycleLabel, Kind};
+use crate::wire::probe::Probe;
 
 impl<F: Frame> Engine<F> {
     /// Takes a frame that `arrived` on `port`, by the host's monotonic clock. For the kernel's
@@ -32,12 +34,7 @@ impl<F: Frame> Engine<F> {
         if self.ways.is_strangers(port, frame.bytes()) && class == Class::Core {
             return self.refuse(io, port, frame, DropReason::Stranger);
         }
-        self.forward(io, port, class, self.time_of(arrived), frame);
-    }
-
-    #[inline(always)]
-    fn time_of(&self, arrived: Nanos) -> Time {
-        self.now.time - self.clock.span(self.host.0.saturating_sub(arrived.0))
+        self.forward(io, port, class, self.present.time_of(arrived), frame);
     }
 
     /// Takes a batch from one port. A caller that gives all its frames one kind of class gets a
@@ -54,7 +51,7 @@ impl<F: Frame> Engine<F> {
             return arrivals.for_each(|arrival| self.receive_warily(io, port, arrival));
         }
         for (class, arrived, frame) in arrivals {
-            self.forward(io, port, class, self.time_of(arrived), frame);
+            self.forward(io, port, class, self.present.time_of(arrived), frame);
         }
     }
 
@@ -71,9 +68,11 @@ impl<F: Frame> Engine<F> {
             Message::Arrival { port, class, time, frame } => {
                 self.forward(io, port, class, time, frame)
             }
-            Message::Probe { port, frame } => self.egress.hold_probe(io, &self.now, port, frame),
+            Message::Probe { port, frame } => {
+                self.egress.hold_probe(io, self.present.now(), port, frame)
+            }
             Message::Timing { port, peer, clock } => {
-                self.clock = clock;
+                self.present.follow(clock);
                 self.set_peer(port, peer);
             }
         }
@@ -89,7 +88,7 @@ impl<F: Frame> Engine<F> {
         time: Time,
         mut frame: F,
     ) {
-        let at = Arrival { port, time, now: &self.now, ways: &self.ways };
+        let at = Arrival { port, time, now: self.present.now(), ways: &self.ways };
         let verdict = match (class, self.ways.port(port).role, ethernet::split(frame.bytes())) {
             (Class::Flow(id), Role::Edge, _) => match self.ingress.pass(io, at, id, &mut frame) {
                 Err(DropReason::Policed) => return self.admit_other(io, port, id, time, frame),
@@ -135,7 +134,7 @@ impl<F: Frame> Engine<F> {
             _ => self.egress.store().unclaimed(),
         };
         self.egress.traffic(port).received += 1;
-        let at = Arrival { port, time, now: &self.now, ways: &self.ways };
+        let at = Arrival { port, time, now: self.present.now(), ways: &self.ways };
         let verdict = match self.ingress.admit(io, at, (id, room), &mut frame) {
             Ok(Admitted::Labelled(out, onward)) => Ok((out, onward)),
             Ok(Admitted::Unsteered(allowance, ttl)) => {
@@ -160,7 +159,7 @@ impl<F: Frame> Engine<F> {
     #[inline(never)]
     fn relay_other(&mut self, io: &mut impl Io<Frame = F>, port: PortId, time: Time, mut frame: F) {
         self.egress.traffic(port).received += 1;
-        let at = Arrival { port, time, now: &self.now, ways: &self.ways };
+        let at = Arrival { port, time, now: self.present.now(), ways: &self.ways };
         let ours = ethernet::split(frame.bytes()).filter(|_| !self.tags.has(port));
         let verdict =
             match ours.filter(|it| it.0 == ethernet::MPLS).and_then(|it| label::parse_top(it.1)) {
@@ -187,7 +186,13 @@ impl<F: Frame> Engine<F> {
             return self.egress.discard(io, id, frame, DropReason::LinkDown);
         }
         self.tags.bleach(id, frame.bytes_mut());
-        self.egress.join_best_effort(io, &self.now, id, class == Class::NetworkControl, frame);
+        self.egress.join_best_effort(
+            io,
+            self.present.now(),
+            id,
+            class == Class::NetworkControl,
+            frame,
+        );
     }
 
     #[inline(never)]
@@ -201,7 +206,7 @@ impl<F: Frame> Engine<F> {
     /// From a verdict to a queue of the out-port.
     #[inline(always)]
     fn join(&mut self, io: &mut impl Io<Frame = F>, out: PortId, onward: Onward, frame: F) {
-        let (port, now, egress) = (self.ways.port(out), &self.now, &mut self.egress);
+        let (port, now, egress) = (self.ways.port(out), self.present.now(), &mut self.egress);
         let is_for_host = || port.role == Role::Edge && !matches!(onward, Onward::Service(_));
         match onward {
             Onward::Cycle(it) if port.is_direct => egress.join_cycle(io, now, out, it, frame),
@@ -226,7 +231,7 @@ impl<F: Frame> Engine<F> {
     #[inline(never)]
     fn join_tagged(&mut self, io: &mut impl Io<Frame = F>, out: PortId, it: Booking, mut frame: F) {
         match self.tags.tag(&self.ways, out, it.cycle, &mut frame) {
-            Ok(()) => self.egress.join_cycle(io, &self.now, out, it, frame),
+            Ok(()) => self.egress.join_cycle(io, self.present.now(), out, it, frame),
             Err(DropReason::NoNeighbour) => self.await_address(io, out, Onward::Cycle(it), frame),
             Err(reason) => self.egress.discard(io, out, frame, reason),
         }
@@ -234,9 +239,9 @@ impl<F: Frame> Engine<F> {
 
     /// A packet for a sink of this worker.
     fn terminate(&mut self, io: &mut impl Io<Frame = F>, out: PortId, it: Booking, mut frame: F) {
-        match self.sinks.strip(io, &self.ways, &self.now, (out, it), &mut frame) {
+        match self.sinks.strip(io, &self.ways, self.present.now(), (out, it), &mut frame) {
             Ok((it, true)) => {
-                self.sinks.take(&mut self.egress.drain(io, &self.now), out, it, frame)
+                self.sinks.take(&mut self.egress.drain(io, self.present.now()), out, it, frame)
             }
             Ok((it, false)) => self.await_address(io, out, Onward::Sink(it), frame),
             Err(reason) => self.egress.discard(io, out, frame, reason),
@@ -245,7 +250,7 @@ impl<F: Frame> Engine<F> {
 
     #[cold]
     fn await_address(&mut self, io: &mut impl Io<Frame = F>, out: PortId, it: Onward, frame: F) {
-        let drain = &mut self.egress.drain(io, &self.now);
+        let drain = &mut self.egress.drain(io, self.present.now());
         if let Some((onward, frame)) = self.unresolved.hold(drain, &self.ways, (out, it), frame) {
             self.follow(io, out, Ok((out, onward)), frame);
         }
@@ -258,15 +263,80 @@ impl<F: Frame> Engine<F> {
         io: &mut impl Io<Frame = F>,
         reason: Option<DropReason>,
     ) {
-        self.unresolved.review(&self.ways, self.now.time, reason);
+        self.unresolved.review(&self.ways, self.present.now().time, reason);
         while let Some((out, onward, frame)) =
-            self.unresolved.next(&mut self.egress.drain(io, &self.now), &self.ways)
+            self.unresolved.next(&mut self.egress.drain(io, self.present.now()), &self.ways)
         {
             self.follow(io, out, Ok((out, onward)), frame);
         }
     }
 
-    pub(crate) fn pass(&mut self, io: &mut impl Io<Frame = F>, worker: usize, message: Message<F>) {
+    #[cold]
+    pub(super) fn send_probes(&mut self, io: &mut impl Io<Frame = F>) {
+        let now = *self.present.now();
+        while let Some((id, probe)) = self.timing.poll_probe(&now, io) {
+            let (port, length) = (self.ways.port(id), probe.length());
+            if let Some(own) = port.interface
+                && let Some(mut frame) =
+                    io.allocate(ethernet::HEADER + length + self.deadline.queue_report_length())
+            {
+                if let Some(body) =
+                    ethernet::emit(frame.bytes_mut(), &Mac::BROADCAST, &own.mac, ethernet::PROBE)
+                {
+                    probe.emit(body);
+                    self.deadline.report_queues(
+                        &self.ways,
+                        self.egress.urgent_backlog(&now),
+                        &mut body[length..],
+                    );
+                }
+                match port.elsewhere {
+                    None => self.egress.send_probe(io, &now, id, frame),
+                    Some(other) => self.pass(io, other, Message::Probe { port: id, frame }),
+                }
+            }
+            self.publish_timing(io, id);
+        }
+    }
+
+    #[cold]
+    fn receive_probe(&mut self, io: &mut impl Io<Frame = F>, port: PortId, time: Time, frame: F) {
+        if self.timing.followers().is_none() {
+            let class = Class::Core;
+            return self.pass(io, TIMEKEEPER, Message::Arrival { port, class, time, frame });
+        }
+        let bytes = frame.bytes();
+        let probe = ethernet::split(bytes).and_then(|(_, body)| Probe::parse(body));
+        let Some((probe, from)) = probe.zip(ethernet::source(bytes)) else {
+            return self.refuse(io, port, frame, DropReason::Malformed);
+        };
+        if self.timing.hear(port, (probe, from, bytes.len()), time, io) {
+            let report = &bytes[ethernet::HEADER + probe.length()..];
+            self.deadline.hear_queues(&self.ways, port, probe.interval_ns, report);
+        }
+        self.egress.traffic(port).probes_received += 1;
+        io.release(frame);
+        self.publish_timing(io, port);
+    }
+
+    /// Carries what probes have found to the packets' way, in every worker.
+    pub(super) fn publish_timing(&mut self, io: &mut impl Io<Frame = F>, port: PortId) {
+        self.present.steer(self.timing.skew());
+        self.timing.compare(port, io);
+        let (peer, clock) = (self.timing.peer(port), *self.present.clock());
+        self.set_peer(port, peer);
+        for worker in self.timing.followers().unwrap_or_default() {
+            self.pass(io, worker, Message::Timing { port, peer, clock });
+        }
+    }
+
+    fn set_peer(&mut self, port: PortId, peer: Peer) {
+        if self.ways.set_peer(port, peer) {
+            self.relay.remap(port);
+        }
+    }
+
+    fn pass(&mut self, io: &mut impl Io<Frame = F>, worker: usize, message: Message<F>) {
         let Err(Handover(refused)) = io.hand_over(worker, Handover(message)) else { return };
         let reason = DropReason::RingFull;
         match refused {
@@ -279,13 +349,7 @@ impl<F: Frame> Engine<F> {
 
     /// Drops a frame that has not been counted as received yet.
     #[cold]
-    pub(crate) fn refuse(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        port: PortId,
-        frame: F,
-        why: DropReason,
-    ) {
+    fn refuse(&mut self, io: &mut impl Io<Frame = F>, port: PortId, frame: F, why: DropReason) {
         self.egress.traffic(port).received += 1;
         self.egress.discard(io, port, frame, why);
     }

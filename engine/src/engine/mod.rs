@@ -1,4 +1,4 @@
-//! One router's state, and the calls that are not on a packet's way.
+//! One router: it owns one of each stage. These are the calls that are not on a packet's way.
 
 mod forward;
 
@@ -12,32 +12,28 @@ use ldn_api::units::{Nanos, Rate};
 use crate::deadline::{DeadlineTable, Steering};
 use crate::driver::{Frame, Io};
 use crate::egress::Egress;
-use crate::facts::{Cycle, CycleClock, FlowId, Now};
+use crate::facts::{FlowId, Now};
 use crate::ingress::{Ingress, Retired, Shaper};
 use crate::rate::FairQueue;
 use crate::relay::Relay;
 use crate::sink::{Sink, SinkReport, Sinks};
 use crate::tcqf::Tags;
-use crate::time::{ClockReport, LinkReport, TIMEKEEPER, Timing};
+use crate::time::{ClockReport, LinkReport, PlannedLink, Present, Timing};
 use crate::unresolved::Unresolved;
 use crate::ways::{Interface, Routes, Ways};
 
 /// One router. After [`Engine::new`], none of its methods allocates, locks or logs.
 pub struct Engine<F> {
-    pub(crate) clock: CycleClock,
-    pub(crate) host: Nanos,
-    pub(crate) now: Now,
-    pub(crate) worker: usize,
-    pub(crate) workers: usize,
-    pub(crate) egress: Egress<F>,
+    present: Present,
+    timing: Timing,
+    ways: Ways,
     ingress: Ingress,
+    relay: Relay,
+    deadline: Steering,
+    tags: Tags,
     sinks: Sinks,
     unresolved: Unresolved,
-    pub(crate) deadline: Steering,
-    pub(crate) ways: Ways,
-    pub(crate) relay: Relay,
-    tags: Tags,
-    pub(crate) timing: Timing,
+    egress: Egress<F>,
 }
 
 impl<F: Frame> Engine<F> {
@@ -53,25 +49,20 @@ impl<F: Frame> Engine<F> {
     /// the same interfaces and routes. Worker 0 keeps the mappings and the clock for all.
     pub fn for_worker(config: &Config, seed: u64, host: Nanos, worker: usize) -> Self {
         let origin = config.clock.origin.map_or(seed % (1 << 48), |origin| origin.0) as i64;
-        let mut clock = CycleClock::new(host, origin, 0.0);
-        let now = Now::new(clock.read(host), config.cycle.0 as i64);
-        let timing = Timing::new(config, seed, &now);
-        clock.steer(host, timing.skew());
+        let mut present = Present::new(host, origin, config.cycle.0 as i64);
+        let timing = Timing::new(config, (seed, worker), present.now());
+        present.steer(timing.skew());
         Self {
-            clock,
-            host,
-            now,
-            worker,
-            workers: config.poll.workers(),
-            egress: Egress::new(config),
+            ways: Ways::new(config, worker, |port| timing.peer(port)),
+            present,
+            timing,
             ingress: Ingress::new(config, worker),
+            relay: Relay::new(config),
+            deadline: Steering::default(),
+            tags: Tags::new(config),
             sinks: Sinks::new(),
             unresolved: Unresolved::new(),
-            deadline: Steering::default(),
-            ways: Ways::new(config, worker, |port| timing.peer(port)),
-            relay: Relay::new(config),
-            tags: Tags::new(config),
-            timing,
+            egress: Egress::new(config),
         }
     }
 
@@ -79,11 +70,7 @@ impl<F: Frame> Engine<F> {
     /// [`Self::receive`], and again just before [`Self::transmit`].
     #[inline]
     pub fn advance(&mut self, host: Nanos) {
-        self.host = self.host.max(host);
-        let time = self.clock.read(self.host).max(self.now.time);
-        self.now.cycle = self.now.cycle_at(time);
-        self.now.start = self.now.start_of(self.now.cycle);
-        self.now.time = time;
+        self.present.advance(host);
     }
 
     /// Starts to fetch a flow's state from memory. Calling it for a whole batch before
@@ -103,7 +90,7 @@ impl<F: Frame> Engine<F> {
     #[inline]
     pub fn transmit(&mut self, io: &mut impl Io<Frame = F>) {
         self.run_timers(io);
-        self.egress.serve(io, &self.now);
+        self.egress.serve(io, self.present.now());
     }
 
     /// The ports that have cyclic packets to send now, if more than one port has packets waiting.
@@ -113,61 +100,55 @@ impl<F: Frame> Engine<F> {
     /// and a gate that another one delays is counted as late.
     #[inline]
     pub fn contending_gates(&self) -> impl Iterator<Item = PortId> + use<F> {
-        self.egress.contending(&self.now)
+        self.egress.contending(self.present.now())
     }
 
     /// Sends a port's cyclic packets that are due, and nothing of the classes below.
     pub fn open_gate(&mut self, io: &mut impl Io<Frame = F>, port: PortId) {
         self.run_timers(io);
-        self.egress.serve_cyclic(io, &self.now, port);
+        self.egress.serve_cyclic(io, self.present.now(), port);
     }
 
     #[inline(always)]
     fn run_timers(&mut self, io: &mut impl Io<Frame = F>) {
-        if self.next_probe().is_some_and(|due| due <= self.now.cycle) {
+        if self.timing.next_probe().is_some_and(|due| due <= self.present.now().cycle) {
             self.send_probes(io);
         }
-        self.egress.send_held_probes(io, &self.now);
-        if self.sinks.timer().is_some_and(|due| due <= self.now.cycle) {
-            self.sinks.end_waits(&mut self.egress.drain(io, &self.now));
+        self.egress.send_held_probes(io, self.present.now());
+        if self.sinks.timer().is_some_and(|due| due <= self.present.now().cycle) {
+            self.sinks.end_waits(&mut self.egress.drain(io, self.present.now()));
         }
-        if self.unresolved.timer().is_some_and(|due| due <= self.now.time) {
+        if self.unresolved.timer().is_some_and(|due| due <= self.present.now().time) {
             self.review_unresolved(io, None);
         }
     }
 
-    #[inline(always)]
-    fn next_probe(&self) -> Option<Cycle> {
-        self.timing.next_probe().filter(|_| self.worker == TIMEKEEPER)
-    }
-
     /// When [`Self::transmit`] next has work, unless a frame arrives first.
     pub fn next_wake(&self) -> Option<Nanos> {
-        let cycles = self.next_probe().into_iter().chain(self.sinks.timer());
-        let times = cycles.map(|cycle| self.now.start_of(cycle)).chain(self.unresolved.timer());
-        times.chain(self.egress.next_time(&self.now)).min().map(|it| self.clock.host_at(it))
+        let cycles = self.timing.next_probe().into_iter().chain(self.sinks.timer());
+        let times =
+            cycles.map(|cycle| self.present.now().start_of(cycle)).chain(self.unresolved.timer());
+        times
+            .chain(self.egress.next_time(self.present.now()))
+            .min()
+            .map(|it| self.present.clock().host_at(it))
     }
 
     /// Where and when the next packet of constant latency is due. Any delay in sending it is jitter.
     #[inline]
     pub fn next_timed(&self) -> Option<(PortId, Nanos)> {
-        self.egress.next_timed().map(|(due, port)| (port, self.clock.host_at(due)))
+        self.egress.next_timed().map(|(due, port)| (port, self.present.clock().host_at(due)))
     }
 
     /// When the next cycle opens.
     pub fn next_boundary(&self) -> Nanos {
-        self.host_at(self.now.cycle + 1)
+        self.present.opening(self.present.now().cycle + 1)
     }
 
     /// The cycle at a reading of the host's clock, and how long it has been open by then.
     pub fn position(&self, host: Nanos) -> (i64, Nanos) {
-        let time = self.clock.read(host);
-        let cycle = self.now.cycle_at(time);
-        (cycle.0, Nanos((time - self.now.start_of(cycle)) as u64))
-    }
-
-    fn host_at(&self, cycle: Cycle) -> Nanos {
-        self.clock.host_at(self.now.start_of(cycle))
+        let at = Now::new(self.present.clock().read(host), self.present.now().length);
+        (at.cycle.0, Nanos((at.time - at.start) as u64))
     }
 
     /// Brings a port up, or with `None` takes it down and drops what waits on it.
@@ -192,10 +173,23 @@ impl<F: Frame> Engine<F> {
         self.egress.set_shares(config);
     }
 
+    /// Fixes a core port's mapping, or with `None` returns it to what probes say. Of several
+    /// workers, it is for worker 0.
+    pub fn set_mapping(&mut self, io: &mut impl Io<Frame = F>, port: PortId, offset: Option<u16>) {
+        self.timing.set_mapping(port, offset);
+        self.publish_timing(io, port);
+    }
+
+    /// Swaps in what a plan assumes of the links that lead here, and returns the old list for the
+    /// caller to free. It holds from each link's next probe on. Of several workers, it is for worker 0.
+    pub fn set_planned_links(&mut self, links: Vec<PlannedLink>) -> Vec<PlannedLink> {
+        self.timing.set_plan(links)
+    }
+
     /// Swaps in new tables, and returns the old ones so that another thread can free them.
     /// Packets that waited for a neighbour in them go on at the next [`Self::transmit`].
     pub fn set_routes(&mut self, routes: Arc<Routes>) -> Arc<Routes> {
-        self.unresolved.alert(self.now.time);
+        self.unresolved.alert(self.present.now().time);
         self.ways.set_routes(routes)
     }
 
@@ -207,16 +201,12 @@ impl<F: Frame> Engine<F> {
     /// Changes the flow with this shaper's id between one packet and the next. The packets after
     /// the change are spaced from those before it by `pause` more cycles.
     pub fn replace_flow(&mut self, shaper: Shaper, pause: u64) -> Option<Retired> {
-        Some(
-            self.ingress
-                .replace(shaper, pause)?
-                .retire(|last| self.host_at(last.max(self.now.cycle))),
-        )
+        Some(self.ingress.replace(shaper, pause)?.retire(|last| self.present.opening(last)))
     }
 
     /// Removes a flow.
     pub fn remove_flow(&mut self, id: FlowId) -> Option<Retired> {
-        Some(self.ingress.remove(id)?.retire(|last| self.host_at(last.max(self.now.cycle))))
+        Some(self.ingress.remove(id)?.retire(|last| self.present.opening(last)))
     }
 
     /// Sets a label's rate on a port, in that port's worker, or with `None` ends the reservation.
@@ -243,24 +233,23 @@ impl<F: Frame> Engine<F> {
     /// Adds a sink to the worker of its port. One that has its label and port already is replaced
     /// with no packet lost. Returns what the caller must free.
     pub fn put_sink(&mut self, io: &mut impl Io<Frame = F>, sink: Box<Sink>) -> Option<Box<Sink>> {
-        self.sinks.put(&mut self.egress.drain(io, &self.now), sink)
+        self.sinks.put(&mut self.egress.drain(io, self.present.now()), sink)
     }
 
     /// Lets a sink's waiting packets go, and returns it for the caller to free.
     pub fn remove_sink(&mut self, io: &mut impl Io<Frame = F>, label: u16) -> Option<Box<Sink>> {
-        self.sinks.remove(&mut self.egress.drain(io, &self.now), label)
+        self.sinks.remove(&mut self.egress.drain(io, self.present.now()), label)
     }
 
     /// Moves the cycle clock to `origin` ahead of the host's, for a clock that follows another.
     /// Waiting packets are dropped, because their cycles mean nothing afterwards.
     pub fn step_clock(&mut self, io: &mut impl Io<Frame = F>, origin: i64) {
-        self.sinks.restart(&mut self.egress.drain(io, &self.now));
+        self.sinks.restart(&mut self.egress.drain(io, self.present.now()));
         self.review_unresolved(io, Some(DropReason::ClockStep));
-        self.clock = CycleClock::new(self.host, origin, self.timing.skew());
-        self.now = Now::new(self.clock.read(self.host), self.now.length);
-        self.timing.restart(&self.now);
+        self.present.step(origin, self.timing.skew());
+        self.timing.restart(self.present.now());
         self.ingress.restart();
-        self.egress.restart(io, &self.now);
+        self.egress.restart(io, self.present.now());
         self.ways.set_peers(|port| self.timing.peer(port));
         self.relay.restart();
     }

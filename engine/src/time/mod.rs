@@ -1,4 +1,4 @@
-//! Everything that probes do: learn each link's mapping, and lock the rates of the clocks.
+//! The cycle clock, and what probes do: learn each link's mapping, and lock the rates of the clocks.
 
 mod crowd;
 mod election;
@@ -8,10 +8,12 @@ mod mapping;
 mod neighbour;
 mod noise;
 mod planned;
-mod probing;
+mod present;
 mod recent;
 mod servo;
 mod tracker;
+
+use std::ops::Range;
 
 use election::Election;
 use ldn_api::config::{ClockMode, Config};
@@ -20,13 +22,15 @@ use ldn_api::net::{Mac, PortId};
 use link::Link;
 pub use link::LinkReport;
 pub use planned::PlannedLink;
-pub use probing::TIMEKEEPER;
+pub use present::Present;
 use servo::Servo;
 
 use crate::driver::{Event, Io};
 use crate::facts::{Cycle, Now, Peer, Time};
 use crate::wire::probe::{Name, Probe, Standing};
 
+/// The worker that makes and reads all probes, and steers the clock for the others.
+pub const TIMEKEEPER: usize = 0;
 /// Software time stamps are no better than this, however short the cycle.
 const LEAST_TOLERANCE: i64 = 5_000;
 
@@ -41,6 +45,8 @@ pub struct ClockReport {
 }
 
 pub struct Timing {
+    /// All workers but the timekeeper, if this is that one.
+    followers: Option<Range<usize>>,
     id: u64,
     name: Name,
     mode: ClockMode,
@@ -49,7 +55,7 @@ pub struct Timing {
     /// The crystal's deliberate error.
     error: f64,
     links: Vec<Link>,
-    pub plan: Vec<PlannedLink>,
+    plan: Vec<PlannedLink>,
     next_probe: Option<Cycle>,
     election: Election,
     servo: Servo,
@@ -59,7 +65,7 @@ pub struct Timing {
 }
 
 impl Timing {
-    pub fn new(config: &Config, id: u64, now: &Now) -> Self {
+    pub fn new(config: &Config, (id, worker): (u64, usize), now: &Now) -> Self {
         let id = id.max(1);
         let tolerance = (config.hysteresis.0 as i64 / 3).max(LEAST_TOLERANCE);
         let interval = config.clock.probe_interval.0.div_ceil(config.cycle.0) as i64;
@@ -68,13 +74,15 @@ impl Timing {
         let first_probe = |port: PortId| now.cycle + 1 + i64::from(port.0) % interval;
         let links: Vec<Link> =
             core.map(|port| Link::new(config, port, tolerance, first_probe(port))).collect();
+        let followers = (worker == TIMEKEEPER).then(|| 1..config.poll.workers());
         let mut timing = Self {
             id,
             name: Name::new(config.name.as_bytes()),
             mode: config.clock.mode,
             interval,
             error: f64::from(config.clock.error.0) * 1e-6,
-            next_probe: links.iter().map(|link| link.next_probe).min(),
+            next_probe: followers.as_ref().and(links.iter().map(|link| link.next_probe).min()),
+            followers,
             links,
             plan: Vec::new(),
             election: Election::new(config.clock.mode, id),
@@ -92,6 +100,11 @@ impl Timing {
 
     fn link(&self, port: PortId) -> Option<&Link> {
         self.links.iter().find(|link| link.port == port)
+    }
+
+    /// The workers that need to hear of each change, if this one is the timekeeper.
+    pub fn followers(&self) -> Option<Range<usize>> {
+        self.followers.clone()
     }
 
     /// The fraction by which the cycle clock runs faster than the host's.
@@ -195,6 +208,10 @@ impl Timing {
         if let Some(link) = self.link_mut(port) {
             link.manual = offset;
         }
+    }
+
+    pub fn set_plan(&mut self, links: Vec<PlannedLink>) -> Vec<PlannedLink> {
+        std::mem::replace(&mut self.plan, links)
     }
 
     /// Holds a port's link against the plan.
