@@ -17,7 +17,7 @@ pub use urgent::Urgent;
 
 use crate::driver::{Frame, Io};
 use crate::facts::{Onward, Time, Verdict};
-use crate::ways::{Arrival, Ways, next_ttl};
+use crate::ways::{Packet, Ways, next_ttl};
 use crate::wire::budget::Budget;
 use crate::wire::label::{self, CycleLabel, Kind};
 use crate::wire::{ethernet, ip, queues};
@@ -33,7 +33,9 @@ pub struct Allowance {
     pub to: Option<u32>,
 }
 
-/// A `backlog` gives the nanoseconds that a port's queue of this class takes to drain.
+/// For each port, the nanoseconds that its queue of this class takes to drain.
+type Backlog<'a> = &'a dyn Fn(PortId) -> i64;
+
 #[derive(Default)]
 pub struct Steering {
     table: Option<Box<DeadlineTable>>,
@@ -47,59 +49,54 @@ impl Steering {
     /// The ingress gateway: find the egress gateway.
     pub fn admit(
         &self,
-        io: &mut impl Io,
-        at: Arrival,
-        (Allowance { budget, to }, ttl): (Allowance, u8),
-        backlog: impl Fn(PortId) -> i64,
-        frame: &mut impl Frame,
+        packet: &mut Packet<impl Io>,
+        (flow, ttl): (Allowance, u8),
+        backlog: Backlog,
     ) -> Verdict {
-        let home =
-            || self.table.as_ref()?.home_of(ip::Header::of_frame(frame.bytes())?.destination());
-        let to = to.or_else(home).ok_or(DropReason::NoRoute)?;
-        frame.grow_front(STACK).then_some(()).ok_or(DropReason::TooBig)?;
-        let due = at.time + budget.0 as i64;
-        self.steer(io, at, (Budget { left: 0, to, distance: u32::MAX }, ttl, due), backlog, frame)
+        let home = || {
+            self.table.as_ref()?.home_of(ip::Header::of_frame(packet.frame.bytes())?.destination())
+        };
+        let to = flow.to.or_else(home).ok_or(DropReason::NoRoute)?;
+        packet.grow(STACK)?;
+        let due = packet.time + flow.budget.0 as i64;
+        self.steer(packet, (Budget { left: 0, to, distance: u32::MAX }, ttl, due), backlog)
     }
 
     /// The core and the egress gateway: take off what the link has spent.
     pub fn relay(
         &self,
-        io: &mut impl Io,
-        at: Arrival,
+        packet: &mut Packet<impl Io>,
         top: CycleLabel,
-        backlog: impl Fn(PortId) -> i64,
-        frame: &mut impl Frame,
+        backlog: Backlog,
     ) -> Verdict {
-        let stack = &frame.bytes()[ethernet::HEADER..];
+        let stack = &packet.frame.bytes()[ethernet::HEADER..];
         let budget = Budget::parse(&stack[label::SIZE..]).filter(|_| !top.bottom);
         let budget = budget.ok_or(DropReason::Malformed)?;
-        let ttl = next_ttl(io, top.ttl, || stack.get(STACK..))?;
+        let ttl = next_ttl(packet.io, top.ttl, || stack.get(STACK..))?;
         let left = i64::from(budget.left).min(ldn_api::limits::ELAPSED.0 as i64);
-        let due = at.time + left - at.ways.port(at.port).peer.delay;
-        self.steer(io, at, (budget, ttl, due), backlog, frame)
+        let due = packet.time + left - packet.ways.port(packet.port).peer.delay;
+        self.steer(packet, (budget, ttl, due), backlog)
     }
 
     fn steer(
         &self,
-        io: &mut impl Io,
-        Arrival { now, ways, .. }: Arrival,
+        packet: &mut Packet<impl Io>,
         (budget, ttl, due): (Budget, u8, Time),
-        backlog: impl Fn(PortId) -> i64,
-        frame: &mut impl Frame,
+        backlog: Backlog,
     ) -> Verdict {
-        let table = self.table.as_deref().ok_or(DropReason::NoRoute)?;
+        let (table, ways) = (self.table.as_deref().ok_or(DropReason::NoRoute)?, packet.ways);
         let top = CycleLabel { cycle: 0, late: false, bottom: false, ttl };
         let destination = table.destinations.get(&budget.to).ok_or(DropReason::NoRoute)?;
         // No LDN neighbour is nearer: it is this router, or a plain one behind an edge port.
         if destination.choices.is_empty() {
-            frame.trim_front(STACK);
-            let header = ip::Header::parse(&frame.bytes()[ethernet::HEADER..])
+            packet.frame.trim_front(STACK);
+            let header = ip::Header::parse(&packet.frame.bytes()[ethernet::HEADER..])
                 .ok_or(DropReason::Malformed)?;
             let way = Some(ways.routed(&header)?)
                 .filter(|way| way.role == Role::Edge)
                 .ok_or(DropReason::NoRoute)?;
-            return ways
-                .deliver(io, frame, &way, CycleLabel { bottom: true, ..top })
+            return packet
+                .deliver(&way, CycleLabel { bottom: true, ..top })
                 .map(|()| (way.port, Onward::Deadline(due, false)));
         }
         if destination.distance >= budget.distance {
@@ -116,10 +113,10 @@ impl Steering {
             .min_by_key(|&(silent, estimate, _)| (silent, estimate))
             .ok_or(DropReason::LinkDown)?;
         Budget { distance: destination.distance, ..budget }
-            .emit(&mut frame.bytes_mut()[ethernet::HEADER + label::SIZE..]);
-        ways.relabel(io, frame, &ways.planned(out)?, (Kind::Deadline, top))?;
+            .emit(&mut packet.frame.bytes_mut()[ethernet::HEADER + label::SIZE..]);
+        packet.relabel(&ways.planned(out)?, (Kind::Deadline, top))?;
         // If even the fastest does not fit, the estimate may be wrong, and late is better than never.
-        Ok((out, Onward::Deadline(due, now.time + estimate > due)))
+        Ok((out, Onward::Deadline(due, packet.now.time + estimate > due)))
     }
 
     /// The bytes that our queues' levels take in a probe.
@@ -127,7 +124,7 @@ impl Steering {
         self.table.as_ref().map_or(0, |table| queues::length(table.neighbours.len()))
     }
 
-    pub fn report_queues(&self, ways: &Ways, backlog: impl Fn(PortId) -> i64, out: &mut [u8]) {
+    pub fn report_queues(&self, ways: &Ways, backlog: Backlog, out: &mut [u8]) {
         let Some(table) = &self.table else { return };
         let level = |port: PortId| {
             let step = i64::from(table.step);

@@ -3,6 +3,7 @@
 mod best_effort;
 mod calendar;
 mod classes;
+mod drain;
 mod gates;
 mod timed;
 
@@ -13,12 +14,11 @@ use ldn_api::net::PortId;
 use ldn_api::units::Rate;
 
 use crate::driver::{Frame, Io};
-use crate::facts::{Booking, Cycle, Now, Outcome, Time};
-use crate::queue::{Fifo, Line, Outlet, Store, Ticket, wire_length};
+use crate::facts::{Cycle, Now, Room, Time};
+use crate::queue::{Fifo, Line, Outlet, Store, Ticket};
 use crate::rate::FairQueue;
-use crate::wire::label::CycleLabel;
-use crate::wire::{ethernet, probe};
 
+pub use drain::Drain;
 struct Port<F> {
     classes: Classes,
     line: Line,
@@ -36,13 +36,6 @@ pub struct Egress<F> {
     busy: u64,
     store: Store<F>,
     probes_due: Option<Cycle>,
-}
-
-/// What a stage that keeps packets needs to let them go.
-pub struct Drain<'a, I: Io> {
-    pub now: &'a Now,
-    pub egress: &'a mut Egress<I::Frame>,
-    pub io: &'a mut I,
 }
 
 /// The ports whose bits are set.
@@ -78,81 +71,15 @@ impl<F: Frame> Egress<F> {
         (classes, &mut self.store, Outlet { io, port, line, traffic, drops })
     }
 
-    #[inline(always)]
-    pub fn join_cycle(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        now: &Now,
-        port: PortId,
-        booking: Booking,
-        frame: F,
-    ) {
-        self.busy |= 1 << port.0;
-        let (Classes { gates, .. }, store, mut out) = self.split(io, port);
-        if !gates.is_current(now) {
-            gates.begin_cycle(now.cycle, store, &mut out);
-        }
-        if let Err((frame, reason)) = gates.join(now, frame, booking, store) {
-            self.discard(io, port, frame, reason);
-        }
-    }
-
-    /// For an edge port. The caller has checked that the store has room.
-    pub fn join_timed(&mut self, port: PortId, due: Time, late: bool, frame: F) {
-        self.busy |= 1 << port.0;
-        self.ports[port.index()].classes.timed.join(frame, due, late, &mut self.store);
-    }
-
-    pub fn join_rate(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        port: PortId,
-        top: CycleLabel,
-        frame: F,
-    ) {
-        self.busy |= 1 << port.0;
-        let joined = match &mut self.ports[port.index()].classes.fair {
-            Some(fair) => fair.join(top.cycle, top.late, frame, &mut self.store),
-            None => Err((frame, DropReason::NoReservation)),
-        };
-        joined.unwrap_or_else(|(frame, reason)| self.discard(io, port, frame, reason));
-    }
-
-    pub fn join_urgent(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        port: PortId,
-        (due, is_over): (Time, bool),
-        frame: F,
-    ) {
-        self.traffic(port).over_budget += u64::from(is_over);
-        self.busy |= 1 << port.0;
-        let joined = self.ports[port.index()].classes.urgent.join(frame, due, &mut self.store);
-        joined.unwrap_or_else(|(frame, reason)| self.discard(io, port, frame, reason));
-    }
-
-    pub fn join_best_effort(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        now: &Now,
-        port: PortId,
-        control: bool,
-        frame: F,
-    ) {
-        self.busy |= 1 << port.0;
-        let (classes, store, mut out) = self.split(io, port);
-        classes.best_effort.join(now, frame, control, store, &mut out);
-    }
-
     #[cold]
     pub fn discard(
         &mut self,
         io: &mut impl Io<Frame = F>,
         port: PortId,
         frame: F,
-        reason: DropReason,
+        why: DropReason,
     ) {
-        self.split(io, port).2.drop(frame, reason);
+        self.split(io, port).2.drop(frame, why);
     }
 
     /// A copy of a frame that came in by `port`. If there is no frame for it, that is a drop.
@@ -165,6 +92,7 @@ impl<F: Frame> Egress<F> {
         copy
     }
 
+    #[inline(always)]
     pub fn drain<'a, I: Io<Frame = F>>(&'a mut self, io: &'a mut I, now: &'a Now) -> Drain<'a, I> {
         Drain { now, egress: self, io }
     }
@@ -187,23 +115,6 @@ impl<F: Frame> Egress<F> {
         self.store.pop(&mut place).map(|(frame, _)| frame)
     }
 
-    /// Sends all that is due.
-    #[inline]
-    pub fn serve(&mut self, io: &mut impl Io<Frame = F>, now: &Now) {
-        for index in each_port(self.busy) {
-            let (classes, store, mut out) = self.split(io, PortId(index as u8));
-            classes.serve(now, store, &mut out);
-            if classes.len() == 0 {
-                self.busy &= !(1 << index);
-            }
-        }
-    }
-
-    pub fn serve_cyclic(&mut self, io: &mut impl Io<Frame = F>, now: &Now, port: PortId) {
-        let (classes, store, mut out) = self.split(io, port);
-        classes.serve_cyclic(now, store, &mut out);
-    }
-
     /// The ports that have cyclic packets to send now, if more than one port has packets waiting.
     #[inline]
     pub fn contending(&self, now: &Now) -> impl Iterator<Item = PortId> + use<F> {
@@ -223,43 +134,6 @@ impl<F: Frame> Egress<F> {
     pub fn next_timed(&self) -> Option<(Time, PortId)> {
         let timed = |at: usize| Some((self.ports[at].classes.timed.next_due()?, PortId(at as u8)));
         each_port(self.busy).filter_map(timed).min()
-    }
-
-    /// A probe leads its cycle, because its time stamp is only right on an idle wire. It fits in
-    /// what the cyclic class leaves, so that class still ends within the cycle.
-    pub fn send_probe(&mut self, io: &mut impl Io<Frame = F>, now: &Now, id: PortId, frame: F) {
-        let (port, wire) = (&mut self.ports[id.index()], wire_length(&frame));
-        port.line.advance(now);
-        match io.send(id, frame) {
-            Ok(()) => {
-                port.line.occupy(wire.into());
-                port.traffic.probes_sent += 1;
-            }
-            // The next probe makes up for it.
-            Err(frame) => io.release(frame),
-        }
-    }
-
-    /// Keeps another worker's probe until the wire is idle, at the next opening.
-    pub fn hold_probe(&mut self, io: &mut impl Io<Frame = F>, now: &Now, port: PortId, frame: F) {
-        self.ports[port.index()]
-            .probe
-            .replace(frame)
-            .into_iter()
-            .for_each(|older| io.release(older));
-        self.probes_due = Some(now.cycle + 1);
-    }
-
-    #[inline(always)]
-    pub fn send_held_probes(&mut self, io: &mut impl Io<Frame = F>, now: &Now) {
-        if self.probes_due.take_if(|due| *due <= now.cycle).is_some() {
-            std::hint::cold_path();
-            for index in 0..self.ports.len() {
-                let Some(mut frame) = self.ports[index].probe.take() else { continue };
-                probe::restamp(&mut frame.bytes_mut()[ethernet::HEADER..], now.time);
-                self.send_probe(io, now, PortId(index as u8), frame);
-            }
-        }
     }
 
     /// Drops every packet that waits on a port.
@@ -304,7 +178,7 @@ impl<F: Frame> Egress<F> {
 
     /// The deadline class has no reservations, so its excess shares its queues, and may fill only
     /// half of any.
-    pub fn urgent_room(&self) -> Outcome<usize> {
+    pub fn urgent_room(&self) -> Room {
         match self.ports.iter().any(|port| port.classes.urgent.is_half_full()) {
             true => Err(DropReason::DeadlineFull),
             false => self.store.unclaimed(),

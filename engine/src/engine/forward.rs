@@ -11,10 +11,10 @@ use ldn_api::units::Nanos;
 use super::Engine;
 use crate::driver::{Class, Frame, Handover, Io, Message};
 use crate::facts::{Booking, FlowId, Onward, Peer, Time, Verdict};
-use crate::ingress::Admitted;
+use crate::ingress::{Admitted, Launch};
 use crate::rate;
 use crate::time::TIMEKEEPER;
-use crate::ways::Arrival;
+use crate::ways::Packet;
 use crate::wire::ethernet;
 use crate::wire::label::{self, CycleLabel, Kind};
 use crate::wire::probe::Probe;
@@ -68,9 +68,7 @@ impl<F: Frame> Engine<F> {
             Message::Arrival { port, class, time, frame } => {
                 self.forward(io, port, class, time, frame)
             }
-            Message::Probe { port, frame } => {
-                self.egress.hold_probe(io, self.present.now(), port, frame)
-            }
+            Message::Probe { port, frame } => self.drain(io).hold_probe(port, frame),
             Message::Timing { port, peer, clock } => {
                 self.present.follow(clock);
                 self.set_peer(port, peer);
@@ -88,16 +86,17 @@ impl<F: Frame> Engine<F> {
         time: Time,
         mut frame: F,
     ) {
-        let at = Arrival { port, time, now: self.present.now(), ways: &self.ways };
-        let verdict = match (class, self.ways.port(port).role, ethernet::split(frame.bytes())) {
-            (Class::Flow(id), Role::Edge, _) => match self.ingress.pass(io, at, id, &mut frame) {
+        let (now, ways) = (self.present.now(), &self.ways);
+        let packet = &mut Packet { frame: &mut frame, port, time, now, ways, io };
+        let verdict = match (class, ways.port(port).role, ethernet::split(packet.frame.bytes())) {
+            (Class::Flow(id), Role::Edge, _) => match self.ingress.pass(packet, id) {
                 Err(DropReason::Policed) => return self.admit_other(io, port, id, time, frame),
                 verdict => verdict,
             },
             (Class::Core, Role::Core, Some((ethernet::MPLS, stack)))
                 if let Some(top) = CycleLabel::parse(stack) =>
             {
-                self.relay.take(io, at, top, &mut frame)
+                self.relay.take(packet, top)
             }
             (Class::Core, Role::Core, Some((ethernet::PROBE, _))) => {
                 return self.receive_probe(io, port, time, frame);
@@ -134,42 +133,59 @@ impl<F: Frame> Engine<F> {
             _ => self.egress.store().unclaimed(),
         };
         self.egress.traffic(port).received += 1;
-        let at = Arrival { port, time, now: self.present.now(), ways: &self.ways };
-        let verdict = match self.ingress.admit(io, at, (id, room), &mut frame) {
+        let (now, ways) = (self.present.now(), &self.ways);
+        let packet = &mut Packet { frame: &mut frame, port, time, now, ways, io };
+        let verdict = match self.ingress.admit(packet, id, room) {
             Ok(Admitted::Labelled(out, onward)) => Ok((out, onward)),
             Ok(Admitted::Unsteered(allowance, ttl)) => {
-                let backlog = self.egress.urgent_backlog(at.now);
-                self.deadline.admit(io, at, (allowance, ttl), backlog, &mut frame)
+                self.deadline.admit(packet, (allowance, ttl), &self.egress.urgent_backlog(now))
             }
             Ok(Admitted::Replicated(launch)) => {
-                for member in 1..launch.copies {
-                    let Some(mut copy) = self.egress.duplicate(io, port, &frame) else { continue };
-                    let verdict =
-                        self.ingress.label_copy(io, &self.ways, (&launch, member), &mut copy);
-                    self.follow(io, port, verdict, copy);
-                }
-                self.ingress.label_copy(io, &self.ways, (&launch, 0), &mut frame)
+                return self.replicate(io, (port, time), &launch, frame);
             }
             Err(reason) => Err(reason),
         };
         self.follow(io, port, verdict, frame);
     }
 
+    /// Sends a copy along each of the flow's paths, and the frame itself along the first.
+    fn replicate(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        (port, time): (PortId, Time),
+        launch: &Launch,
+        frame: F,
+    ) {
+        let mut original = Some(frame);
+        for member in (1..launch.copies).chain([0]) {
+            let copy = match member {
+                0 => original.take(),
+                _ => original.as_ref().and_then(|it| self.egress.duplicate(io, port, it)),
+            };
+            let Some(mut frame) = copy else { continue };
+            let (now, ways) = (self.present.now(), &self.ways);
+            let packet = &mut Packet { frame: &mut frame, port, time, now, ways, io };
+            let verdict = self.ingress.label_copy(packet, launch, member);
+            self.follow(io, port, verdict, frame);
+        }
+    }
+
     /// A labelled packet that is more than cyclic, or one with a TCQF tag.
     #[inline(never)]
     fn relay_other(&mut self, io: &mut impl Io<Frame = F>, port: PortId, time: Time, mut frame: F) {
         self.egress.traffic(port).received += 1;
-        let at = Arrival { port, time, now: self.present.now(), ways: &self.ways };
-        let ours = ethernet::split(frame.bytes()).filter(|_| !self.tags.has(port));
-        let verdict =
-            match ours.filter(|it| it.0 == ethernet::MPLS).and_then(|it| label::parse_top(it.1)) {
-                Some((Kind::Timed, top)) => self.relay.take_timed(io, at, top, &mut frame),
-                Some((Kind::Rate, top)) => rate::relay(io, at, top, &mut frame),
-                Some((Kind::Deadline, top)) => {
-                    self.deadline.relay(io, at, top, self.egress.urgent_backlog(at.now), &mut frame)
-                }
-                _ => self.tags.take(io, at, &mut frame),
-            };
+        let (now, ways) = (self.present.now(), &self.ways);
+        let packet = &mut Packet { frame: &mut frame, port, time, now, ways, io };
+        let stack = ethernet::split(packet.frame.bytes()).filter(|it| it.0 == ethernet::MPLS);
+        let ours = stack.filter(|_| !self.tags.has(port)).and_then(|it| label::parse_top(it.1));
+        let verdict = match ours {
+            Some((Kind::Timed, top)) => self.relay.take_timed(packet, top),
+            Some((Kind::Rate, top)) => rate::relay(packet, top),
+            Some((Kind::Deadline, top)) => {
+                self.deadline.relay(packet, top, &self.egress.urgent_backlog(now))
+            }
+            _ => self.tags.take(packet),
+        };
         self.follow(io, port, verdict, frame);
     }
 
@@ -186,13 +202,7 @@ impl<F: Frame> Engine<F> {
             return self.egress.discard(io, id, frame, DropReason::LinkDown);
         }
         self.tags.bleach(id, frame.bytes_mut());
-        self.egress.join_best_effort(
-            io,
-            self.present.now(),
-            id,
-            class == Class::NetworkControl,
-            frame,
-        );
+        self.drain(io).join_best_effort(id, class == Class::NetworkControl, frame);
     }
 
     #[inline(never)]
@@ -206,32 +216,30 @@ impl<F: Frame> Engine<F> {
     /// From a verdict to a queue of the out-port.
     #[inline(always)]
     fn join(&mut self, io: &mut impl Io<Frame = F>, out: PortId, onward: Onward, frame: F) {
-        let (port, now, egress) = (self.ways.port(out), self.present.now(), &mut self.egress);
+        let (port, mut drain) = (self.ways.port(out), self.egress.drain(io, self.present.now()));
         let is_for_host = || port.role == Role::Edge && !matches!(onward, Onward::Service(_));
         match onward {
-            Onward::Cycle(it) if port.is_direct => egress.join_cycle(io, now, out, it, frame),
+            Onward::Cycle(booking) if port.is_direct => drain.join_cycle(out, booking, frame),
             _ if is_for_host() && ethernet::is_unaddressed(frame.bytes()) => {
                 self.await_address(io, out, onward, frame)
             }
             _ if let Some(worker) = port.elsewhere => {
                 self.pass(io, worker, Message::Onward { port: out, onward, frame })
             }
-            Onward::Cycle(it) if is_for_host() => egress.join_cycle(io, now, out, it, frame),
+            Onward::Cycle(booking) if is_for_host() => drain.join_cycle(out, booking, frame),
             Onward::Cycle(booking) => self.join_tagged(io, out, booking, frame),
             Onward::Service(booking) => self.terminate(io, out, booking, frame),
-            Onward::Sink(it) => self.sinks.take(&mut egress.drain(io, now), out, it, frame),
-            Onward::Rate(_) if self.tags.has(out) => {
-                egress.discard(io, out, frame, DropReason::WrongPort)
-            }
-            Onward::Rate(top) => egress.join_rate(io, out, top, frame),
-            Onward::Deadline(due, is_over) => egress.join_urgent(io, out, (due, is_over), frame),
+            Onward::Sink(stripped) => self.sinks.take(&mut drain, out, stripped, frame),
+            Onward::Rate(top) if !self.tags.has(out) => drain.join_rate(out, top, frame),
+            Onward::Rate(_) => drain.discard(out, frame, DropReason::WrongPort),
+            Onward::Deadline(due, is_over) => drain.join_urgent(out, due, is_over, frame),
         }
     }
 
     #[inline(never)]
     fn join_tagged(&mut self, io: &mut impl Io<Frame = F>, out: PortId, it: Booking, mut frame: F) {
         match self.tags.tag(&self.ways, out, it.cycle, &mut frame) {
-            Ok(()) => self.egress.join_cycle(io, self.present.now(), out, it, frame),
+            Ok(()) => self.drain(io).join_cycle(out, it, frame),
             Err(DropReason::NoNeighbour) => self.await_address(io, out, Onward::Cycle(it), frame),
             Err(reason) => self.egress.discard(io, out, frame, reason),
         }
@@ -239,10 +247,10 @@ impl<F: Frame> Engine<F> {
 
     /// A packet for a sink of this worker.
     fn terminate(&mut self, io: &mut impl Io<Frame = F>, out: PortId, it: Booking, mut frame: F) {
-        match self.sinks.strip(io, &self.ways, self.present.now(), (out, it), &mut frame) {
-            Ok((it, true)) => {
-                self.sinks.take(&mut self.egress.drain(io, self.present.now()), out, it, frame)
-            }
+        let (now, ways) = (self.present.now(), &self.ways);
+        let packet = &mut Packet { frame: &mut frame, port: out, time: it.arrived, now, ways, io };
+        match self.sinks.strip(packet, it) {
+            Ok((it, true)) => self.sinks.take(&mut self.egress.drain(io, now), out, it, frame),
             Ok((it, false)) => self.await_address(io, out, Onward::Sink(it), frame),
             Err(reason) => self.egress.discard(io, out, frame, reason),
         }
@@ -284,14 +292,11 @@ impl<F: Frame> Engine<F> {
                     ethernet::emit(frame.bytes_mut(), &Mac::BROADCAST, &own.mac, ethernet::PROBE)
                 {
                     probe.emit(body);
-                    self.deadline.report_queues(
-                        &self.ways,
-                        self.egress.urgent_backlog(&now),
-                        &mut body[length..],
-                    );
+                    let backlog = self.egress.urgent_backlog(&now);
+                    self.deadline.report_queues(&self.ways, &backlog, &mut body[length..]);
                 }
                 match port.elsewhere {
-                    None => self.egress.send_probe(io, &now, id, frame),
+                    None => self.drain(io).send_probe(id, frame),
                     Some(other) => self.pass(io, other, Message::Probe { port: id, frame }),
                 }
             }

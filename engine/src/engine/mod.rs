@@ -11,7 +11,7 @@ use ldn_api::units::{Nanos, Rate};
 
 use crate::deadline::{DeadlineTable, Steering};
 use crate::driver::{Frame, Io};
-use crate::egress::Egress;
+use crate::egress::{Drain, Egress};
 use crate::facts::{FlowId, Now};
 use crate::ingress::{Ingress, Retired, Shaper};
 use crate::rate::FairQueue;
@@ -90,7 +90,7 @@ impl<F: Frame> Engine<F> {
     #[inline]
     pub fn transmit(&mut self, io: &mut impl Io<Frame = F>) {
         self.run_timers(io);
-        self.egress.serve(io, self.present.now());
+        self.drain(io).serve();
     }
 
     /// The ports that have cyclic packets to send now, if more than one port has packets waiting.
@@ -106,7 +106,12 @@ impl<F: Frame> Engine<F> {
     /// Sends a port's cyclic packets that are due, and nothing of the classes below.
     pub fn open_gate(&mut self, io: &mut impl Io<Frame = F>, port: PortId) {
         self.run_timers(io);
-        self.egress.serve_cyclic(io, self.present.now(), port);
+        self.drain(io).serve_cyclic(port);
+    }
+
+    #[inline(always)]
+    fn drain<'a, I: Io<Frame = F>>(&'a mut self, io: &'a mut I) -> Drain<'a, I> {
+        self.egress.drain(io, self.present.now())
     }
 
     #[inline(always)]
@@ -114,7 +119,7 @@ impl<F: Frame> Engine<F> {
         if self.timing.next_probe().is_some_and(|due| due <= self.present.now().cycle) {
             self.send_probes(io);
         }
-        self.egress.send_held_probes(io, self.present.now());
+        self.drain(io).send_held_probes();
         if self.sinks.timer().is_some_and(|due| due <= self.present.now().cycle) {
             self.sinks.end_waits(&mut self.egress.drain(io, self.present.now()));
         }
@@ -125,13 +130,10 @@ impl<F: Frame> Engine<F> {
 
     /// When [`Self::transmit`] next has work, unless a frame arrives first.
     pub fn next_wake(&self) -> Option<Nanos> {
-        let cycles = self.timing.next_probe().into_iter().chain(self.sinks.timer());
-        let times =
-            cycles.map(|cycle| self.present.now().start_of(cycle)).chain(self.unresolved.timer());
-        times
-            .chain(self.egress.next_time(self.present.now()))
-            .min()
-            .map(|it| self.present.clock().host_at(it))
+        let (now, cycles) = (self.present.now(), [self.timing.next_probe(), self.sinks.timer()]);
+        let times = cycles.into_iter().flatten().map(|cycle| now.start_of(cycle));
+        let first = times.chain(self.unresolved.timer()).chain(self.egress.next_time(now)).min()?;
+        Some(self.present.clock().host_at(first))
     }
 
     /// Where and when the next packet of constant latency is due. Any delay in sending it is jitter.
@@ -158,10 +160,8 @@ impl<F: Frame> Engine<F> {
         port: PortId,
         interface: Option<Interface>,
     ) {
-        let widened = |it: Interface| Interface {
-            mtu: it.mtu.saturating_add(self.tags.allowance(port)),
-            ..it
-        };
+        let allowance = self.tags.allowance(port);
+        let widened = |it: Interface| Interface { mtu: it.mtu.saturating_add(allowance), ..it };
         self.ways.set_interface(port, interface.map(widened));
         if interface.is_none() {
             self.egress.flush(io, port, DropReason::LinkDown);

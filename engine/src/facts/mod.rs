@@ -8,4 +8,4 @@ mod verdict;
 pub use clock::{Cycle, CycleClock, Now, Time};
 pub use flow_id::FlowId;
 pub use peer::{Peer, Stranger};
-pub use verdict::{Booking, Onward, Outcome, Stripped, Verdict};
+pub use verdict::{Booked, Booking, Onward, Outcome, Room, Stripped, Verdict};

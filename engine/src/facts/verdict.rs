@@ -8,8 +8,12 @@ use crate::wire::label::CycleLabel;
 use crate::wire::service::Trailer;
 
 pub type Outcome<T> = Result<T, DropReason>;
+/// The frames that are free for a flow's excess, or why there are none.
+pub type Room = Outcome<usize>;
 /// On to this port, or dropped for this reason.
 pub type Verdict = Outcome<(PortId, Onward)>;
+/// The same for the usual packet, which is only cyclic. It is small enough to stay in registers.
+pub type Booked = Outcome<(PortId, Booking)>;
 
 /// A packet's claim to a cycle.
 #[derive(Clone, Copy, Debug)]

@@ -13,8 +13,8 @@ pub use shaper::{Retired, Shaper};
 
 use crate::deadline::Allowance;
 use crate::driver::{Frame, Io};
-use crate::facts::{Booking, FlowId, Onward, Outcome, Verdict};
-use crate::ways::{Arrival, Ways};
+use crate::facts::{Booked, Booking, FlowId, Onward, Outcome, Room, Verdict};
+use crate::ways::Packet;
 use crate::wire::ip;
 use crate::wire::label::Kind;
 
@@ -59,56 +59,43 @@ impl Ingress {
     /// The usual packet: of a flow that is only cyclic, and within its envelope. For any other it
     /// returns [`DropReason::Policed`], and has neither changed nor counted it.
     #[inline(always)]
-    pub fn pass(
-        &mut self,
-        io: &mut impl Io,
-        at: Arrival,
-        id: FlowId,
-        frame: &mut impl Frame,
-    ) -> Outcome<(PortId, Booking)> {
+    pub fn pass(&mut self, packet: &mut Packet<impl Io>, id: FlowId) -> Booked {
         let flow = self.get_mut(id).filter(|flow| flow.special.is_none());
-        cyclic(io, at, flow.ok_or(DropReason::Policed)?, None, frame)
+        cyclic(packet, flow.ok_or(DropReason::Policed)?, None)
     }
 
-    /// Any packet. `room` gives the frames that are free for excess.
+    /// Any packet.
     pub fn admit(
         &mut self,
-        io: &mut impl Io,
-        at: Arrival,
-        (id, room): (FlowId, Outcome<usize>),
-        frame: &mut impl Frame,
+        packet: &mut Packet<impl Io>,
+        id: FlowId,
+        room: Room,
     ) -> Outcome<Admitted> {
         let flow = self.get_mut(id).ok_or(DropReason::UnknownFlow)?;
         match flow.special.as_deref_mut() {
-            None => cyclic(io, at, flow, Some(room), frame)
+            None => cyclic(packet, flow, Some(room))
                 .map(|(out, booking)| Admitted::Labelled(out, Onward::Cycle(booking))),
             Some(Special::Service(_)) => {
-                replicate::admit(io, at, flow, room, frame).map(Admitted::Replicated)
+                replicate::admit(packet, flow, room).map(Admitted::Replicated)
             }
             Some(Special::Rate(reserved)) => {
-                let mut top = reserved.police(io, &mut flow.policer, at.time, room, frame)?;
-                let way = at.ways.planned(flow.port.ok_or(DropReason::NoRoute)?)?;
+                let mut top = reserved.police(packet, &mut flow.policer, room)?;
+                let way = packet.ways.planned(flow.port.ok_or(DropReason::NoRoute)?)?;
                 top.bottom = flow.links().is_empty();
-                at.ways.label(io, frame, &way, (Kind::Rate, top), flow.links())?;
+                packet.label(&way, (Kind::Rate, top), flow.links())?;
                 Ok(Admitted::Labelled(way.port, Onward::Rate(top)))
             }
             Some(&mut Special::Deadline(allowance)) => {
-                let (_, ttl) = flow.policer.police_ip(io, frame, at.time, room)?;
+                let (_, ttl) = flow.policer.police_ip(packet, room)?;
                 Ok(Admitted::Unsteered(allowance, ttl))
             }
         }
     }
 
     /// Sends a copy along one of its flow's paths.
-    pub fn label_copy(
-        &self,
-        io: &mut impl Io,
-        ways: &Ways,
-        (launch, member): (&Launch, usize),
-        frame: &mut impl Frame,
-    ) -> Verdict {
-        match self.get(launch.flow).and_then(|flow| flow.special.as_deref()) {
-            Some(Special::Service(source)) => source.label(io, ways, launch, member, frame),
+    pub fn label_copy(&self, packet: &mut Packet<impl Io>, it: &Launch, member: usize) -> Verdict {
+        match self.get(it.flow).and_then(|flow| flow.special.as_deref()) {
+            Some(Special::Service(source)) => source.label(packet, it, member),
             _ => Err(DropReason::UnknownFlow),
         }
     }
@@ -162,29 +149,23 @@ impl Ingress {
 
 /// Police, shape, label. Without `room`, the packet gets no patience.
 #[inline(always)]
-fn cyclic(
-    io: &mut impl Io,
-    at: Arrival,
-    flow: &mut Shaper,
-    room: Option<Outcome<usize>>,
-    frame: &mut impl Frame,
-) -> Outcome<(PortId, Booking)> {
+fn cyclic(packet: &mut Packet<impl Io>, flow: &mut Shaper, room: Option<Room>) -> Booked {
     let (charge, ttl) = match room {
-        Some(room) => flow.policer.police_ip(io, frame, at.time, room)?,
-        None => flow.policer.pass_ip(io, frame, at.time)?,
+        Some(room) => flow.policer.police_ip(packet, room)?,
+        None => flow.policer.pass_ip(packet)?,
     };
     let way = match flow.port {
-        Some(port) => at.ways.planned(port)?,
-        None => {
-            at.ways.routed(&ip::Header::of_frame(frame.bytes()).ok_or(DropReason::Malformed)?)?
-        }
+        Some(port) => packet.ways.planned(port)?,
+        None => packet
+            .ways
+            .routed(&ip::Header::of_frame(packet.frame.bytes()).ok_or(DropReason::Malformed)?)?,
     };
     let (cycle, late) = match room {
-        Some(_) => flow.shape(charge, at.time, at.now),
-        None => (flow.pace.book(charge, at.now.cycle_at(at.time) + 1), false),
+        Some(_) => flow.shape(charge, packet.time, packet.now),
+        None => (flow.pace.book(charge, packet.now.cycle_at(packet.time) + 1), false),
     };
-    let booking = Booking { cycle, arrived: at.time, late, routed: way.hop.is_some() };
+    let booking = Booking { cycle, arrived: packet.time, late, routed: way.hop.is_some() };
     let top = booking.label(flow.links().is_empty(), ttl);
-    at.ways.label(io, frame, &way, (Kind::Cyclic, top), flow.links())?;
+    packet.label(&way, (Kind::Cyclic, top), flow.links())?;
     Ok((way.port, booking))
 }

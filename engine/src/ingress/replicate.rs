@@ -8,8 +8,8 @@ use ldn_api::units::Nanos;
 
 use super::shaper::{Shaper, Special};
 use crate::driver::{Frame, Io};
-use crate::facts::{Booking, FlowId, Outcome, Verdict};
-use crate::ways::{Arrival, Ways};
+use crate::facts::{Booking, FlowId, Outcome, Room, Verdict};
+use crate::ways::Packet;
 use crate::wire::service::{BELOW, SEQUENCE_MASK, Trailer};
 use crate::wire::{ethernet, label};
 
@@ -43,25 +43,17 @@ impl Source {
         })
     }
 
-    pub fn label(
-        &self,
-        io: &mut impl Io,
-        ways: &Ways,
-        launch: &Launch,
-        member: usize,
-        frame: &mut impl Frame,
-    ) -> Verdict {
+    pub fn label(&self, packet: &mut Packet<impl Io>, launch: &Launch, member: usize) -> Verdict {
         let (out, links) = &self.members[member];
-        if !frame.grow_front(BELOW - ethernet::HEADER + links.len() * label::SIZE + Trailer::SIZE) {
-            return Err(DropReason::TooBig);
-        }
-        let (entries, rest) = frame.bytes_mut()[BELOW..].split_at_mut(links.len() * label::SIZE);
+        packet.grow(BELOW - ethernet::HEADER + links.len() * label::SIZE + Trailer::SIZE)?;
+        let (entries, rest) =
+            packet.frame.bytes_mut()[BELOW..].split_at_mut(links.len() * label::SIZE);
         for (entry, &link) in entries.as_chunks_mut().0.iter_mut().zip(links) {
             *entry = label::emit_link(link, false);
         }
         let trailer = Trailer { label: self.label, member: member as u8, sequence: self.sequence };
         rest[..Trailer::SIZE].copy_from_slice(&trailer.emit());
-        ways.relabel_timed(io, frame, *out, launch.top)
+        packet.relabel_timed(*out, launch.booking, launch.elapsed, launch.ttl)
     }
 }
 
@@ -69,38 +61,30 @@ impl Source {
 pub struct Launch {
     pub flow: FlowId,
     pub copies: usize,
-    /// The booking, the elapsed time and the TTL.
-    top: (Booking, i64, u8),
+    booking: Booking,
+    elapsed: i64,
+    ttl: u8,
 }
 
 /// Leaves the payload behind the room for an Ethernet header.
-pub fn admit(
-    io: &mut impl Io,
-    at: Arrival,
-    flow: &mut Shaper,
-    room: Outcome<usize>,
-    frame: &mut impl Frame,
-) -> Outcome<Launch> {
+pub fn admit(packet: &mut Packet<impl Io>, flow: &mut Shaper, room: Room) -> Outcome<Launch> {
     let Some(Special::Service(source)) = flow.special.as_deref_mut() else {
         return Err(DropReason::UnknownFlow);
     };
-    let (before, arrived) = (flow.policer.conforming(), at.time);
+    let (before, arrived) = (flow.policer.conforming(), packet.time);
     let (charge, ttl) = if source.is_ethernet {
-        let charge = flow.policer.police(frame.bytes().len(), arrived, room)?;
-        frame.grow_front(ethernet::HEADER).then_some((charge, u8::MAX)).ok_or(DropReason::TooBig)?
+        let charge = flow.policer.police(packet.frame.bytes().len(), arrived, room)?;
+        packet.grow(ethernet::HEADER).map(|()| (charge, u8::MAX))?
     } else {
-        flow.policer.police_ip(io, frame, arrived, room)?
+        flow.policer.police_ip(packet, room)?
     };
     source.sequence = source.sequence.wrapping_add(1) & SEQUENCE_MASK;
     let is_marked = source.marks_excess && flow.policer.conforming() == before;
     let (copies, is_constant) = (source.members.len(), source.is_constant);
-    let (cycle, late) = flow.shape(charge, arrived, at.now);
-    let start = at.now.start_of(cycle);
+    let (cycle, late) = flow.shape(charge, arrived, packet.now);
+    let start = packet.now.start_of(cycle);
     let late = late || (is_marked && flow.policer.is_late(arrived, start, Nanos(0)));
     let booking = Booking { cycle, arrived, late, routed: false };
-    Ok(Launch {
-        flow: flow.id,
-        copies,
-        top: (booking, if is_constant { start - arrived } else { 0 }, ttl),
-    })
+    let elapsed = if is_constant { start - arrived } else { 0 };
+    Ok(Launch { flow: flow.id, copies, booking, elapsed, ttl })
 }

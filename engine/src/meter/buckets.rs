@@ -7,7 +7,7 @@
 use ldn_api::counters::{DropReason, FlowTraffic};
 use ldn_api::units::{Bytes, Nanos, Rate};
 
-use crate::facts::Time;
+use crate::facts::{Outcome, Room, Time};
 
 /// Tokens are bit-nanoseconds a second, which makes the buckets exact in integers.
 const TOKENS_PER_BYTE: u64 = 8_000_000_000;
@@ -110,8 +110,8 @@ impl Patience {
         &mut self,
         envelope: &mut Bucket,
         (bytes, time): (u32, Time),
-        room: Result<usize, DropReason>,
-    ) -> Result<bool, DropReason> {
+        room: Room,
+    ) -> Outcome<bool> {
         let spilled = envelope.refill(time);
         let repaid = spilled.min(self.debt);
         self.debt -= repaid;
@@ -203,7 +203,7 @@ mod tests {
 
     /// Packets of 100 bytes at this rate are 1,000 ns apart.
     const RATE: Rate = Rate(800_000_000);
-    const ROOM: Result<usize, DropReason> = Ok(1_000);
+    const ROOM: Room = Ok(1_000);
 
     proptest! {
         #[test]

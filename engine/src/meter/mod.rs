@@ -11,8 +11,8 @@ use ldn_api::units::Nanos;
 pub use pace::Pace;
 
 use crate::driver::{Frame, Io};
-use crate::facts::{Outcome, Time};
-use crate::ways::next_ttl;
+use crate::facts::{Outcome, Room, Time};
+use crate::ways::{Packet, next_ttl};
 use crate::wire::{ethernet, ip};
 
 /// One flow's envelope and patience. It fits a cache line.
@@ -62,14 +62,8 @@ impl Policer {
     /// Polices the IP packet in a frame, and cuts off any padding. Returns the bytes that it is
     /// charged, and its next TTL.
     #[inline(always)]
-    pub fn police_ip(
-        &mut self,
-        io: &mut impl Io,
-        frame: &mut impl Frame,
-        arrived: Time,
-        room: Outcome<usize>,
-    ) -> Outcome<(u32, u8)> {
-        take_ip(io, frame, |header| {
+    pub fn police_ip(&mut self, packet: &mut Packet<impl Io>, room: Room) -> Outcome<(u32, u8)> {
+        take_ip(packet, |header, arrived| {
             let charge = self.police(header.length(), arrived, room)?;
             if !self.is_settled {
                 self.patience.is_tcp = header.is_tcp();
@@ -81,22 +75,19 @@ impl Policer {
     /// The same for a packet that needs no patience. For any other it returns
     /// [`DropReason::Policed`], and has neither changed nor counted it.
     #[inline(always)]
-    pub fn pass_ip(
-        &mut self,
-        io: &mut impl Io,
-        frame: &mut impl Frame,
-        arrived: Time,
-    ) -> Outcome<(u32, u8)> {
-        take_ip(io, frame, |header| self.pass(header.length(), arrived).ok_or(DropReason::Policed))
+    pub fn pass_ip(&mut self, packet: &mut Packet<impl Io>) -> Outcome<(u32, u8)> {
+        take_ip(packet, |header, arrived| {
+            self.pass(header.length(), arrived).ok_or(DropReason::Policed)
+        })
     }
 
     /// Checks a packet against the envelope and the patience, and returns the bytes that it is
-    /// charged. `room` gives the frames that are free for excess.
+    /// charged.
     ///
     /// It goes by when the packet `arrived`, not by when we got to it, so that our own stall
     /// does not look like a burst.
     #[inline]
-    pub fn police(&mut self, length: usize, arrived: Time, room: Outcome<usize>) -> Outcome<u32> {
+    pub fn police(&mut self, length: usize, arrived: Time, room: Room) -> Outcome<u32> {
         self.pass(length, arrived).map_or_else(|| self.police_patiently(length, arrived, room), Ok)
     }
 
@@ -119,12 +110,7 @@ impl Policer {
     }
 
     #[cold]
-    fn police_patiently(
-        &mut self,
-        length: usize,
-        arrived: Time,
-        room: Outcome<usize>,
-    ) -> Outcome<u32> {
+    fn police_patiently(&mut self, length: usize, arrived: Time, room: Room) -> Outcome<u32> {
         // The sender gets no ICMP error: a host keeps one path MTU for all its flows to a destination.
         if length > self.max_packet.into() {
             let traffic = &mut self.patience.traffic;
@@ -177,13 +163,13 @@ impl Policer {
 
 #[inline(always)]
 fn take_ip(
-    io: &mut impl Io,
-    frame: &mut impl Frame,
-    police: impl FnOnce(&ip::Header) -> Outcome<u32>,
+    packet: &mut Packet<impl Io>,
+    police: impl FnOnce(&ip::Header, Time) -> Outcome<u32>,
 ) -> Outcome<(u32, u8)> {
+    let Packet { frame, io, time, .. } = packet;
     let header = ip::Header::of_frame(frame.bytes()).ok_or(DropReason::Malformed)?;
-    let (length, charge) = (header.length(), police(&header)?);
-    let ttl = next_ttl(io, header.ttl(), || frame.bytes().get(ethernet::HEADER..))?;
+    let (length, charge) = (header.length(), police(&header, *time)?);
+    let ttl = next_ttl(*io, header.ttl(), || frame.bytes().get(ethernet::HEADER..))?;
     frame.truncate(ethernet::HEADER + length);
     Ok((charge, ttl))
 }

@@ -10,9 +10,9 @@ use ldn_api::flow::{Shaping, stack_words};
 use ldn_api::units::{Bytes, Nanos, Rate};
 
 use crate::driver::{Frame, Io};
-use crate::facts::{Onward, Outcome, Time, Verdict};
+use crate::facts::{Onward, Outcome, Room, Time, Verdict};
 use crate::meter::{Bucket, Policer};
-use crate::ways::{Arrival, next_ttl};
+use crate::ways::{Packet, next_ttl};
 use crate::wire::ethernet;
 use crate::wire::label::{self, CycleLabel, Kind};
 
@@ -60,14 +60,12 @@ impl Reserved {
     /// The ingress gateway's leaky buckets. Returns the top label.
     pub fn police(
         &mut self,
-        io: &mut impl Io,
+        packet: &mut Packet<impl Io>,
         policer: &mut Policer,
-        arrived: Time,
-        room: Outcome<usize>,
-        frame: &mut impl Frame,
+        room: Room,
     ) -> Outcome<CycleLabel> {
-        let before = policer.conforming();
-        let (charge, ttl) = policer.police_ip(io, frame, arrived, room)?;
+        let (before, arrived) = (policer.conforming(), packet.time);
+        let (charge, ttl) = policer.police_ip(packet, room)?;
         if policer.conforming() > before
             && self.peak.as_mut().is_some_and(|peak| !peak.take(charge, arrived))
         {
@@ -81,20 +79,15 @@ impl Reserved {
 }
 
 /// The core and the egress gateway: pop a link label.
-pub fn relay(
-    io: &mut impl Io,
-    at: Arrival,
-    carried: CycleLabel,
-    frame: &mut impl Frame,
-) -> Verdict {
-    let stack = &frame.bytes()[ethernet::HEADER..];
+pub fn relay(packet: &mut Packet<impl Io>, carried: CycleLabel) -> Verdict {
+    let stack = &packet.frame.bytes()[ethernet::HEADER..];
     let link = label::parse_link(&stack[label::SIZE..]).filter(|_| !carried.bottom);
     let (link, bottom) = link.ok_or(DropReason::Malformed)?;
-    let late = carried.late | at.ways.port(at.port).peer.is_longer;
-    let ttl = next_ttl(io, carried.ttl, || label::payload(stack))?;
+    let late = carried.late | packet.ways.port(packet.port).peer.is_longer;
+    let ttl = next_ttl(packet.io, carried.ttl, || label::payload(stack))?;
     let top = CycleLabel { bottom, late, ttl, ..carried };
-    let way = at.ways.planned(at.ways.out_port(link)?)?;
-    frame.trim_front(label::SIZE);
-    at.ways.relabel(io, frame, &way, (Kind::Rate, top))?;
+    let way = packet.ways.planned(packet.ways.out_port(link)?)?;
+    packet.frame.trim_front(label::SIZE);
+    packet.relabel(&way, (Kind::Rate, top))?;
     Ok((way.port, Onward::Rate(top)))
 }

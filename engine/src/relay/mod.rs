@@ -5,8 +5,8 @@ use ldn_api::counters::DropReason;
 use ldn_api::net::PortId;
 
 use crate::driver::{Frame, Io};
-use crate::facts::{Booking, Cycle, Outcome, Verdict};
-use crate::ways::{Arrival, next_ttl};
+use crate::facts::{Booked, Booking, Cycle, Outcome, Verdict};
+use crate::ways::{Packet, next_ttl};
 use crate::wire::label::{self, CycleLabel, Kind};
 use crate::wire::service::{ELAPSED_AT, ELAPSED_SIZE, parse_elapsed};
 use crate::wire::{ethernet, ip};
@@ -46,49 +46,38 @@ impl Relay {
 
     /// A packet that is only cyclic.
     #[inline(always)]
-    pub fn take(
-        &mut self,
-        io: &mut impl Io,
-        at: Arrival,
-        carried: CycleLabel,
-        frame: &mut impl Frame,
-    ) -> Outcome<(PortId, Booking)> {
-        stack_of(frame)?;
-        let (cycle, late) = self.map(at, carried)?;
-        pass_on(io, at, carried, (cycle, late), frame)
+    pub fn take(&mut self, packet: &mut Packet<impl Io>, top: CycleLabel) -> Booked {
+        stack_of(packet.frame)?;
+        let (cycle, late) = self.map(packet, top)?;
+        pass_on(packet, top, (cycle, late))
     }
 
     /// A packet that has a service. Its elapsed time is the time at the opening of the cycle in its
     /// label. So this adds the l of the link, and no moment of sending needs a stamp.
-    pub fn take_timed(
-        &mut self,
-        io: &mut impl Io,
-        at: Arrival,
-        carried: CycleLabel,
-        frame: &mut impl Frame,
-    ) -> Verdict {
-        let stack = frame.bytes().get(ELAPSED_AT..).filter(|_| !carried.bottom);
+    pub fn take_timed(&mut self, packet: &mut Packet<impl Io>, carried: CycleLabel) -> Verdict {
+        let stack = packet.frame.bytes().get(ELAPSED_AT..).filter(|_| !carried.bottom);
         let stack = stack.ok_or(DropReason::Malformed)?;
         let elapsed = parse_elapsed(stack).ok_or(DropReason::Malformed)?;
         let (link, _) = label::parse_link(&stack[ELAPSED_SIZE..]).ok_or(DropReason::Malformed)?;
-        let (cycle, late) = self.map(at, carried)?;
-        let ttl = next_ttl(io, carried.ttl, || label::payload(stack))?;
-        let peer = &at.ways.port(at.port).peer;
+        let (cycle, late) = self.map(packet, carried)?;
+        let ttl = next_ttl(packet.io, carried.ttl, || label::payload(stack))?;
+        let peer = &packet.ways.port(packet.port).peer;
         // After a remapping, the packet can be put behind the cycle that it maps to.
         let mapped = cycle.nearest_with(carried.cycle.wrapping_add(peer.offset.unwrap_or(0)));
-        let elapsed = i64::from(elapsed) + peer.latency + (cycle - mapped) * at.now.length;
-        let out = at.ways.out_port(link)?;
-        frame.trim_front(label::SIZE);
-        let booking = Booking { cycle, arrived: at.time, late, routed: false };
-        at.ways.relabel_timed(io, frame, out, (booking, elapsed, ttl))
+        let elapsed = i64::from(elapsed) + peer.latency + (cycle - mapped) * packet.now.length;
+        let out = packet.ways.out_port(link)?;
+        packet.frame.trim_front(label::SIZE);
+        let booking = Booking { cycle, arrived: packet.time, late, routed: false };
+        packet.relabel_timed(out, booking, elapsed, ttl)
     }
 
     /// Turns a neighbour's cycle into ours, and says whether the packet counts as late.
     #[inline(always)]
-    fn map(&mut self, at: Arrival, carried: CycleLabel) -> Outcome<(Cycle, bool)> {
-        let (peer, port) = (&at.ways.port(at.port).peer, &mut self.ports[at.port.index()]);
+    fn map(&mut self, packet: &Packet<impl Io>, carried: CycleLabel) -> Outcome<(Cycle, bool)> {
+        let (peer, port) =
+            (&packet.ways.port(packet.port).peer, &mut self.ports[packet.port.index()]);
         let offset = peer.offset.ok_or(DropReason::Unmapped)?;
-        let arrival = at.now.cycle_at(at.time);
+        let arrival = packet.now.cycle_at(packet.time);
         let mapped = arrival.nearest_with(carried.cycle.wrapping_add(offset));
         let mut late = carried.late | peer.is_late;
         // Where the delay varies, a packet can be quicker than every probe so far.
@@ -122,24 +111,22 @@ fn stack_of(frame: &impl Frame) -> Outcome<&[u8]> {
 /// Sends a packet whose cycle here is known along its path, or by the routes.
 #[inline(always)]
 pub fn pass_on(
-    io: &mut impl Io,
-    at: Arrival,
+    packet: &mut Packet<impl Io>,
     carried: CycleLabel,
     (cycle, late): (Cycle, bool),
-    frame: &mut impl Frame,
-) -> Outcome<(PortId, Booking)> {
-    let stack = stack_of(frame)?;
-    let ttl = next_ttl(io, carried.ttl, || label::payload(stack))?;
-    let (below, ways) = (&stack[label::SIZE..], at.ways);
+) -> Booked {
+    let stack = stack_of(packet.frame)?;
+    let ttl = next_ttl(packet.io, carried.ttl, || label::payload(stack))?;
+    let (below, ways) = (&stack[label::SIZE..], packet.ways);
     let (way, bottom) = if carried.bottom {
         (ways.routed(&ip::Header::parse(below).ok_or(DropReason::Malformed)?)?, true)
     } else {
         let (link, bottom) = label::parse_link(below).ok_or(DropReason::Malformed)?;
         let way = ways.planned(ways.out_port(link)?)?;
-        frame.trim_front(label::SIZE);
+        packet.frame.trim_front(label::SIZE);
         (way, bottom)
     };
-    let booking = Booking { cycle, arrived: at.time, late, routed: way.hop.is_some() };
-    ways.relabel(io, frame, &way, (Kind::Cyclic, booking.label(bottom, ttl)))?;
+    let booking = Booking { cycle, arrived: packet.time, late, routed: way.hop.is_some() };
+    packet.relabel(&way, (Kind::Cyclic, booking.label(bottom, ttl)))?;
     Ok((way.port, booking))
 }

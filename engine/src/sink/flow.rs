@@ -133,7 +133,7 @@ impl Sink {
         let verdict = self.judge(drain, packet);
         match verdict {
             Ok(()) => self.accept(drain, packet, frame),
-            Err(reason) => drain.egress.discard(drain.io, self.port, frame, reason),
+            Err(reason) => drain.discard(self.port, frame, reason),
         }
         // A mark that one copy lacks is about the other's path, and not about the packet.
         if verdict == Err(DropReason::Duplicate)
@@ -239,9 +239,10 @@ impl Sink {
     /// Returns the cycle of the packet that went, or else when to look again.
     fn release_first<I: Io>(
         &mut self,
-        Drain { now, egress, io }: &mut Drain<I>,
+        drain: &mut Drain<I>,
         occasion: Occasion,
     ) -> Result<Cycle, Option<Cycle>> {
+        let now = drain.now;
         let (sequence, Held { frame, packet, patience }) =
             self.recovery.first_held().ok_or(None)?;
         // A copy, because nothing is booked for a packet that stays.
@@ -270,14 +271,14 @@ impl Sink {
         self.traffic.lost += self.start.take().map_or(gap, |start| {
             start.after.map_or(0, |last| (ahead(sequence, last) - 1).max(0) as u64)
         });
-        let frame = egress.unpark(self.port, frame).ok_or(None)?;
+        let frame = drain.egress.unpark(self.port, frame).ok_or(None)?;
         match departure {
             Departure::Gate(booking) => {
-                egress.join_cycle(*io, now, self.port, booking, frame);
+                drain.join_cycle(self.port, booking, frame);
                 Ok(booking.cycle)
             }
             Departure::Timed { time, late } => {
-                egress.join_timed(self.port, time, late, frame);
+                drain.join_timed(self.port, time, late, frame);
                 Ok(now.cycle_at(time))
             }
         }

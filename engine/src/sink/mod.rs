@@ -12,8 +12,8 @@ use ldn_api::net::PortId;
 
 use crate::driver::{Frame, Io};
 use crate::egress::Drain;
-use crate::facts::{Booking, Cycle, Now, Outcome, Stripped};
-use crate::ways::{Ways, check_mtu};
+use crate::facts::{Booking, Cycle, Outcome, Stripped};
+use crate::ways::{Packet, check_mtu};
 use crate::wire::ethernet;
 use crate::wire::label::{self, CycleLabel};
 use crate::wire::service::{BELOW, ELAPSED_AT, Trailer, parse_elapsed};
@@ -41,31 +41,29 @@ impl Sinks {
         self.get(label).filter(|sink| sink.port == port).ok_or(DropReason::UnknownService)
     }
 
-    /// Makes the frame what the host is to get, and says whether it has the host's address.
+    /// Makes a packet for its port what the host is to get, and says whether it has the host's address.
     pub fn strip(
         &self,
-        io: &mut impl Io,
-        ways: &Ways,
-        now: &Now,
-        (out, booking): (PortId, Booking),
-        frame: &mut impl Frame,
+        packet: &mut Packet<impl Io>,
+        booking: Booking,
     ) -> Outcome<(Stripped, bool)> {
-        let bytes = frame.bytes();
+        let (out, bytes) = (packet.port, packet.frame.bytes());
         let fields =
             label::parse_top(&bytes[ethernet::HEADER..]).zip(parse_elapsed(&bytes[ELAPSED_AT..]));
         let (((_, top), elapsed), trailer) =
             fields.zip(Trailer::parse(&bytes[BELOW..])).ok_or(DropReason::Malformed)?;
-        let (sink, way) = (self.on_port(trailer.label, out)?, ways.planned(out)?);
+        let (sink, way) = (self.on_port(trailer.label, out)?, packet.ways.planned(out)?);
         if sink.is_ethernet {
-            frame.trim_front(BELOW + Trailer::SIZE);
-            let payload = ethernet::untagged_length(frame.bytes()).ok_or(DropReason::Malformed)?;
-            check_mtu(io, &way, payload, || None)?;
+            packet.frame.trim_front(BELOW + Trailer::SIZE);
+            let payload =
+                ethernet::untagged_length(packet.frame.bytes()).ok_or(DropReason::Malformed)?;
+            check_mtu(packet.io, &way, payload, || None)?;
         } else {
-            frame.trim_front(BELOW + Trailer::SIZE - ethernet::HEADER);
-            ways.deliver(io, frame, &way, CycleLabel { bottom: true, ..top })?;
+            packet.frame.trim_front(BELOW + Trailer::SIZE - ethernet::HEADER);
+            packet.deliver(&way, CycleLabel { bottom: true, ..top })?;
         }
-        let origin = now.start_of(booking.cycle) - i64::from(elapsed);
-        let is_addressed = sink.is_ethernet || !ethernet::is_unaddressed(frame.bytes());
+        let origin = packet.now.start_of(booking.cycle) - i64::from(elapsed);
+        let is_addressed = sink.is_ethernet || !ethernet::is_unaddressed(packet.frame.bytes());
         Ok((Stripped { trailer, booking, origin }, is_addressed))
     }
 
@@ -79,7 +77,7 @@ impl Sinks {
         // While the frame waited for its address, the sink may have gone.
         match self.on_port(packet.trailer.label, out) {
             Ok(_) => self.with(packet.trailer.label, |sink| sink.take(drain, packet, frame)),
-            Err(reason) => drain.egress.discard(drain.io, out, frame, reason),
+            Err(reason) => drain.discard(out, frame, reason),
         }
     }
 

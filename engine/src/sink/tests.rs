@@ -9,7 +9,7 @@ use super::*;
 use crate::driver::HeapFrame;
 use crate::driver::fake::{Fake, config};
 use crate::egress::Egress;
-use crate::facts::Time;
+use crate::facts::{Now, Time};
 
 const T: i64 = 100_000;
 const EDGE: PortId = PortId(0);
@@ -59,7 +59,7 @@ impl Gateway {
                 if sinks.timer().is_some_and(|due| due <= drain.now.cycle) {
                     sinks.end_waits(drain);
                 }
-                drain.egress.serve(drain.io, drain.now);
+                drain.serve();
             });
         }
     }

@@ -6,9 +6,9 @@ use ldn_api::counters::DropReason;
 use ldn_api::net::PortId;
 
 use crate::driver::{Frame, Io};
-use crate::facts::{Cycle, Now, Onward, Outcome, Time, Verdict};
+use crate::facts::{Cycle, Onward, Outcome, Verdict};
 use crate::relay;
-use crate::ways::{Arrival, Ways};
+use crate::ways::{Packet, Ways};
 use crate::wire::ethernet::{self, HEADER};
 use crate::wire::ip;
 use crate::wire::label::{self, CycleLabel, Entry, Kind};
@@ -38,16 +38,12 @@ fn write_tag(field: TagField, frame: &mut [u8], tag: u8) {
 /// A tag names the first such cycle whose middle is not over when the packet arrives. The draft
 /// maps for the longest delay, so a packet is more likely early than late. One that is later than
 /// that looks early, and waits for the next turn.
-fn untag(
-    port: &Tcqf,
-    now: &Now,
-    arrived: Time,
-    frame: &mut impl Frame,
-) -> Outcome<(CycleLabel, Cycle)> {
+fn untag(port: &Tcqf, packet: &mut Packet<impl Io>) -> Outcome<(CycleLabel, Cycle)> {
+    let Packet { now, time, frame, .. } = packet;
     let tag = read_tag(port.field, frame.bytes()).ok_or(DropReason::Malformed)?;
     let theirs = port.tags.iter().position(|&known| known == tag).ok_or(DropReason::Unmapped)?;
     let ours = i64::from(port.map[theirs]) - 1;
-    let first = now.cycle_at(arrived + (now.length - 1) / 2);
+    let first = now.cycle_at(*time + (now.length - 1) / 2);
     let cycle = first + (ours - first.0).rem_euclid(port.tags.len() as i64);
     let (needs_room, bottom, ttl) = match port.field {
         TagField::Dscp => {
@@ -104,10 +100,10 @@ impl Tags {
     }
 
     /// A frame from a core port that has no label of ours.
-    pub fn take(&self, io: &mut impl Io, at: Arrival, frame: &mut impl Frame) -> Verdict {
-        let port = self.ports[at.port.index()].as_ref().ok_or(DropReason::Malformed)?;
-        let (top, cycle) = untag(port, at.now, at.time, frame)?;
-        let (out, booking) = relay::pass_on(io, at, top, (cycle, false), frame)?;
+    pub fn take(&self, packet: &mut Packet<impl Io>) -> Verdict {
+        let port = self.ports[packet.port.index()].as_ref().ok_or(DropReason::Malformed)?;
+        let (top, cycle) = untag(port, packet)?;
+        let (out, booking) = relay::pass_on(packet, top, (cycle, false))?;
         Ok((out, Onward::Cycle(booking)))
     }
 

@@ -168,7 +168,7 @@ fn packet_of(frame: &[u8]) -> Option<&[u8]> {
 
 /// Gives a frame its address, or drops it.
 fn settle<I: Io>(
-    Drain { now, egress, io }: &mut Drain<I>,
+    drain: &mut Drain<I>,
     ways: &Ways,
     (port, onward): (PortId, Onward),
     answer: Outcome<Mac>,
@@ -182,13 +182,13 @@ fn settle<I: Io>(
         vlan.map_or(Ok(()), |vlan| tag(&mut frame, vlan))
     });
     if let Err(reason) = addressed {
-        egress.discard(*io, port, frame, reason);
+        drain.discard(port, frame, reason);
         return None;
     }
     // One whose cycle has passed gets only spare room, so it delays no other flow.
-    let resumed = |booking: Booking| match booking.cycle > now.cycle {
+    let resumed = |booking: Booking| match booking.cycle > drain.now.cycle {
         true => booking,
-        false => Booking { late: true, arrived: now.time, ..booking },
+        false => Booking { late: true, arrived: drain.now.time, ..booking },
     };
     let onward = match onward {
         Onward::Cycle(booking) => Onward::Cycle(resumed(booking)),

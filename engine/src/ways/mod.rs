@@ -1,20 +1,20 @@
 //! What is behind each port, and which port a packet takes.
 
-mod dress;
+mod packet;
 mod routes;
 
 use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-pub use dress::{check_mtu, next_ttl, tag};
 use ldn_api::config::{Config, Role};
 use ldn_api::counters::DropReason;
 use ldn_api::net::{LinkLabel, Mac, PortId};
+pub use packet::{Packet, check_mtu, next_ttl, tag};
 pub use routes::{GroupId, NextHop, RouteChange, Routes};
 use rustc_hash::FxBuildHasher;
 
-use crate::facts::{Now, Outcome, Peer, Time};
+use crate::facts::{Outcome, Peer};
 use crate::wire::{ethernet, ip};
 
 /// What the operating system knows about a port that is up.
@@ -34,15 +34,6 @@ pub struct Port {
     /// Absent while the port is down.
     pub interface: Option<Interface>,
     pub peer: Peer,
-}
-
-/// What a stage is told of a packet, besides its frame.
-#[derive(Clone, Copy)]
-pub struct Arrival<'a> {
-    pub port: PortId,
-    pub time: Time,
-    pub now: &'a Now,
-    pub ways: &'a Ways,
 }
 
 /// An out-port that is up. It refers to the addresses, because copies of their six bytes on the

@@ -1,4 +1,4 @@
-//! Dressing a frame for what is behind its out-port.
+//! A packet in a stage's hands, and dressing its frame for what is behind its out-port.
 
 use ldn_api::config::Role;
 use ldn_api::counters::DropReason;
@@ -6,79 +6,75 @@ use ldn_api::net::{LinkLabel, PortId};
 
 use super::{Way, Ways};
 use crate::driver::{Frame, Io, Trouble};
-use crate::facts::{Booking, Onward, Outcome, Verdict};
+use crate::facts::{Booking, Now, Onward, Outcome, Time, Verdict};
 use crate::wire::label::{self, CycleLabel, Kind};
 use crate::wire::service::{BELOW, ELAPSED_AT, emit_elapsed};
 use crate::wire::{ethernet, ip};
 
-impl Ways {
+/// A frame, and the few facts that a stage needs to give its verdict.
+pub struct Packet<'a, I: Io> {
+    pub frame: &'a mut I::Frame,
+    /// Where and when it arrived. For a sink, the port is its own.
+    pub port: PortId,
+    pub time: Time,
+    pub now: &'a Now,
+    pub ways: &'a Ways,
+    pub io: &'a mut I,
+}
+
+impl<I: Io> Packet<'_, I> {
+    /// Makes room in front.
+    #[inline(always)]
+    pub fn grow(&mut self, bytes: usize) -> Outcome<()> {
+        self.frame.grow_front(bytes).then_some(()).ok_or(DropReason::TooBig)
+    }
+
     /// Puts a label stack in front of a bare IP packet, unless it is for a host.
     #[inline(always)]
     pub fn label(
-        &self,
-        io: &mut impl Io,
-        frame: &mut impl Frame,
+        &mut self,
         way: &Way,
-        (kind, top): (Kind, CycleLabel),
+        top: (Kind, CycleLabel),
         links: &[LinkLabel],
     ) -> Outcome<()> {
         if way.role == Role::Edge {
-            return self.deliver(io, frame, way, top);
+            return self.deliver(way, top.1);
         }
-        if !frame.grow_front((1 + links.len()) * label::SIZE) {
-            return Err(DropReason::TooBig);
-        }
-        let entries = frame.bytes_mut()[ethernet::HEADER + label::SIZE..].as_chunks_mut().0;
+        self.grow((1 + links.len()) * label::SIZE)?;
+        let entries = self.frame.bytes_mut()[ethernet::HEADER + label::SIZE..].as_chunks_mut().0;
         for (index, (entry, &link)) in entries.iter_mut().zip(links).enumerate() {
             *entry = label::emit_link(link, index + 1 == links.len());
         }
-        swap(io, frame, way, top.emit_as(kind))
+        self.swap(way, top.1.emit_as(top.0))
     }
 
     /// Swaps the top label for the next router, or strips it for a host.
     #[inline(always)]
-    pub fn relabel(
-        &self,
-        io: &mut impl Io,
-        frame: &mut impl Frame,
-        way: &Way,
-        (kind, top): (Kind, CycleLabel),
-    ) -> Outcome<()> {
+    pub fn relabel(&mut self, way: &Way, (kind, top): (Kind, CycleLabel)) -> Outcome<()> {
         if way.role == Role::Core {
-            return swap(io, frame, way, top.emit_as(kind));
+            return self.swap(way, top.emit_as(kind));
         }
-        frame.trim_front(label::SIZE);
-        self.deliver(io, frame, way, top)
+        self.frame.trim_front(label::SIZE);
+        self.deliver(way, top)
     }
 
     /// Writes the top of the stack of a packet that has a service. Only its sink strips that.
-    pub fn relabel_timed(
-        &self,
-        io: &mut impl Io,
-        frame: &mut impl Frame,
-        out: PortId,
-        (booking, elapsed, ttl): (Booking, i64, u8),
-    ) -> Verdict {
-        let top = booking.label(false, ttl).emit_as(Kind::Timed);
-        frame.bytes_mut()[ethernet::HEADER..ELAPSED_AT].copy_from_slice(&top);
-        frame.bytes_mut()[ELAPSED_AT..BELOW].copy_from_slice(&emit_elapsed(elapsed));
-        let way = self.planned(out)?;
+    pub fn relabel_timed(&mut self, out: PortId, it: Booking, elapsed: i64, ttl: u8) -> Verdict {
+        let top = it.label(false, ttl).emit_as(Kind::Timed);
+        self.frame.bytes_mut()[ethernet::HEADER..ELAPSED_AT].copy_from_slice(&top);
+        self.frame.bytes_mut()[ELAPSED_AT..BELOW].copy_from_slice(&emit_elapsed(elapsed));
+        let way = self.ways.planned(out)?;
         match way.role {
-            Role::Core => swap(io, frame, &way, top).map(|()| (out, Onward::Cycle(booking))),
-            Role::Edge => Ok((out, Onward::Service(booking))),
+            Role::Core => self.swap(&way, top).map(|()| (out, Onward::Cycle(it))),
+            Role::Edge => Ok((out, Onward::Service(it))),
         }
     }
 
     /// Readies a frame that holds a bare IP packet for a host. `top` is the label that it would
     /// have had. If the host's address is unknown, the frame is left unaddressed.
     #[inline(always)]
-    pub fn deliver(
-        &self,
-        io: &mut impl Io,
-        frame: &mut impl Frame,
-        way: &Way,
-        top: CycleLabel,
-    ) -> Outcome<()> {
+    pub fn deliver(&mut self, way: &Way, top: CycleLabel) -> Outcome<()> {
+        let (frame, io) = (&mut *self.frame, &mut *self.io);
         let packet = frame.bytes().get(ethernet::HEADER..).unwrap_or_default();
         // A path cannot go on beyond an edge port.
         let header =
@@ -86,14 +82,29 @@ impl Ways {
         let (length, ether_type, destination) =
             (header.length(), header.ether_type(), header.destination());
         check_mtu(io, way, length, || Some((0, packet)))?;
-        let mac = self.routes.resolve(way.port, way.hop, destination).unwrap_or(ethernet::UNKNOWN);
+        let routes = self.ways.routes();
+        let mac = routes.resolve(way.port, way.hop, destination).unwrap_or(ethernet::UNKNOWN);
         frame.truncate(ethernet::HEADER + length);
         let packet = ethernet::emit(frame.bytes_mut(), &mac, &way.interface.mac, ether_type);
         ip::lower_ttl(packet.ok_or(DropReason::Malformed)?, top.ttl);
-        match self.routes.vlan(way.port, way.hop, destination) {
+        match routes.vlan(way.port, way.hop, destination) {
             Some(vlan) if mac != ethernet::UNKNOWN => tag(frame, vlan),
             _ => Ok(()),
         }
+    }
+
+    /// Writes the Ethernet header and the top label for the next router.
+    #[inline(always)]
+    fn swap(&mut self, way: &Way, top: [u8; label::SIZE]) -> Outcome<()> {
+        let peer = way.peer.ok_or(DropReason::NoNeighbour)?;
+        let stack =
+            ethernet::emit(self.frame.bytes_mut(), peer, &way.interface.mac, ethernet::MPLS);
+        let stack = stack.ok_or(DropReason::Malformed)?;
+        *stack.first_chunk_mut().ok_or(DropReason::Malformed)? = top;
+        let stack = &*stack;
+        check_mtu(self.io, way, stack.len(), || {
+            label::payload(stack).map(|packet| (stack.len() - packet.len(), packet))
+        })
     }
 }
 
@@ -147,22 +158,4 @@ pub fn check_mtu<'a>(
         );
     }
     Err(DropReason::TooBig)
-}
-
-/// Writes the Ethernet header and the top label for the next router.
-#[inline(always)]
-fn swap(
-    io: &mut impl Io,
-    frame: &mut impl Frame,
-    way: &Way,
-    top: [u8; label::SIZE],
-) -> Outcome<()> {
-    let peer = way.peer.ok_or(DropReason::NoNeighbour)?;
-    let stack = ethernet::emit(frame.bytes_mut(), peer, &way.interface.mac, ethernet::MPLS);
-    let stack = stack.ok_or(DropReason::Malformed)?;
-    *stack.first_chunk_mut().ok_or(DropReason::Malformed)? = top;
-    let stack = &*stack;
-    check_mtu(io, way, stack.len(), || {
-        label::payload(stack).map(|packet| (stack.len() - packet.len(), packet))
-    })
 }

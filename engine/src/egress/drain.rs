@@ -1,0 +1,120 @@
+//! Packets joining the ports' queues, and leaving them.
+
+use ldn_api::counters::DropReason;
+use ldn_api::net::PortId;
+
+use super::{Egress, each_port};
+use crate::driver::{Frame, Io};
+use crate::facts::{Booking, Now, Time};
+use crate::queue::wire_length;
+use crate::wire::label::CycleLabel;
+use crate::wire::{ethernet, probe};
+
+/// The egress at one moment, with the driver to which it sends.
+pub struct Drain<'a, I: Io> {
+    pub now: &'a Now,
+    pub egress: &'a mut Egress<I::Frame>,
+    pub io: &'a mut I,
+}
+
+impl<I: Io> Drain<'_, I> {
+    #[inline(always)]
+    pub fn discard(&mut self, port: PortId, frame: I::Frame, reason: DropReason) {
+        self.egress.discard(self.io, port, frame, reason);
+    }
+
+    #[inline(always)]
+    pub fn join_cycle(&mut self, port: PortId, booking: Booking, frame: I::Frame) {
+        self.egress.busy |= 1 << port.0;
+        let (classes, store, mut out) = self.egress.split(self.io, port);
+        if !classes.gates.is_current(self.now) {
+            classes.gates.begin_cycle(self.now.cycle, store, &mut out);
+        }
+        if let Err((frame, reason)) = classes.gates.join(self.now, frame, booking, store) {
+            self.discard(port, frame, reason);
+        }
+    }
+
+    /// For an edge port. The caller has checked that the store has room.
+    pub fn join_timed(&mut self, port: PortId, due: Time, late: bool, frame: I::Frame) {
+        self.egress.busy |= 1 << port.0;
+        let (classes, store, _) = self.egress.split(self.io, port);
+        classes.timed.join(frame, due, late, store);
+    }
+
+    pub fn join_rate(&mut self, port: PortId, top: CycleLabel, frame: I::Frame) {
+        self.egress.busy |= 1 << port.0;
+        let (classes, store, mut out) = self.egress.split(self.io, port);
+        let joined = match &mut classes.fair {
+            Some(fair) => fair.join(top.cycle, top.late, frame, store),
+            None => Err((frame, DropReason::NoReservation)),
+        };
+        joined.unwrap_or_else(|(frame, reason)| out.drop(frame, reason));
+    }
+
+    pub fn join_urgent(&mut self, port: PortId, due: Time, is_over: bool, frame: I::Frame) {
+        self.egress.busy |= 1 << port.0;
+        let (classes, store, mut out) = self.egress.split(self.io, port);
+        out.traffic.over_budget += u64::from(is_over);
+        let joined = classes.urgent.join(frame, due, store);
+        joined.unwrap_or_else(|(frame, reason)| out.drop(frame, reason));
+    }
+
+    pub fn join_best_effort(&mut self, port: PortId, control: bool, frame: I::Frame) {
+        self.egress.busy |= 1 << port.0;
+        let (classes, store, mut out) = self.egress.split(self.io, port);
+        classes.best_effort.join(self.now, frame, control, store, &mut out);
+    }
+
+    /// Sends all that is due.
+    #[inline]
+    pub fn serve(&mut self) {
+        for index in each_port(self.egress.busy) {
+            let (classes, store, mut out) = self.egress.split(self.io, PortId(index as u8));
+            classes.serve(self.now, store, &mut out);
+            if classes.len() == 0 {
+                self.egress.busy &= !(1 << index);
+            }
+        }
+    }
+
+    pub fn serve_cyclic(&mut self, port: PortId) {
+        let (classes, store, mut out) = self.egress.split(self.io, port);
+        classes.serve_cyclic(self.now, store, &mut out);
+    }
+
+    /// A probe leads its cycle, because its time stamp is only right on an idle wire. It fits in
+    /// what the cyclic class leaves, so that class still ends within the cycle.
+    pub fn send_probe(&mut self, id: PortId, frame: I::Frame) {
+        let (port, wire) = (&mut self.egress.ports[id.index()], wire_length(&frame));
+        port.line.advance(self.now);
+        match self.io.send(id, frame) {
+            Ok(()) => {
+                port.line.occupy(wire.into());
+                port.traffic.probes_sent += 1;
+            }
+            // The next probe makes up for it.
+            Err(frame) => self.io.release(frame),
+        }
+    }
+
+    /// Keeps another worker's probe until the wire is idle, at the next opening.
+    pub fn hold_probe(&mut self, port: PortId, frame: I::Frame) {
+        if let Some(older) = self.egress.ports[port.index()].probe.replace(frame) {
+            self.io.release(older);
+        }
+        self.egress.probes_due = Some(self.now.cycle + 1);
+    }
+
+    #[inline(always)]
+    pub fn send_held_probes(&mut self) {
+        if self.egress.probes_due.take_if(|due| *due <= self.now.cycle).is_some() {
+            std::hint::cold_path();
+            for index in 0..self.egress.ports.len() {
+                let Some(mut frame) = self.egress.ports[index].probe.take() else { continue };
+                probe::restamp(&mut frame.bytes_mut()[ethernet::HEADER..], self.now.time);
+                self.send_probe(PortId(index as u8), frame);
+            }
+        }
+    }
+}
