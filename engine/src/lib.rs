@@ -11,6 +11,8 @@ mod driver;
 mod egress;
 mod engine;
 mod facts;
+#[cfg(test)]
+mod fixture;
 mod ingress;
 pub mod inspect;
 mod meter;

@@ -149,3 +149,25 @@ impl Steering {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixture::{config, give};
+    use ldn_api::net::LinkLabel;
+    use ldn_api::part::Topology;
+
+    #[test]
+    fn a_packet_goes_on_even_if_the_backlog_will_take_more_than_its_budget() {
+        let mut topology = Topology::default();
+        (topology.own, topology.routers) = (1, vec![1, 2]);
+        (topology.links, topology.ports) =
+            (vec![(0, 1, Nanos(10))], vec![(LinkLabel(2), 2, Nanos(10))]);
+        let steering =
+            Steering { table: Some(DeadlineTable::new(&config(""), &topology).unwrap()) };
+        let flow = (Allowance { budget: Nanos(100), to: Some(2) }, 9);
+        let verdict = |backlog| give(&[], |packet| steering.admit(packet, flow, &|_| backlog)).0;
+        assert!(matches!(verdict(90), Ok((_, Onward::Deadline(1_000_100, false)))));
+        assert!(matches!(verdict(91), Ok((_, Onward::Deadline(1_000_100, true)))));
+    }
+}

@@ -1,8 +1,6 @@
 //! What a driver provides: frames, and somewhere to put them.
 
 mod event;
-#[cfg(test)]
-pub mod fake;
 mod handover;
 mod heap_frame;
 

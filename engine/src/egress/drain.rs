@@ -118,3 +118,21 @@ impl<I: Io> Drain<'_, I> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::facts::Cycle;
+    use crate::fixture::{CORE, Fake, T, config, frame};
+
+    #[test]
+    fn a_gate_opens_in_its_cycle_and_then_the_port_needs_no_waking() {
+        let (mut egress, mut io) = (Egress::new(&config("")), Fake::default());
+        let booking = Booking { cycle: Cycle(2), arrived: 0, late: false, routed: false };
+        egress.drain(&mut io, &Now::new(0, T)).join_cycle(CORE, booking, frame(&[]));
+        for (time, sent, next) in [(2 * T - 1, 0, Some(2 * T)), (2 * T, 1, None)] {
+            egress.drain(&mut io, &Now::new(time, T)).serve();
+            assert_eq!((io.sent.len(), egress.next_time(&Now::new(time, T))), (sent, next));
+        }
+    }
+}

@@ -169,3 +169,29 @@ fn cyclic(packet: &mut Packet<impl Io>, flow: &mut Shaper, room: Option<Room>) -
     packet.label(&way, (Kind::Cyclic, top), flow.links())?;
     Ok((way.port, booking))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixture::{config, give};
+    use ldn_api::admission::Ledger;
+
+    #[test]
+    fn the_usual_way_leaves_excess_uncounted_for_the_patient_one() {
+        let config = config(
+            "flow = [{ name = 'f', destination = '198.18.1.2', rate = '1Mbps', \
+            max_packet = '100B', path = [2] }]",
+        );
+        let grant = Ledger::new(&config).admit(&config, &config.flows[0], None).unwrap();
+        let (mut ingress, id) = (Ingress::new(&config, 0), FlowId(0));
+        ingress.insert(Shaper::new(id, &config.flows[0], &grant));
+        let passed = [0; 2].map(|_| give(&[], |packet| ingress.pass(packet, id).err()));
+        assert_eq!(passed, [(None, 0xf000_b13f), (Some(DropReason::Policed), 0x4500_0064)]);
+        assert_eq!(
+            give(&[], |packet| ingress.admit(packet, id, Ok(9)).is_ok()),
+            (true, 0xf000_c33f)
+        );
+        let traffic = ingress.traffic(id).unwrap();
+        assert_eq!((traffic.conforming, traffic.excess, traffic.policed), (1, 1, 0));
+    }
+}

@@ -91,3 +91,19 @@ pub fn relay(packet: &mut Packet<impl Io>, carried: CycleLabel) -> Verdict {
     packet.relabel(&way, (Kind::Rate, top))?;
     Ok((way.port, Onward::Rate(top)))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixture::give;
+
+    #[test]
+    fn the_core_keeps_the_reservations_label_and_needs_a_path() {
+        let top = |bottom| CycleLabel { cycle: 7, late: false, bottom, ttl: 9 };
+        let relayed = |bottom| give(&[0, 0xe000_21ff], |packet| relay(packet, top(bottom)).err());
+        assert_eq!(
+            [false, true].map(relayed),
+            [(None, 0xf000_7908), (Some(DropReason::Malformed), 0)]
+        );
+    }
+}

@@ -130,3 +130,21 @@ pub fn pass_on(
     packet.relabel(&way, (Kind::Cyclic, booking.label(bottom, ttl)))?;
     Ok((way.port, booking))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixture::{CORE, config, give};
+
+    #[test]
+    fn after_a_remapping_no_packet_joins_a_cycle_that_the_old_mapping_filled_unmarked() {
+        let mut relay = Relay::new(&config(""));
+        let take = |relay: &mut Relay, cycle| {
+            let top = CycleLabel { cycle, late: false, bottom: false, ttl: 9 };
+            give(&[0, 0xe000_21ff], |packet| relay.take(packet, top).unwrap()).1
+        };
+        assert_eq!(take(&mut relay, 10), 0xf000_c108);
+        relay.remap(CORE);
+        assert_eq!([9, 11].map(|it| take(&mut relay, it)), [0xf000_c308, 0xf000_d108]);
+    }
+}

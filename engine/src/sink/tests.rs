@@ -7,12 +7,10 @@ use proptest::prelude::*;
 use super::exit::ROUNDING;
 use super::*;
 use crate::driver::HeapFrame;
-use crate::driver::fake::{Fake, config};
 use crate::egress::Egress;
 use crate::facts::{Now, Time};
+use crate::fixture::{EDGE, Fake, T, config};
 
-const T: i64 = 100_000;
-const EDGE: PortId = PortId(0);
 /// It takes 1,000 bytes of the wire, so the port's share is ten packets a cycle, of 12.5.
 const SIZE: usize = 976;
 

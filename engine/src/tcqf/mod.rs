@@ -156,3 +156,23 @@ impl Tags {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixture::{frame, ways};
+    use ldn_api::source::Source;
+
+    #[test]
+    fn only_a_packet_in_a_cycle_leaves_with_a_tag() {
+        let text = "version = 1\nname = 'r'\ncycle = '100us'\nclock.mode = 'tai'\nport = [\
+            { name = 'c', role = 'core', rate = '1Gbps', \
+            tcqf = { field = 'tc', tags = [5, 6, 7], map = [2, 3, 1], mac = '02:00:00:00:00:07' } }]";
+        let tags = Tags::new(&Config::parse(&Source::new("", text)).unwrap());
+        let (port, mut frame) = (PortId(0), frame(&[0xf000_0109]));
+        tags.tag(&ways(), port, Cycle(10), &mut frame).unwrap();
+        assert_eq!(read_tag(TagField::Tc, frame.bytes()), Some(6));
+        tags.bleach(port, frame.bytes_mut());
+        assert_eq!(read_tag(TagField::Tc, frame.bytes()), Some(0));
+    }
+}

@@ -62,3 +62,17 @@ impl Present {
         self.steer(skew);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_present_never_goes_back_even_for_a_clock_that_is_behind() {
+        let mut present = Present::new(Nanos(0), 1_000, 100);
+        present.follow(CycleClock::new(Nanos(0), 0, 0.0));
+        let times =
+            [500, 1_250, 1_100].map(|it| (present.advance(Nanos(it)), present.now().time).1);
+        assert_eq!(times, [1_000, 1_250, 1_250]);
+    }
+}

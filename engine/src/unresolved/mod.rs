@@ -198,3 +198,27 @@ fn settle<I: Io>(
     };
     Some((onward, frame))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::egress::Egress;
+    use crate::facts::Now;
+    use crate::fixture::{EDGE, Fake, T, config, frame, ways};
+
+    #[test]
+    fn a_packet_that_gets_no_answer_is_dropped_when_its_wait_ends_and_no_sooner() {
+        let (mut waiting, mut egress, ways) = (Unresolved::new(), Egress::new(&config("")), ways());
+        let (io, now) = (&mut Fake::default(), &Now::new(0, T));
+        let drain = &mut egress.drain(io, now);
+        assert!(
+            waiting.hold(drain, &ways, (EDGE, Onward::Deadline(0, false)), frame(&[])).is_none()
+        );
+        for (time, held, timer) in [(WAIT - 1, 1, Some(WAIT)), (WAIT, 0, None)] {
+            waiting.review(&ways, time, None);
+            assert!(waiting.next(drain, &ways).is_none());
+            assert_eq!((drain.egress.len(), waiting.timer()), (held, timer));
+        }
+        assert_eq!(egress.counted(EDGE).1.get(DropReason::NoNeighbour), 1);
+    }
+}
