@@ -18,6 +18,8 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use clap::Parser;
+pub use router::stored_flows;
+pub use xsk::{ALIGNMENT, UmemFrame};
 
 /// A deterministic-networking router on AF_XDP.
 ///
@@ -61,7 +63,8 @@ fn retry_while_busy<T>(mut attempt: impl FnMut() -> anyhow::Result<T>) -> anyhow
     }
 }
 
-fn main() -> ExitCode {
+/// The whole program. It reads the command line, and takes over the log, signals and panics.
+pub fn main() -> ExitCode {
     let arguments = ldn_host::manual::parse::<Arguments>();
     let path = arguments.file.or(arguments.config).unwrap_or_else(|| "/etc/ldn/ldnd.toml".into());
     log::start(arguments.log_format);

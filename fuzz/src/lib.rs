@@ -2,12 +2,6 @@
 //! be usable. `scripts/fuzz` runs them.
 
 mod frames;
-#[allow(dead_code, unused_imports)]
-#[path = "../../testbed/src/scenario/mod.rs"]
-mod scenario;
-#[allow(dead_code)]
-#[path = "../../dataplane/src/router/state.rs"]
-mod state;
 
 use std::sync::LazyLock;
 
@@ -60,17 +54,14 @@ pub fn request(data: &[u8]) {
 
 /// A router's stored changes.
 pub fn state(data: &[u8]) {
-    if let Ok(state) = state::State::parse("fuzz".into(), data) {
-        admit(&EXAMPLE, state.rebased(&EXAMPLE).flows(&EXAMPLE).iter().map(|flow| &**flow));
+    if let Ok(flows) = ldn_dataplane::stored_flows(&EXAMPLE, data) {
+        admit(&EXAMPLE, flows.iter().map(|flow| &**flow));
     }
 }
 
 /// A lab's scenario file.
 pub fn scenario(data: &[u8]) {
-    let Ok(source) = Source::decode("fuzz", data) else { return };
-    if let Ok(scenario) = scenario::Scenario::parse(&source, Default::default()) {
-        scenario.bounds(|_, _| (Nanos(0), 0)).expect("a valid scenario has valid routers");
-    }
+    let _ = Source::decode("fuzz", data).map(|source| ldn_testbed::check_scenario(&source));
 }
 
 /// A network or a list of flows, in any format that the planner reads.

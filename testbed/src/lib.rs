@@ -21,6 +21,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser, Subcommand};
 use lab::site::{self, Site};
 use ldn_api::source::Source;
+use ldn_api::units::Nanos;
 use ldn_planner::{Plan, Planner};
 use page::Subject;
 use scenario::{Overrides, Scenario};
@@ -194,7 +195,16 @@ fn run(Arguments { lab, json, command }: Arguments) -> Result<Option<String>> {
     }
 }
 
-fn main() -> ExitCode {
+/// Says what is wrong with a scenario that names no other file. Whatever passes can be given to
+/// routers, and a panic here is a gap in the checks.
+pub fn check_scenario(source: &Source) -> Result<()> {
+    let scenario = Scenario::parse(source, Overrides::default())?;
+    scenario.bounds(|_, _| (Nanos(0), 0)).expect("a valid scenario has valid routers");
+    Ok(())
+}
+
+/// The whole program. It reads the command line, and may take over signals.
+pub fn main() -> ExitCode {
     let outcome = run(ldn_host::manual::parse()).map(|text| (text.unwrap_or_default(), true));
     ldn_host::terminal::finish("ldn-lab", outcome)
 }

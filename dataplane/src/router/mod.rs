@@ -30,6 +30,7 @@ use ldn_host::promiscuous::Promiscuous;
 use parts::Parts;
 pub use requests::Session;
 use state::State;
+pub use state::stored_flows;
 
 use crate::kernel::{Follower, Routing};
 use crate::poll::{self, Notices, Workers};

@@ -80,6 +80,11 @@ pub struct State {
     journal: Option<(File, usize)>,
 }
 
+/// The flows that a router would start with if its state file held `bytes`. No file is touched.
+pub fn stored_flows(config: &Config, bytes: &[u8]) -> Result<Vec<Arc<Flow>>> {
+    Ok(State::parse(config.control.state.clone(), bytes)?.rebased(config).flows(config))
+}
+
 impl State {
     pub fn load(config: &Config) -> Result<Self> {
         let path = config.control.state.clone();
@@ -92,7 +97,7 @@ impl State {
         Ok(state)
     }
 
-    pub fn parse(path: PathBuf, bytes: &[u8]) -> Result<Self> {
+    fn parse(path: PathBuf, bytes: &[u8]) -> Result<Self> {
         let mut state =
             Self { path, changes: BTreeMap::new(), configured: HashMap::new(), journal: None };
         for (number, line) in (1..).zip(bytes.split_inclusive(|&byte| byte == b'\n')) {

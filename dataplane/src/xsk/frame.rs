@@ -1,4 +1,5 @@
-//! A frame in a buffer of the UMEM. `ldn-lab bench engine` compiles this file too.
+//! A frame in a buffer of the UMEM. `ldn-lab bench engine` uses it from another crate, so every
+//! method is `#[inline]`.
 
 use std::ptr::NonNull;
 
@@ -34,7 +35,7 @@ impl UmemFrame {
 
     /// Starts to fetch the stamp and the headers, which another core or the card has just written.
     #[inline]
-    pub fn prefetch(&self) {
+    pub(crate) fn prefetch(&self) {
         #[cfg(target_arch = "x86_64")]
         // SAFETY: every x86-64 that has AF_XDP drivers takes both, and neither can fault.
         unsafe {

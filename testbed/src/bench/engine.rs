@@ -2,10 +2,6 @@
 //!
 //! The time includes writing each frame's 60 bytes afresh, as a network card would.
 
-#[allow(dead_code)]
-#[path = "../../../dataplane/src/xsk/frame.rs"]
-mod frame;
-
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
@@ -13,12 +9,12 @@ use std::time::Instant;
 use anyhow::{Result, anyhow, ensure};
 use crossbeam_queue::ArrayQueue;
 use etherparse::{IpNumber, Ipv4Header};
-use frame::{ALIGNMENT, UmemFrame};
 use ldn_api::admission::Ledger;
 use ldn_api::config::Config;
 use ldn_api::net::{LinkLabel, Mac, PortId};
 use ldn_api::source::Source;
 use ldn_api::units::{Nanos, Rate};
+use ldn_dataplane::{ALIGNMENT, UmemFrame};
 use ldn_engine::{Class, Engine, FlowId, Frame, Handover, Interface, Io, Shaper};
 use ldn_host::thread;
 
