@@ -5,6 +5,7 @@
 
 mod agenda;
 pub mod ddr;
+mod frame;
 mod install;
 mod packet;
 mod plain;
@@ -246,7 +247,7 @@ impl<'a> Simulation<'a> {
         let host = self.scenario.flows[flow].from;
         match (self.wires[host][0].is_up, self.far_ends[host][0]) {
             (true, (gateway, port)) => self.arrive(gateway, port, packet),
-            (false, _) => self.packets.recycle(packet),
+            (false, _) => packet.recycle(),
         }
     }
 
@@ -294,7 +295,7 @@ impl<'a> Simulation<'a> {
             missed = self.scenario.flows[tag.flow].class.is_cyclic()
                 && self.bounds[tag.flow].is_some_and(|bounds| latency > bounds.latency);
         }
-        self.packets.recycle(packet);
+        packet.recycle();
         missed
     }
 

@@ -4,12 +4,15 @@ use std::net::IpAddr;
 
 use etherparse::{NetSlice, PacketBuilder, SlicedPacket, TransportSlice};
 use ldn_api::units::{Bytes, Nanos};
-use ldn_engine::{Frame, HeapFrame};
+use ldn_engine::Frame;
 
+use super::frame::Tagged;
 use crate::pacer::Sending;
 use crate::scenario::{Class, Contestant, NodeId, Scenario};
 
 const TTL: u8 = 64;
+/// What AF_XDP leaves in front of a packet.
+const HEADROOM: usize = 256;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Tag {
@@ -22,39 +25,8 @@ pub struct Tag {
     pub released: Option<Nanos>,
 }
 
-pub struct Packet {
-    frame: HeapFrame,
-    /// Absent on a probe.
-    pub tag: Option<Tag>,
-}
-
-impl Packet {
-    pub fn length(&self) -> u64 {
-        self.bytes().len() as u64
-    }
-}
-
-impl Frame for Packet {
-    fn bytes(&self) -> &[u8] {
-        self.frame.bytes()
-    }
-
-    fn bytes_mut(&mut self) -> &mut [u8] {
-        self.frame.bytes_mut()
-    }
-
-    fn grow_front(&mut self, count: usize) -> bool {
-        self.frame.grow_front(count)
-    }
-
-    fn trim_front(&mut self, count: usize) {
-        self.frame.trim_front(count);
-    }
-
-    fn truncate(&mut self, length: usize) {
-        self.frame.truncate(length);
-    }
-}
+/// A probe has no tag.
+pub type Packet = Tagged<Option<Tag>>;
 
 /// An Ethernet frame with a UDP packet to `port`.
 pub fn udp_frame(from: IpAddr, to: IpAddr, port: u16, payload: &[u8], out: &mut Vec<u8>) {
@@ -68,11 +40,10 @@ pub fn udp_frame(from: IpAddr, to: IpAddr, port: u16, payload: &[u8], out: &mut 
     ip.udp(port, port).write(out, payload).expect("a payload fits a packet");
 }
 
-/// Makes packets, and reuses the memory of old ones.
+/// Makes the flows' packets, and checks them when they arrive.
 pub struct Packets {
     /// Each flow's addresses and port.
     flows: Vec<(IpAddr, IpAddr, u16)>,
-    spare: Vec<HeapFrame>,
     payload: Vec<u8>,
     scratch: Vec<u8>,
 }
@@ -84,23 +55,7 @@ impl Packets {
             .flows
             .iter()
             .map(|it| (address(it.from, it.ipv6), address(it.to, it.ipv6), it.port));
-        Self { flows: flows.collect(), spare: Vec::new(), payload: Vec::new(), scratch: Vec::new() }
-    }
-
-    fn finish(&mut self, tag: Option<Tag>) -> Packet {
-        let mut frame = self.spare.pop().unwrap_or_else(|| HeapFrame::new(&[]));
-        frame.refill(&self.scratch);
-        Packet { frame, tag }
-    }
-
-    pub fn blank(&mut self, length: usize) -> Packet {
-        self.scratch.resize(length, 0);
-        self.finish(None)
-    }
-
-    pub fn copy(&mut self, packet: &Packet) -> Packet {
-        packet.bytes().clone_into(&mut self.scratch);
-        self.finish(packet.tag)
+        Self { flows: flows.collect(), payload: Vec::new(), scratch: Vec::new() }
     }
 
     pub fn make(
@@ -121,11 +76,10 @@ impl Packets {
             true => self.scratch.clone_from(&self.payload),
             false => udp_frame(from, to, port, &self.payload, &mut self.scratch),
         }
-        self.finish(Some(Tag { flow, sequence, payload, due, entered, released: None }))
-    }
-
-    pub fn recycle(&mut self, packet: Packet) {
-        self.spare.push(packet.frame);
+        let mut packet = Packet::new(HEADROOM, self.scratch.len());
+        packet.bytes_mut().copy_from_slice(&self.scratch);
+        packet.tag = Some(Tag { flow, sequence, payload, due, entered, released: None });
+        packet
     }
 
     /// Whether `host` would take the packet, and each router has taken one off its TTL.

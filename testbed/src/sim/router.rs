@@ -15,7 +15,7 @@ use ldn_engine::{
     Routes, inspect,
 };
 
-use super::packet::{Packet, Packets};
+use super::packet::Packet;
 use super::{Happening, Simulation, install};
 use crate::report::RouterReport;
 use crate::scenario::{self, NodeId, Placement};
@@ -37,7 +37,6 @@ pub struct Router {
 }
 
 pub struct SimIo<'a> {
-    packets: &'a mut Packets,
     output: &'a mut Vec<(PortId, Packet)>,
     log: &'a mut Vec<(Nanos, NodeId, Event)>,
     place: (Nanos, NodeId),
@@ -47,15 +46,15 @@ impl Io for SimIo<'_> {
     type Frame = Packet;
 
     fn allocate(&mut self, length: usize) -> Option<Packet> {
-        Some(self.packets.blank(length))
+        Some(Packet::new(0, length))
     }
 
     fn duplicate(&mut self, packet: &Packet) -> Option<Packet> {
-        Some(self.packets.copy(packet))
+        Some(packet.copy())
     }
 
     fn release(&mut self, packet: Packet) {
-        self.packets.recycle(packet);
+        packet.recycle();
     }
 
     fn send(&mut self, port: PortId, packet: Packet) -> Result<(), Packet> {
@@ -110,15 +109,7 @@ impl Simulation<'_> {
     ) {
         let Some(Router { engine, output, .. }) = &mut self.routers[node] else { return };
         engine.advance(self.now);
-        call(
-            engine,
-            &mut SimIo {
-                packets: &mut self.packets,
-                output,
-                log: &mut self.log,
-                place: (self.now, node),
-            },
-        );
+        call(engine, &mut SimIo { output, log: &mut self.log, place: (self.now, node) });
     }
 
     pub(super) fn start(&mut self, node: NodeId) -> Result<()> {
@@ -145,12 +136,7 @@ impl Simulation<'_> {
             engine.add_flow(shaper.starting_at(first_sequence));
         }
         let (parts, mut output) = (Vec::from_iter(holdings.parts.into_values()), Vec::new());
-        let mut io = SimIo {
-            packets: &mut self.packets,
-            output: &mut output,
-            log: &mut self.log,
-            place: (self.now, node),
-        };
+        let mut io = SimIo { output: &mut output, log: &mut self.log, place: (self.now, node) };
         parts.iter().try_for_each(|part| install::part(&config, &mut engine, &mut io, part))?;
         let (ports, zeros) = (config.port_ids(), vec![0; config.ports.len()]);
         self.routers[node] = Some(Router {
@@ -203,7 +189,7 @@ impl Simulation<'_> {
 
     pub(super) fn receive(&mut self, node: NodeId, port: PortId, packet: Packet) {
         match &mut self.routers[node] {
-            None => self.packets.recycle(packet),
+            None => packet.recycle(),
             Some(Router { rings: Some(rings), .. }) => rings.push((port, self.now, packet)),
             Some(_) => {
                 self.classify(node, port, self.now, packet);
@@ -232,7 +218,7 @@ impl Simulation<'_> {
             Some((port, class)) => {
                 self.drive(node, |engine, io| engine.receive(io, port, class, arrived, packet))
             }
-            None => self.packets.recycle(packet),
+            None => packet.recycle(),
         }
     }
 

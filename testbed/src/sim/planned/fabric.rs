@@ -144,7 +144,7 @@ impl Io for Fabric {
     #[inline]
     fn send(&mut self, port: PortId, mut parcel: Parcel) -> Result<(), Parcel> {
         let output = &mut self.outputs[port.index()];
-        let bytes = bounds::wire_bytes(parcel.bytes().len() as u64);
+        let bytes = bounds::wire_bytes(parcel.length());
         let left = output.wire.carry(self.now, bytes);
         if parcel.is_flow() {
             parcel.leave(self.now);
