@@ -3,7 +3,8 @@
 
 use std::cell::RefCell;
 
-use ldn_engine::Frame;
+use ldn_api::net::PortId;
+use ldn_engine::{Event, Frame, Io};
 
 /// A buffer starts with this many bytes of notes, for what would make a tag too large.
 const NOTES: usize = 3 * 8;
@@ -49,7 +50,7 @@ impl<T: Copy + Default> Tagged<T> {
         });
     }
 
-    pub fn copy(&self) -> Self {
+    fn copy(&self) -> Self {
         let mut buffer = Self::new(0, self.buffer.len() - NOTES).buffer;
         buffer.copy_from_slice(&self.buffer);
         Self { buffer, ..*self }
@@ -97,5 +98,39 @@ impl<T> Frame for Tagged<T> {
     #[inline]
     fn truncate(&mut self, length: usize) {
         self.end = self.start + length.min((self.end - self.start).into()) as u16;
+    }
+}
+
+/// What an engine has sent and reported, until its simulator takes it. Nothing is ever refused.
+#[derive(Default)]
+pub struct Outbox<T> {
+    pub sent: Vec<(PortId, Tagged<T>)>,
+    pub events: Vec<Event>,
+}
+
+impl<T: Copy + Default> Io for Outbox<T> {
+    type Frame = Tagged<T>;
+
+    fn allocate(&mut self, length: usize) -> Option<Tagged<T>> {
+        Some(Tagged::new(0, length))
+    }
+
+    fn duplicate(&mut self, frame: &Tagged<T>) -> Option<Tagged<T>> {
+        Some(frame.copy())
+    }
+
+    #[inline]
+    fn release(&mut self, frame: Tagged<T>) {
+        frame.recycle();
+    }
+
+    #[inline]
+    fn send(&mut self, port: PortId, frame: Tagged<T>) -> Result<(), Tagged<T>> {
+        self.sent.push((port, frame));
+        Ok(())
+    }
+
+    fn report(&mut self, event: Event) {
+        self.events.push(event);
     }
 }

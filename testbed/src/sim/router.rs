@@ -11,11 +11,12 @@ use ldn_api::net::PortId;
 use ldn_api::part::Part;
 use ldn_api::units::Nanos;
 use ldn_engine::{
-    Class, Engine, Event, FlowId, Frame, GroupId, Interface, Io, LinkReport, NextHop, RouteChange,
-    Routes, inspect,
+    Class, Engine, FlowId, Frame, GroupId, Interface, LinkReport, NextHop, RouteChange, Routes,
+    inspect,
 };
 
-use super::packet::Packet;
+use super::frame::Outbox;
+use super::packet::{Packet, Tag};
 use super::{Happening, Simulation, install};
 use crate::report::RouterReport;
 use crate::scenario::{self, NodeId, Placement};
@@ -33,38 +34,7 @@ pub struct Router {
     spent: Vec<u64>,
     /// Each port's count of late packets, when we last looked.
     late: Vec<u64>,
-    output: Vec<(PortId, Packet)>,
-}
-
-pub struct SimIo<'a> {
-    output: &'a mut Vec<(PortId, Packet)>,
-    log: &'a mut Vec<(Nanos, NodeId, Event)>,
-    place: (Nanos, NodeId),
-}
-
-impl Io for SimIo<'_> {
-    type Frame = Packet;
-
-    fn allocate(&mut self, length: usize) -> Option<Packet> {
-        Some(Packet::new(0, length))
-    }
-
-    fn duplicate(&mut self, packet: &Packet) -> Option<Packet> {
-        Some(packet.copy())
-    }
-
-    fn release(&mut self, packet: Packet) {
-        packet.recycle();
-    }
-
-    fn send(&mut self, port: PortId, packet: Packet) -> Result<(), Packet> {
-        self.output.push((port, packet));
-        Ok(())
-    }
-
-    fn report(&mut self, event: Event) {
-        self.log.push((self.place.0, self.place.1, event));
-    }
+    outbox: Outbox<Option<Tag>>,
 }
 
 impl Router {
@@ -105,11 +75,12 @@ impl Simulation<'_> {
     pub(super) fn drive(
         &mut self,
         node: NodeId,
-        call: impl FnOnce(&mut Engine<Packet>, &mut SimIo),
+        call: impl FnOnce(&mut Engine<Packet>, &mut Outbox<Option<Tag>>),
     ) {
-        let Some(Router { engine, output, .. }) = &mut self.routers[node] else { return };
+        let Some(Router { engine, outbox, .. }) = &mut self.routers[node] else { return };
         engine.advance(self.now);
-        call(engine, &mut SimIo { output, log: &mut self.log, place: (self.now, node) });
+        call(engine, outbox);
+        self.log.extend(outbox.events.drain(..).map(|event| (self.now, node, event)));
     }
 
     pub(super) fn start(&mut self, node: NodeId) -> Result<()> {
@@ -135,9 +106,8 @@ impl Simulation<'_> {
             let shaper = install::shaper(&config, &mut ledger, id, flow, route)?;
             engine.add_flow(shaper.starting_at(first_sequence));
         }
-        let (parts, mut output) = (Vec::from_iter(holdings.parts.into_values()), Vec::new());
-        let mut io = SimIo { output: &mut output, log: &mut self.log, place: (self.now, node) };
-        parts.iter().try_for_each(|part| install::part(&config, &mut engine, &mut io, part))?;
+        let (parts, mut outbox) = (Vec::from_iter(holdings.parts.into_values()), Outbox::default());
+        parts.iter().try_for_each(|part| install::part(&config, &mut engine, &mut outbox, part))?;
         let (ports, zeros) = (config.port_ids(), vec![0; config.ports.len()]);
         self.routers[node] = Some(Router {
             engine,
@@ -148,7 +118,7 @@ impl Simulation<'_> {
             cycle_end: self.now,
             spent: zeros.clone(),
             late: zeros,
-            output,
+            outbox,
         });
         ports.for_each(|port| self.update_interface(node, port));
         self.install_routes(node);
@@ -257,7 +227,7 @@ impl Simulation<'_> {
             router.wake = Some(wake);
             self.agenda.add(wake, Happening::Wake(node));
         }
-        if router.output.is_empty() {
+        if router.outbox.sent.is_empty() {
             return;
         }
         let Some(mut router) = self.routers[node].take() else { return };
@@ -276,7 +246,7 @@ impl Simulation<'_> {
             })
             .collect();
         let counted = late.clone();
-        for (port, packet) in router.output.drain(..) {
+        for (port, packet) in router.outbox.sent.drain(..) {
             // Packets of constant latency leave their edge port whatever the cycle.
             let is_timed = !self.scenario.is_router(self.far_ends[node][port.index()].0)
                 && packet.tag.is_some_and(|tag| self.scenario.flows[tag.flow].constant_latency);

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use ldn_api::bounds;
 use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
-use ldn_engine::{Frame, Io};
+use ldn_engine::Frame;
 use ldn_planner::model::Model;
 
 use super::hosts::Receiver;
@@ -55,9 +55,6 @@ pub struct Output {
 pub struct Fabric {
     router: usize,
     cycle: Nanos,
-    pub now: Nanos,
-    /// The end of the present cycle.
-    pub boundary: Nanos,
     /// By port. Links come first.
     pub outputs: Vec<Output>,
     /// What the edge ports have sent in this turn, with the times of its last bits.
@@ -88,14 +85,34 @@ impl Fabric {
         Self {
             router,
             cycle: model.cycle,
-            now: Nanos(0),
-            boundary: Nanos(0),
             outputs: outputs.collect(),
             leaving: Vec::new(),
             receivers,
             delivered: Vec::new(),
             violations: Violations::default(),
             hops: 0,
+        }
+    }
+
+    /// Puts a frame on its wire, in the cycle that ends at `boundary`.
+    #[inline]
+    pub fn send(&mut self, now: Nanos, boundary: Nanos, port: PortId, mut parcel: Parcel) {
+        let output = &mut self.outputs[port.index()];
+        let bytes = bounds::wire_bytes(parcel.length());
+        let left = output.wire.carry(now, bytes);
+        if parcel.is_flow() {
+            parcel.leave(now);
+            self.hops += 1;
+        }
+        if parcel.is_gated(output.far_end.is_none()) {
+            let earlier = if output.spent.0 == boundary { output.spent.1 } else { 0 };
+            output.spent = (boundary, earlier + bytes);
+            self.violations.over_capacity += u64::from(output.spent.1 > output.capacity);
+            self.violations.overruns += u64::from(left > boundary);
+        }
+        match output.far_end {
+            Some(_) => output.sent.push((left + output.wire.delay, parcel)),
+            None => self.leaving.push((left, parcel)),
         }
     }
 
@@ -122,45 +139,5 @@ impl Fabric {
             }
             parcel.recycle();
         }
-    }
-}
-
-impl Io for Fabric {
-    type Frame = Parcel;
-
-    fn allocate(&mut self, length: usize) -> Option<Parcel> {
-        Some(Parcel::new(0, length))
-    }
-
-    fn duplicate(&mut self, parcel: &Parcel) -> Option<Parcel> {
-        Some(parcel.copy())
-    }
-
-    #[inline]
-    fn release(&mut self, parcel: Parcel) {
-        parcel.recycle();
-    }
-
-    #[inline]
-    fn send(&mut self, port: PortId, mut parcel: Parcel) -> Result<(), Parcel> {
-        let output = &mut self.outputs[port.index()];
-        let bytes = bounds::wire_bytes(parcel.length());
-        let left = output.wire.carry(self.now, bytes);
-        if parcel.is_flow() {
-            parcel.leave(self.now);
-            self.hops += 1;
-        }
-        let is_gated = parcel.is_gated(output.far_end.is_none());
-        if is_gated {
-            let earlier = if output.spent.0 == self.boundary { output.spent.1 } else { 0 };
-            output.spent = (self.boundary, earlier + bytes);
-            self.violations.over_capacity += u64::from(output.spent.1 > output.capacity);
-            self.violations.overruns += u64::from(left > self.boundary);
-        }
-        match output.far_end {
-            Some(_) => output.sent.push((left + output.wire.delay, parcel)),
-            None => self.leaving.push((left, parcel)),
-        }
-        Ok(())
     }
 }

@@ -20,6 +20,7 @@ use super::fabric::{Fabric, Input};
 use super::hosts::{self, HOST, Hosts, Placed};
 use super::parcel::Parcel;
 use crate::scenario::configs::{list, number, table, text};
+use crate::sim::frame::Outbox;
 use crate::sim::install;
 
 pub struct Router {
@@ -33,6 +34,7 @@ pub struct Router {
     pub senders: BinaryHeap<Reverse<(Nanos, u32)>>,
     pub last_sending: Nanos,
     pub next_turn: Nanos,
+    outbox: Outbox<u32>,
     most_queued: usize,
     batch: Vec<(Class, Nanos, Parcel)>,
 }
@@ -40,17 +42,17 @@ pub struct Router {
 impl Router {
     /// Reads all that has arrived, and sends all that is due.
     pub fn take_turn(&mut self) {
-        let Self { engine, fabric, batch, next_turn: now, .. } = self;
+        let Self { engine, fabric, outbox, batch, next_turn: now, .. } = self;
         engine.expect_queues(self.most_queued);
         engine.advance(*now);
-        (fabric.now, fabric.boundary) = (*now, engine.next_boundary());
+        let boundary = engine.next_boundary();
         for (port, input) in (0..).map(PortId).zip(&mut self.inputs) {
             input.take(*now, |(arrived, packet)| batch.push((Class::Core, arrived, packet)));
             // Reading every header first lets the fetches from memory overlap.
             std::hint::black_box(
                 batch.iter().fold(0, |sum, it| sum ^ it.2.bytes()[4] ^ it.2.bytes()[21]),
             );
-            engine.receive_all(fabric, port, batch.drain(..));
+            engine.receive_all(outbox, port, batch.drain(..));
         }
         std::hint::black_box(self.sources.iter().fold(0, |sum, it| sum ^ it.sent));
         while let Some(mut first) = self.senders.peek_mut().filter(|first| first.0.0 <= *now) {
@@ -63,11 +65,13 @@ impl Router {
                 _ => _ = PeekMut::pop(first),
             }
         }
-        engine.receive_all(fabric, PortId(self.inputs.len() as u8), batch.drain(..));
+        engine.receive_all(outbox, PortId(self.inputs.len() as u8), batch.drain(..));
         self.most_queued = self.most_queued.max(engine.queued());
-        engine.transmit(fabric);
+        engine.transmit(outbox);
+        outbox.events.clear();
+        outbox.sent.drain(..).for_each(|(port, parcel)| fabric.send(*now, boundary, port, parcel));
         fabric.deliver();
-        *now = engine.next_wake().map_or(fabric.boundary, |wake| wake.min(fabric.boundary));
+        *now = engine.next_wake().map_or(boundary, |wake| wake.min(boundary));
     }
 }
 
@@ -175,7 +179,7 @@ pub fn start(
         }
         let (mut engine, mut routes) =
             (Engine::new(&config, rng.u64(..), Nanos(0)), Routes::default());
-        let mut io = Fabric::new(model, index, hosts.receivers);
+        let mut io = Outbox::default();
         for (port, &id) in config.port_ids().zip(&channels) {
             let mtu = model.channels[id].mtu.unwrap_or(9_000).min(u16::MAX.into()) as u16;
             engine.set_interface(&mut io, port, Some(Interface { mac: Mac([2; 6]), mtu }));
@@ -200,12 +204,13 @@ pub fn start(
         Ok(Router {
             engine,
             config,
-            fabric: io,
+            fabric: Fabric::new(model, index, hosts.receivers),
             inputs: router.links.iter().map(|_| Input::default()).collect(),
             sources: hosts.sources,
             senders: BinaryHeap::new(),
             last_sending: Nanos(0),
             next_turn: Nanos(0),
+            outbox: io,
             most_queued: 0,
             batch: Vec::new(),
         })
