@@ -31,7 +31,7 @@ use wire::Wire;
 
 use crate::pacer::{Pacer, Sending};
 use crate::report::{Bounds, FlowReport, Report, Tally, Violations};
-use crate::scenario::{Contestant, Event, Flow, LinkId, NodeId, Routing, Scenario};
+use crate::scenario::{Contestant, Event, Flow, Link, LinkId, NodeId, Routing, Scenario};
 
 /// How long routers get to learn their mappings before traffic starts.
 const WARM_UP: Nanos = Nanos(120_000_000_000);
@@ -63,7 +63,6 @@ pub struct Simulation<'a> {
     routers: Vec<Option<Router>>,
     /// By node and port.
     wires: Vec<Vec<Wire>>,
-    far_ends: Vec<Vec<(NodeId, PortId)>>,
     plain_queues: Vec<Vec<PlainQueue>>,
     /// By host, each node's first link towards it.
     first_links: Vec<Vec<Option<LinkId>>>,
@@ -113,13 +112,11 @@ impl<'a> Simulation<'a> {
     fn new(scenario: &'a Scenario, contestant: Contestant) -> Result<Self> {
         let seed = scenario.seed.unwrap_or(1);
         let nodes = || scenario.nodes.iter().enumerate();
-        let wire = |&link: &LinkId| {
-            let link = &scenario.links[link];
-            Wire::new(link.rate, link.delay).with(link.jitter)
-        };
-        let far_end = |from, link| {
-            let to = scenario.peer(from, link);
-            (to, PortId(scenario.port(to, link) as u8))
+        let wire = |from, link| {
+            let (to, Link { rate, delay, jitter, .. }) =
+                (scenario.peer(from, link), &scenario.links[link]);
+            let far_end = (to, PortId(scenario.port(to, link) as u8));
+            Wire::new(scenario.is_router(to).then_some(far_end), *rate, *delay, *jitter)
         };
         let queue = |node, link| PlainQueue::new(scenario, node, link, contestant);
         let mut simulation = Self {
@@ -130,9 +127,8 @@ impl<'a> Simulation<'a> {
             now: Nanos(0),
             agenda: Agenda::default(),
             routers: nodes().map(|_| None).collect(),
-            wires: nodes().map(|(_, node)| node.links.iter().map(wire).collect()).collect(),
-            far_ends: nodes()
-                .map(|(id, node)| node.links.iter().map(|&link| far_end(id, link)).collect())
+            wires: nodes()
+                .map(|(id, node)| node.links.iter().map(|&link| wire(id, link)).collect())
                 .collect(),
             plain_queues: nodes()
                 .map(|(id, node)| node.links.iter().map(|&link| queue(id, link)).collect())
@@ -244,10 +240,11 @@ impl<'a> Simulation<'a> {
         let packet = self.packets.make(self.scenario, flow, self.tallies[flow].sent, sending);
         self.tallies[flow].sent += 1;
         self.plan_next_packet(flow);
-        let host = self.scenario.flows[flow].from;
-        match (self.wires[host][0].is_up, self.far_ends[host][0]) {
-            (true, (gateway, port)) => self.arrive(gateway, port, packet),
-            (false, _) => packet.recycle(),
+        match self.wires[self.scenario.flows[flow].from][0] {
+            Wire { is_up: true, far_end: Some((gateway, port)), .. } => {
+                self.arrive(gateway, port, packet)
+            }
+            _ => packet.recycle(),
         }
     }
 
@@ -275,8 +272,7 @@ impl<'a> Simulation<'a> {
         }
         let wire = &mut self.wires[node][port.index()];
         let left = wire.carry(self.now, bounds::wire_bytes(packet.length()));
-        let (to, to_port) = self.far_ends[node][port.index()];
-        if wire.is_up && self.scenario.is_router(to) {
+        if let Some((to, to_port)) = wire.far_end.filter(|_| wire.is_up) {
             let mut arrival = wire.arrival(left, &mut self.rng);
             if packet.tag.is_none() && self.scenario.probe_noise > Nanos(0) {
                 arrival = arrival + self.probe_noise();
@@ -286,6 +282,7 @@ impl<'a> Simulation<'a> {
         }
         let mut missed = false;
         if let Some(tag) = packet.tag.filter(|_| wire.is_up) {
+            let to = self.scenario.peer(node, self.scenario.nodes[node].links[port.index()]);
             let latency = Nanos(left.0 - tag.entered.0);
             self.violations.corrupt +=
                 u64::from(!self.packets.is_intact(&packet, self.scenario, to, self.contestant));

@@ -170,7 +170,7 @@ impl Simulation<'_> {
 
     /// Does what XDP and the kernel would.
     fn classify(&mut self, node: NodeId, port: PortId, arrived: Nanos, packet: Packet) {
-        let from_host = !self.scenario.is_router(self.far_ends[node][port.index()].0);
+        let from_host = self.wires[node][port.index()].is_edge();
         let way = match packet.tag.map(|tag| (tag.flow, self.scenario.flows[tag.flow].class)) {
             Some((flow, scenario::Class::BestEffort)) => {
                 self.kernel_route(node, flow).map(|out| (out, Class::BestEffort))
@@ -248,7 +248,7 @@ impl Simulation<'_> {
         let counted = late.clone();
         for (port, packet) in router.outbox.sent.drain(..) {
             // Packets of constant latency leave their edge port whatever the cycle.
-            let is_timed = !self.scenario.is_router(self.far_ends[node][port.index()].0)
+            let is_timed = self.wires[node][port.index()].is_edge()
                 && packet.tag.is_some_and(|tag| self.scenario.flows[tag.flow].constant_latency);
             if !is_timed
                 && packet.tag.is_some_and(|tag| self.scenario.flows[tag.flow].class.is_cyclic())
@@ -268,10 +268,7 @@ impl Simulation<'_> {
                 !is_timed && self.wires[node][port.index()].free_at() > cycle_end + grace,
             );
         }
-        for port in router
-            .config
-            .port_ids()
-            .filter(|port| !self.scenario.is_router(self.far_ends[node][port.index()].0))
+        for port in router.config.port_ids().filter(|port| self.wires[node][port.index()].is_edge())
         {
             let outside = missed.iter().filter(|&&other| other == port).count() as u64;
             self.violations.unmarked += outside.saturating_sub(counted[port.index()]);

@@ -1,12 +1,15 @@
 //! One direction of a link.
 
 use fastrand::Rng;
+use ldn_api::net::PortId;
 use ldn_api::units::{Nanos, Rate};
 
 use crate::scenario::Jitter;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Wire {
+    /// The router that it leads to, and the port there. Absent if it leads to a host.
+    pub far_end: Option<(usize, PortId)>,
     pub delay: Nanos,
     pub jitter: Jitter,
     pub is_up: bool,
@@ -17,13 +20,12 @@ pub struct Wire {
 }
 
 impl Wire {
-    pub fn new(rate: Rate, delay: Nanos) -> Self {
-        let jitter = Jitter::default();
-        Self { delay, jitter, is_up: true, rate, free_at: 0, last_arrival: Nanos(0) }
+    pub fn new(far_end: Option<(usize, PortId)>, rate: Rate, delay: Nanos, jitter: Jitter) -> Self {
+        Self { far_end, delay, jitter, is_up: true, rate, free_at: 0, last_arrival: Nanos(0) }
     }
 
-    pub fn with(self, jitter: Jitter) -> Self {
-        Self { jitter, ..self }
+    pub fn is_edge(&self) -> bool {
+        self.far_end.is_none()
     }
 
     /// When a frame arrives whose last bit `left` then.

@@ -42,9 +42,7 @@ impl Input {
 }
 
 pub struct Output {
-    wire: Wire,
-    /// The router and the port at the far end, unless this is an edge port.
-    pub far_end: Option<(usize, usize)>,
+    pub wire: Wire,
     /// What has been sent since the last exchange, with its times of arrival.
     pub sent: Vec<(Nanos, Parcel)>,
     capacity: u64,
@@ -74,9 +72,9 @@ impl Fabric {
             let channel = &model.channels[id];
             let far_port =
                 model.routers[channel.to].links.iter().position(|&back| Some(back) == channel.twin);
+            let far_end = far_port.map(|port| (channel.to, PortId(port as u8)));
             Output {
-                wire: Wire::new(channel.rate, channel.delay),
-                far_end: far_port.map(|port| (channel.to, port)),
+                wire: Wire::new(far_end, channel.rate, channel.delay, Default::default()),
                 sent: Vec::new(),
                 capacity: model.capacity(id).0,
                 spent: (Nanos(0), 0),
@@ -104,13 +102,13 @@ impl Fabric {
             parcel.leave(now);
             self.hops += 1;
         }
-        if parcel.is_gated(output.far_end.is_none()) {
+        if parcel.is_gated(output.wire.is_edge()) {
             let earlier = if output.spent.0 == boundary { output.spent.1 } else { 0 };
             output.spent = (boundary, earlier + bytes);
             self.violations.over_capacity += u64::from(output.spent.1 > output.capacity);
             self.violations.overruns += u64::from(left > boundary);
         }
-        match output.far_end {
+        match output.wire.far_end {
             Some(_) => output.sent.push((left + output.wire.delay, parcel)),
             None => self.leaving.push((left, parcel)),
         }

@@ -153,8 +153,8 @@ impl Run {
     fn exchange(&mut self, from: usize) {
         let mut outputs = std::mem::take(&mut self.routers[from].fabric.outputs);
         for output in &mut outputs {
-            if let Some((router, port)) = output.far_end {
-                self.routers[router].inputs[port].post(&mut output.sent);
+            if let Some((router, port)) = output.wire.far_end {
+                self.routers[router].inputs[port.index()].post(&mut output.sent);
             }
         }
         let fabric = &mut self.routers[from].fabric;
