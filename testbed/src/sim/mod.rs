@@ -2,7 +2,11 @@
 //!
 //! Packets enter at their ingress gateway and are timed until their last bit leaves the egress
 //! gateway, which is what the bound covers. Links serialise and delay; routers take no time.
+//!
+//! [`planned`] runs whole plans. It shares `frame`, `wire`, `install` and `account`, but not the
+//! loop: here each arrival is an event, so that faults and random draws have one order.
 
+mod account;
 mod agenda;
 pub mod ddr;
 mod frame;

@@ -6,7 +6,6 @@ use anyhow::Result;
 use ldn_api::admission::Ledger;
 use ldn_api::bounds;
 use ldn_api::config::Config;
-use ldn_api::control::SlowLink;
 use ldn_api::net::PortId;
 use ldn_api::part::Part;
 use ldn_api::units::Nanos;
@@ -15,6 +14,7 @@ use ldn_engine::{
     inspect,
 };
 
+use super::account::{self, Shares};
 use super::frame::Outbox;
 use super::packet::{Packet, Tag};
 use super::{Happening, Simulation, install};
@@ -29,9 +29,7 @@ pub struct Router {
     wake: Option<Nanos>,
     /// While it is frozen, its receive rings.
     rings: Option<Vec<(PortId, Nanos, Packet)>>,
-    /// The end of the present cycle, and the cyclic bytes that each port has sent in it.
-    cycle_end: Nanos,
-    spent: Vec<u64>,
+    shares: Shares,
     /// Each port's count of late packets, when we last looked.
     late: Vec<u64>,
     outbox: Outbox<Option<Tag>>,
@@ -39,7 +37,7 @@ pub struct Router {
 
 impl Router {
     pub fn links(&self) -> impl Iterator<Item = LinkReport> {
-        self.config.port_ids().filter_map(|port| self.engine.link_report(port))
+        account::links(&self.config, &self.engine)
     }
 
     pub fn report(&self) -> RouterReport {
@@ -47,27 +45,8 @@ impl Router {
             Part::Sink(sink) => Some(self.engine.sink_report(sink.label)?.stats(&sink.name)),
             _ => None,
         });
-        RouterReport { sinks: sinks.collect(), ..account(&self.config, &self.engine) }
+        RouterReport { sinks: sinks.collect(), ..account::report(&self.config, &self.engine) }
     }
-}
-
-pub fn account(config: &Config, engine: &Engine<impl ldn_engine::Frame>) -> RouterReport {
-    let remaps =
-        config.port_ids().filter_map(|port| engine.link_report(port)).map(|link| link.remaps).sum();
-    let mut report = RouterReport { name: config.name.clone(), remaps, ..RouterReport::default() };
-    for port in config.port_ids() {
-        let (traffic, drops) = engine.port_traffic(port);
-        report.add_port(&config.port(port).name, traffic, drops.by_name());
-        if let Some(link) = engine.link_report(port).filter(|link| link.too_slow) {
-            let mut slow = SlowLink::default();
-            slow.port = config.port(port).name.clone();
-            slow.neighbour.extend(link.name.as_ref().map(ToString::to_string));
-            [slow.latency_ns, slow.planned_ns] =
-                [link.latency, link.planned].map(Option::unwrap_or_default);
-            report.slow_links.push(slow);
-        }
-    }
-    report
 }
 
 impl Simulation<'_> {
@@ -108,16 +87,15 @@ impl Simulation<'_> {
         }
         let (parts, mut outbox) = (Vec::from_iter(holdings.parts.into_values()), Outbox::default());
         parts.iter().try_for_each(|part| install::part(&config, &mut engine, &mut outbox, part))?;
-        let (ports, zeros) = (config.port_ids(), vec![0; config.ports.len()]);
+        let (ports, cycle) = (config.port_ids(), self.scenario.cycle);
         self.routers[node] = Some(Router {
+            shares: Shares::new(cycle, config.ports.iter().map(|port| port.capacity(cycle))),
+            late: vec![0; config.ports.len()],
             engine,
             config,
             parts,
             wake: None,
             rings: None,
-            cycle_end: self.now,
-            spent: zeros.clone(),
-            late: zeros,
             outbox,
         });
         ports.for_each(|port| self.update_interface(node, port));
@@ -231,12 +209,8 @@ impl Simulation<'_> {
             return;
         }
         let Some(mut router) = self.routers[node].take() else { return };
-        // The servo can move a boundary by a few nanoseconds.
         let cycle_end = router.engine.next_boundary();
-        if cycle_end.0 > router.cycle_end.0 + self.scenario.cycle.0 / 2 {
-            router.spent.fill(0);
-        }
-        router.cycle_end = cycle_end;
+        router.shares.enter(cycle_end);
         let mut missed = Vec::new();
         // Late packets may pass the share. An edge port's have no mark, but they lead its output.
         let mut late: Vec<u64> = (router.config.port_ids().zip(&mut router.late))
@@ -256,10 +230,8 @@ impl Simulation<'_> {
                 let mark = inspect::carried_cycle(packet.bytes()).map(|(_, late)| late);
                 let is_late = mark.unwrap_or(late[port.index()] > 0);
                 late[port.index()] -= u64::from(is_late && mark.is_none());
-                router.spent[port.index()] +=
-                    u64::from(!is_late) * bounds::wire_bytes(packet.length());
-                let capacity = router.config.port(port).capacity(self.scenario.cycle);
-                self.violations.over_capacity += u64::from(router.spent[port.index()] > capacity.0);
+                let bytes = u64::from(!is_late) * bounds::wire_bytes(packet.length());
+                self.violations.over_capacity += u64::from(router.shares.spend(port, bytes));
             }
             missed.extend(self.emit(node, port, packet).then_some(port));
             // A crystal that is fast makes the wire seem slow to its router.

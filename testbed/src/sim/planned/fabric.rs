@@ -11,6 +11,7 @@ use ldn_planner::model::Model;
 use super::hosts::Receiver;
 use super::parcel::Parcel;
 use crate::report::{Violations, share_of_bound};
+use crate::sim::account::Shares;
 use crate::sim::wire::Wire;
 
 /// What is on its way to one port, with the times of arrival.
@@ -45,9 +46,6 @@ pub struct Output {
     pub wire: Wire,
     /// What has been sent since the last exchange, with its times of arrival.
     pub sent: Vec<(Nanos, Parcel)>,
-    capacity: u64,
-    /// The end of the latest cycle with packets, and their bytes.
-    spent: (Nanos, u64),
 }
 
 pub struct Fabric {
@@ -55,6 +53,7 @@ pub struct Fabric {
     cycle: Nanos,
     /// By port. Links come first.
     pub outputs: Vec<Output>,
+    pub shares: Shares,
     /// What the edge ports have sent in this turn, with the times of its last bits.
     leaving: Vec<(Nanos, Parcel)>,
     pub receivers: Vec<Receiver>,
@@ -68,7 +67,7 @@ pub struct Fabric {
 impl Fabric {
     pub fn new(model: &Model, router: usize, receivers: Vec<Receiver>) -> Self {
         let ports = model.routers[router].links.iter().chain(&model.routers[router].exits);
-        let outputs = ports.map(|&id| {
+        let outputs = ports.clone().map(|&id| {
             let channel = &model.channels[id];
             let far_port =
                 model.routers[channel.to].links.iter().position(|&back| Some(back) == channel.twin);
@@ -76,14 +75,13 @@ impl Fabric {
             Output {
                 wire: Wire::new(far_end, channel.rate, channel.delay, Default::default()),
                 sent: Vec::new(),
-                capacity: model.capacity(id).0,
-                spent: (Nanos(0), 0),
             }
         });
         Self {
             router,
             cycle: model.cycle,
             outputs: outputs.collect(),
+            shares: Shares::new(model.cycle, ports.map(|&id| model.capacity(id))),
             leaving: Vec::new(),
             receivers,
             delivered: Vec::new(),
@@ -103,9 +101,7 @@ impl Fabric {
             self.hops += 1;
         }
         if parcel.is_gated(output.wire.is_edge()) {
-            let earlier = if output.spent.0 == boundary { output.spent.1 } else { 0 };
-            output.spent = (boundary, earlier + bytes);
-            self.violations.over_capacity += u64::from(output.spent.1 > output.capacity);
+            self.violations.over_capacity += u64::from(self.shares.spend(port, bytes));
             self.violations.overruns += u64::from(left > boundary);
         }
         match output.wire.far_end {

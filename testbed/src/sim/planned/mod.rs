@@ -25,6 +25,7 @@ use ldn_planner::{Class, Plan, Planner};
 use rayon::prelude::*;
 use routers::Router;
 
+use super::account;
 use crate::report::Report;
 use crate::scenario::{MOST_PACKETS, Overrides};
 
@@ -99,8 +100,8 @@ pub fn run(plan: Plan, overrides: Overrides) -> Result<Report> {
 }
 
 fn is_settled(router: &Router) -> bool {
-    let mut links = router.config.port_ids().filter_map(|port| router.engine.link_report(port));
-    links.all(|link| link.state == MappingState::Learned && link.delay.is_some())
+    account::links(&router.config, &router.engine)
+        .all(|link| link.state == MappingState::Learned && link.delay.is_some())
 }
 
 struct Run {

@@ -69,6 +69,7 @@ impl Router {
         self.most_queued = self.most_queued.max(engine.queued());
         engine.transmit(outbox);
         outbox.events.clear();
+        fabric.shares.enter(boundary);
         outbox.sent.drain(..).for_each(|(port, parcel)| fabric.send(*now, boundary, port, parcel));
         fabric.deliver();
         *now = engine.next_wake().map_or(boundary, |wake| wake.min(boundary));

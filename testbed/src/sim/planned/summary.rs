@@ -11,7 +11,7 @@ use super::Run;
 use super::fabric::Fabric;
 use super::hosts::Placed;
 use crate::report::{Bounds, FlowReport, PathLength, Report, Scale, Violations};
-use crate::sim::router::account;
+use crate::sim::account;
 
 pub(super) fn report(
     plan: &Plan,
@@ -57,7 +57,7 @@ pub(super) fn report(
         corrupt: sum(|it| it.violations.corrupt),
     });
     let hops = sum(|it| it.hops);
-    report.routers = routers.iter().map(|router| account(&router.config, &router.engine)).collect();
+    report.routers = routers.iter().map(|it| account::report(&it.config, &it.engine)).collect();
     report.refused = plan
         .flows
         .iter()
