@@ -144,7 +144,7 @@ fn a_tunnel_is_a_core_port_and_its_cycles_do_not_queue_on_an_underlay_that_is_a_
 
     // The underlay is bound again below the tunnel, and after a failure it is taken afresh.
     let link = lab.sh("r2", "ip -oneline link show up | grep -o 'ldn[0-9]*' | tail -1");
-    for script in [format!("ip link delete {link}"), "ip link set to-r3 down; ip link set to-r3 name away; sleep 1; ip link set away name to-r3; ip link set to-r3 up".into()] {
+    for script in [format!("ip link delete {}", link.trim()), "ip link set to-r3 down; ip link set to-r3 name away; sleep 1; ip link set away name to-r3; ip link set to-r3 up".into()] {
         lab.sh("r2", &format!("{script}; sleep 1"));
         eventually("all ports are in use", || lab.status("r2").ports.iter().all(|it| it.up && it.best_effort));
         lab.assert_resumes();
