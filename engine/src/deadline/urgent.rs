@@ -52,37 +52,32 @@ impl Urgent {
     }
 
     /// `due` is when the packet's budget runs out.
-    pub fn join<F: Frame>(
-        &mut self,
-        frame: F,
-        due: Time,
-        store: &mut Store<F>,
-    ) -> Result<(), (F, DropReason)> {
+    pub fn join<I: Io>(&mut self, frame: I::Frame, due: Time, out: &mut Outlet<I>) {
         let wire = wire_length(&frame);
-        if !store.is_below(ldn_api::limits::DEADLINE_EIGHTHS) {
-            return Err((frame, DropReason::QueueFull));
+        if !out.store.is_below(ldn_api::limits::DEADLINE_EIGHTHS) {
+            return out.drop(frame, DropReason::QueueFull);
         }
         if self.packets > 0 && self.bytes + u64::from(wire) > self.byte_limit {
-            return Err((frame, DropReason::DeadlineFull));
+            return out.drop(frame, DropReason::DeadlineFull);
         }
-        store.push(&mut self.fifo, frame, Ticket::stamped(wire, due as u32));
+        out.store.push(&mut self.fifo, frame, Ticket::stamped(wire, due as u32));
         (self.packets, self.bytes) = (self.packets + 1, self.bytes + u64::from(wire));
-        Ok(())
     }
 
-    pub fn serve<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
-        while store
+    pub fn serve<I: Io>(&mut self, now: &Now, out: &mut Outlet<I>) {
+        while out
+            .store
             .front(&self.fifo)
             .is_some_and(|it| (now.time as u32).wrapping_sub(it.stamp()) as i32 > PATIENCE)
-            && let Some((frame, _)) = self.take(store)
+            && let Some((frame, _)) = self.take(out.store)
         {
             out.drop(frame, DropReason::Expired);
         }
         let earned = (now.cycle - self.credit.0).unsigned_abs().min(1 << 20) * self.cap;
         self.credit = (now.cycle, (self.credit.1 + earned as i64).min(self.cap as i64));
         while self.credit.1 > 0
-            && store.front(&self.fifo).is_some_and(|ticket| out.line.fits(ticket.wire().into()))
-            && let Some((mut frame, ticket)) = self.take(store)
+            && out.store.front(&self.fifo).is_some_and(|ticket| out.line.fits(ticket.wire().into()))
+            && let Some((mut frame, ticket)) = self.take(out.store)
         {
             // A budget is far less than the 32 bits of nanoseconds that the ticket keeps.
             let left =

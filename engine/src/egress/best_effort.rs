@@ -47,24 +47,17 @@ impl BestEffort {
     }
 
     /// Queues a packet. Network control beyond its allowance waits with the rest.
-    pub fn join<I: Io>(
-        &mut self,
-        now: &Now,
-        frame: I::Frame,
-        control: bool,
-        store: &mut Store<I::Frame>,
-        out: &mut Outlet<I>,
-    ) {
+    pub fn join<I: Io>(&mut self, now: &Now, frame: I::Frame, control: bool, out: &mut Outlet<I>) {
         let wire = wire_length(&frame);
         let first = control && self.allow_control(now.time, wire);
-        if !store.is_below(if first { 7 } else { ldn_api::limits::BEST_EFFORT_EIGHTHS }) {
+        if !out.store.is_below(if first { 7 } else { ldn_api::limits::BEST_EFFORT_EIGHTHS }) {
             return out.drop(frame, DropReason::QueueFull);
         }
         if !first && self.bytes + u64::from(wire) > self.byte_limit {
             return out.drop(frame, DropReason::BestEffortFull);
         }
         let ticket = Ticket::stamped(wire, now.cycle.0 as u32);
-        store.push(&mut self.fifos[usize::from(!first)], frame, ticket);
+        out.store.push(&mut self.fifos[usize::from(!first)], frame, ticket);
         self.packets += 1;
         self.bytes += u64::from(wire);
     }
@@ -80,17 +73,11 @@ impl BestEffort {
     }
 
     /// Sends network control. If it is to go `foremost`, it keeps to its rate frame by frame.
-    pub fn serve_control<I: Io>(
-        &mut self,
-        now: &Now,
-        foremost: bool,
-        store: &mut Store<I::Frame>,
-        out: &mut Outlet<I>,
-    ) {
+    pub fn serve_control<I: Io>(&mut self, now: &Now, foremost: bool, out: &mut Outlet<I>) {
         while (!foremost || self.foremost_at <= now.time)
             && let Some(ticket) =
-                store.front(&self.fifos[0]).filter(|it| out.line.fits(it.wire().into()))
-            && let Some(frame) = self.take(store)
+                out.store.front(&self.fifos[0]).filter(|it| out.line.fits(it.wire().into()))
+            && let Some(frame) = self.take(out.store)
         {
             if foremost {
                 self.foremost_at = now.time
@@ -102,13 +89,13 @@ impl BestEffort {
 
     /// Sends what will be off the wire before the next cycle opens.
     #[inline]
-    pub fn serve<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
-        while let Some(ticket) = self.fifos.iter().find_map(|fifo| store.front(fifo)) {
+    pub fn serve<I: Io>(&mut self, now: &Now, out: &mut Outlet<I>) {
+        while let Some(ticket) = self.fifos.iter().find_map(|fifo| out.store.front(fifo)) {
             let stale = (now.cycle.0 as u32).wrapping_sub(ticket.stamp()) > self.cycle_limit;
             if !stale && !out.line.fits(ticket.wire().into()) {
                 return;
             }
-            let Some(frame) = self.take(store) else { return };
+            let Some(frame) = self.take(out.store) else { return };
             if stale {
                 out.drop(frame, DropReason::BestEffortFull);
             } else if out.send(frame, ticket.wire()) {

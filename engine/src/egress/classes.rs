@@ -9,7 +9,7 @@ use super::timed::Timed;
 use crate::deadline::Urgent;
 use crate::driver::Io;
 use crate::facts::{Now, Time};
-use crate::queue::{Outlet, Store};
+use crate::queue::Outlet;
 use crate::rate::FairQueue;
 
 pub struct Classes {
@@ -49,51 +49,42 @@ impl Classes {
     }
 
     #[inline(always)]
-    pub fn serve_cyclic<I: Io>(
-        &mut self,
-        now: &Now,
-        store: &mut Store<I::Frame>,
-        out: &mut Outlet<I>,
-    ) {
+    pub fn serve_cyclic<I: Io>(&mut self, now: &Now, out: &mut Outlet<I>) {
         if !self.gates.is_current(now) {
-            self.gates.begin_cycle(now.cycle, store, out);
+            self.gates.begin_cycle(now.cycle, out);
         }
         out.line.advance(now);
         if self.timed.len() > 0 {
-            self.timed.serve(now, store, out);
+            self.timed.serve(now, out);
         }
-        self.gates.serve(now, store, out);
+        self.gates.serve(now, out);
     }
 
     #[inline(always)]
-    pub fn serve<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
-        self.serve_cyclic(now, store, out);
+    pub fn serve<I: Io>(&mut self, now: &Now, out: &mut Outlet<I>) {
+        self.serve_cyclic(now, out);
         if let Some(due) = self.timed.next_due() {
             out.line.clear_by(now, due);
         }
         if self.gates.is_behind(now) {
-            self.catch_up(now, store, out);
+            self.catch_up(now, out);
         }
         if self.middle() > 0 {
-            self.serve_middle(now, store, out);
+            self.serve_middle(now, out);
         }
-        self.best_effort.serve(now, store, out);
+        self.best_effort.serve(now, out);
     }
 
     /// Drops every packet that waits.
-    pub fn flush<I: Io>(
-        &mut self,
-        reason: DropReason,
-        store: &mut Store<I::Frame>,
-        out: &mut Outlet<I>,
-    ) {
-        while let Some((frame, _)) = (self.gates.take(store).or_else(|| self.timed.take(store)))
-            .or_else(|| self.fair.as_mut()?.take(store, |_| true))
-            .or_else(|| self.urgent.take(store))
+    pub fn flush<I: Io>(&mut self, reason: DropReason, out: &mut Outlet<I>) {
+        while let Some((frame, _)) =
+            (self.gates.take(out.store).or_else(|| self.timed.take(out.store)))
+                .or_else(|| self.fair.as_mut()?.take(out.store, |_| true))
+                .or_else(|| self.urgent.take(out.store))
         {
             out.drop(frame, reason);
         }
-        while let Some(frame) = self.best_effort.take(store) {
+        while let Some(frame) = self.best_effort.take(out.store) {
             out.drop(frame, reason);
         }
         self.best_effort.restart();
@@ -106,21 +97,21 @@ impl Classes {
     }
 
     #[inline(never)]
-    fn serve_middle<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
+    fn serve_middle<I: Io>(&mut self, now: &Now, out: &mut Outlet<I>) {
         if let Some(fair) = &mut self.fair {
-            self.best_effort.serve_control(now, true, store, out);
-            fair.serve(store, out);
+            self.best_effort.serve_control(now, true, out);
+            fair.serve(out);
         }
-        self.best_effort.serve_control(now, false, store, out);
-        self.urgent.serve(now, store, out);
+        self.best_effort.serve_control(now, false, out);
+        self.urgent.serve(now, out);
     }
 
     /// A cyclic backlog gets what the classes with a claim of their own leave, ahead of best effort.
     #[cold]
-    fn catch_up<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
+    fn catch_up<I: Io>(&mut self, now: &Now, out: &mut Outlet<I>) {
         let limit = out.line.set_aside(self.gates.promised());
-        self.serve_middle(now, store, out);
+        self.serve_middle(now, out);
         out.line.restore(limit);
-        self.gates.catch_up(now, store, out);
+        self.gates.catch_up(now, out);
     }
 }

@@ -3,7 +3,7 @@
 use ldn_api::counters::DropReason;
 use ldn_api::net::PortId;
 
-use super::{Egress, each_port};
+use super::{Classes, Egress, Split, each_port};
 use crate::driver::{Frame, Io};
 use crate::facts::{Booking, Now, Time};
 use crate::queue::wire_length;
@@ -23,55 +23,54 @@ impl<I: Io> Drain<'_, I> {
         self.egress.discard(self.io, port, frame, reason);
     }
 
+    /// A port that a packet is about to join.
+    #[inline(always)]
+    fn open(&mut self, port: PortId) -> Split<'_, I> {
+        self.egress.busy |= 1 << port.0;
+        self.egress.split(self.io, port)
+    }
+
     #[inline(always)]
     pub fn join_cycle(&mut self, port: PortId, booking: Booking, frame: I::Frame) {
-        self.egress.busy |= 1 << port.0;
-        let (classes, store, mut out) = self.egress.split(self.io, port);
-        if !classes.gates.is_current(self.now) {
-            classes.gates.begin_cycle(self.now.cycle, store, &mut out);
+        let (now, (classes, mut out)) = (self.now, self.open(port));
+        if !classes.gates.is_current(now) {
+            classes.gates.begin_cycle(now.cycle, &mut out);
         }
-        if let Err((frame, reason)) = classes.gates.join(self.now, frame, booking, store) {
-            self.discard(port, frame, reason);
+        if let Err((frame, reason)) = classes.gates.join(now, frame, booking, out.store) {
+            out.drop(frame, reason);
         }
     }
 
     /// For an edge port. The caller has checked that the store has room.
     pub fn join_timed(&mut self, port: PortId, due: Time, late: bool, frame: I::Frame) {
-        self.egress.busy |= 1 << port.0;
-        let (classes, store, _) = self.egress.split(self.io, port);
-        classes.timed.join(frame, due, late, store);
+        let (classes, out) = self.open(port);
+        classes.timed.join(frame, due, late, out.store);
     }
 
     pub fn join_rate(&mut self, port: PortId, top: CycleLabel, frame: I::Frame) {
-        self.egress.busy |= 1 << port.0;
-        let (classes, store, mut out) = self.egress.split(self.io, port);
-        let joined = match &mut classes.fair {
-            Some(fair) => fair.join(top.cycle, top.late, frame, store),
-            None => Err((frame, DropReason::NoReservation)),
-        };
-        joined.unwrap_or_else(|(frame, reason)| out.drop(frame, reason));
+        match self.open(port) {
+            (Classes { fair: Some(fair), .. }, mut out) => fair.join(top, frame, &mut out),
+            (_, mut out) => out.drop(frame, DropReason::NoReservation),
+        }
     }
 
     pub fn join_urgent(&mut self, port: PortId, due: Time, is_over: bool, frame: I::Frame) {
-        self.egress.busy |= 1 << port.0;
-        let (classes, store, mut out) = self.egress.split(self.io, port);
+        let (classes, mut out) = self.open(port);
         out.traffic.over_budget += u64::from(is_over);
-        let joined = classes.urgent.join(frame, due, store);
-        joined.unwrap_or_else(|(frame, reason)| out.drop(frame, reason));
+        classes.urgent.join(frame, due, &mut out);
     }
 
     pub fn join_best_effort(&mut self, port: PortId, control: bool, frame: I::Frame) {
-        self.egress.busy |= 1 << port.0;
-        let (classes, store, mut out) = self.egress.split(self.io, port);
-        classes.best_effort.join(self.now, frame, control, store, &mut out);
+        let (now, (classes, mut out)) = (self.now, self.open(port));
+        classes.best_effort.join(now, frame, control, &mut out);
     }
 
     /// Sends all that is due.
     #[inline]
     pub fn serve(&mut self) {
         for index in each_port(self.egress.busy) {
-            let (classes, store, mut out) = self.egress.split(self.io, PortId(index as u8));
-            classes.serve(self.now, store, &mut out);
+            let (classes, mut out) = self.egress.split(self.io, PortId(index as u8));
+            classes.serve(self.now, &mut out);
             if classes.len() == 0 {
                 self.egress.busy &= !(1 << index);
             }
@@ -79,8 +78,8 @@ impl<I: Io> Drain<'_, I> {
     }
 
     pub fn serve_cyclic(&mut self, port: PortId) {
-        let (classes, store, mut out) = self.egress.split(self.io, port);
-        classes.serve_cyclic(self.now, store, &mut out);
+        let (classes, mut out) = self.egress.split(self.io, port);
+        classes.serve_cyclic(self.now, &mut out);
     }
 
     /// A probe leads its cycle, because its time stamp is only right on an idle wire. It fits in

@@ -13,7 +13,7 @@ use ldn_api::units::Nanos;
 use super::calendar::{Calendar, Slot};
 use crate::driver::{Frame, Io};
 use crate::facts::{Booking, Cycle, Now};
-use crate::queue::{Outlet, Store, Ticket, wire_length};
+use crate::queue::{Outlet, Store, Ticket, discard, wire_length};
 use crate::wire::label;
 
 /// The cycles that a port serves in one cycle while it catches up. Any faster, and the routers
@@ -92,18 +92,13 @@ impl Gates {
     }
 
     #[cold]
-    pub fn begin_cycle<I: Io>(
-        &mut self,
-        cycle: Cycle,
-        store: &mut Store<I::Frame>,
-        out: &mut Outlet<I>,
-    ) {
+    pub fn begin_cycle<I: Io>(&mut self, cycle: Cycle, out: &mut Outlet<I>) {
         self.overdue += self.calendar.owed_between(self.cycle, cycle);
         self.count_cycle(out.traffic);
         (self.cycle, self.spent, self.lent) = (cycle, 0, 0);
         (self.serving, self.openings, self.present_opened) = (Cycle::LONG_AGO, 0, false);
         while self.calendar.oldest().is_some_and(|oldest| cycle - oldest > self.backlog)
-            && let Some((frame, _)) = self.take(store)
+            && let Some((frame, _)) = self.take(out.store)
         {
             out.drop(frame, DropReason::Expired);
         }
@@ -150,10 +145,10 @@ impl Gates {
 
     /// Sends what is due, up to the port's capacity for this cycle.
     #[inline(always)]
-    pub fn serve<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
+    pub fn serve<I: Io>(&mut self, now: &Now, out: &mut Outlet<I>) {
         while let Some(due) = self.calendar.oldest().filter(|&oldest| oldest <= now.cycle)
             && let slot = *self.calendar.slot(due)
-            && let Some(ticket) = store.front(&slot.fifo)
+            && let Some(ticket) = out.store.front(&slot.fifo)
         {
             let wire = u32::from(ticket.wire());
             let goes = match ticket.is_owed() {
@@ -171,9 +166,9 @@ impl Gates {
                 let missed = due < now.cycle;
                 self.spent += slot.owed;
                 self.overdue -= u64::from(missed) * u64::from(slot.owed);
-                let sent = self.send_all(missed && self.labelled, store, out);
+                let sent = self.send_all(missed && self.labelled, out);
                 out.count(sent, missed, missed);
-            } else if let Some((frame, _)) = self.take(store) {
+            } else if let Some((frame, _)) = self.take(out.store) {
                 self.send(frame, ticket, due, out);
             }
         }
@@ -181,20 +176,16 @@ impl Gates {
 
     /// Sends the oldest cycle's packets, and returns how many the port took.
     #[inline(always)]
-    fn send_all<I: Io>(
-        &mut self,
-        mark: bool,
-        store: &mut Store<I::Frame>,
-        out: &mut Outlet<I>,
-    ) -> u64 {
+    fn send_all<I: Io>(&mut self, mark: bool, out: &mut Outlet<I>) -> u64 {
         let (mut packets, mut bytes) = (0, 0);
+        let Outlet { store, io, port, drops, .. } = out;
         self.calendar.drain(store, |mut frame, ticket| {
             if mark {
                 label::mark_late(frame.bytes_mut());
             }
-            match out.io.send(out.port, frame) {
+            match io.send(*port, frame) {
                 Ok(()) => (packets, bytes) = (packets + 1, bytes + u32::from(ticket.wire())),
-                Err(frame) => out.drop(frame, DropReason::RingFull),
+                Err(frame) => discard(*io, *port, drops, frame, DropReason::RingFull),
             }
         });
         out.line.occupy(bytes);
@@ -210,15 +201,15 @@ impl Gates {
     /// Sends those in the rest of the cycle. Within the capacity alone, a port whose share is all
     /// taken would stay late for ever after one stall.
     #[cold]
-    pub fn catch_up<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
+    pub fn catch_up<I: Io>(&mut self, now: &Now, out: &mut Outlet<I>) {
         while let Some(due) = self.calendar.oldest().filter(|&oldest| oldest <= now.cycle)
-            && let Some(ticket) = store.front(&self.calendar.slot(due).fifo)
+            && let Some(ticket) = out.store.front(&self.calendar.slot(due).fifo)
         {
             let wire = u32::from(ticket.wire());
             let promised = if ticket.is_owed() { 0 } else { self.promised() };
             let goes =
                 out.line.fits(promised + wire) && (!ticket.is_owed() || self.open(now, due, out));
-            let Some((frame, _)) = (goes || promised > 0).then(|| self.take(store)).flatten()
+            let Some((frame, _)) = (goes || promised > 0).then(|| self.take(out.store)).flatten()
             else {
                 return;
             };
@@ -228,7 +219,7 @@ impl Gates {
             } else {
                 out.drop(frame, DropReason::LateNoRoom);
             }
-            self.serve(now, store, out);
+            self.serve(now, out);
         }
     }
 

@@ -38,6 +38,8 @@ pub struct Egress<F> {
     probes_due: Option<Cycle>,
 }
 
+type Split<'a, I> = (&'a mut Classes, Outlet<'a, I>);
+
 /// The ports whose bits are set.
 fn each_port(mut bits: u64) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
@@ -62,24 +64,14 @@ impl<F: Frame> Egress<F> {
     }
 
     #[inline(always)]
-    fn split<'a, I>(
-        &'a mut self,
-        io: &'a mut I,
-        port: PortId,
-    ) -> (&'a mut Classes, &'a mut Store<F>, Outlet<'a, I>) {
+    fn split<'a, I: Io<Frame = F>>(&'a mut self, io: &'a mut I, port: PortId) -> Split<'a, I> {
         let Port { classes, line, traffic, drops, .. } = &mut self.ports[port.index()];
-        (classes, &mut self.store, Outlet { io, port, line, traffic, drops })
+        (classes, Outlet { store: &mut self.store, io, port, line, traffic, drops })
     }
 
     #[cold]
-    pub fn discard(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        port: PortId,
-        frame: F,
-        why: DropReason,
-    ) {
-        self.split(io, port).2.drop(frame, why);
+    pub fn discard<I: Io<Frame = F>>(&mut self, io: &mut I, at: PortId, frame: F, why: DropReason) {
+        self.split(io, at).1.drop(frame, why);
     }
 
     /// A copy of a frame that came in by `port`. If there is no frame for it, that is a drop.
@@ -138,8 +130,8 @@ impl<F: Frame> Egress<F> {
 
     /// Drops every packet that waits on a port.
     pub fn flush(&mut self, io: &mut impl Io<Frame = F>, port: PortId, reason: DropReason) {
-        let (classes, store, mut out) = self.split(io, port);
-        classes.flush(reason, store, &mut out);
+        let (classes, mut out) = self.split(io, port);
+        classes.flush(reason, &mut out);
     }
 
     /// Drops what waits on all ports, because the clock was stepped to `now`.
@@ -163,11 +155,11 @@ impl<F: Frame> Egress<F> {
         rate: Option<Rate>,
         mut spare: Option<Box<FairQueue>>,
     ) -> Option<Box<FairQueue>> {
-        let (Classes { fair, .. }, store, mut out) = self.split(io, port);
+        let (Classes { fair, .. }, mut out) = self.split(io, port);
         if fair.is_none() {
             *fair = spare.take();
         }
-        fair.iter_mut().for_each(|fair| fair.reserve(label, rate, store, &mut out));
+        fair.iter_mut().for_each(|fair| fair.reserve(label, rate, &mut out));
         spare.or_else(|| fair.take_if(|fair| fair.is_unused()))
     }
 

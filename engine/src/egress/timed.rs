@@ -38,9 +38,9 @@ impl Timed {
     }
 
     #[inline(never)]
-    pub fn serve<I: Io>(&mut self, now: &Now, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
+    pub fn serve<I: Io>(&mut self, now: &Now, out: &mut Outlet<I>) {
         while let Some(due) = self.next_due().filter(|&due| due <= now.time)
-            && let Some((frame, ticket)) = self.take(store)
+            && let Some((frame, ticket)) = self.take(out.store)
         {
             let sent = out.send(frame, ticket.wire());
             out.traffic.cyclic_bytes += u64::from(ticket.wire());

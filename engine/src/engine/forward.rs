@@ -103,7 +103,7 @@ impl<F: Frame> Engine<F> {
             }
             (Class::Core, Role::Core, _) => return self.relay_other(io, port, time, frame),
             (Class::NetworkControl | Class::BestEffort, ..) => {
-                return self.queue_best_effort(io, port, class, frame);
+                return self.best_effort(io, port, class, frame);
             }
             _ => Err(DropReason::WrongPort),
         };
@@ -190,13 +190,7 @@ impl<F: Frame> Engine<F> {
     }
 
     #[inline(never)]
-    fn queue_best_effort(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        id: PortId,
-        class: Class,
-        mut frame: F,
-    ) {
+    fn best_effort(&mut self, io: &mut impl Io<Frame = F>, id: PortId, class: Class, mut frame: F) {
         self.egress.traffic(id).best_effort_received += 1;
         if self.ways.port(id).interface.is_none() {
             return self.egress.discard(io, id, frame, DropReason::LinkDown);
@@ -259,19 +253,16 @@ impl<F: Frame> Engine<F> {
     #[cold]
     fn await_address(&mut self, io: &mut impl Io<Frame = F>, out: PortId, it: Onward, frame: F) {
         let drain = &mut self.egress.drain(io, self.present.now());
-        if let Some((onward, frame)) = self.unresolved.hold(drain, &self.ways, (out, it), frame) {
+        if let Some((_, onward, frame)) = self.unresolved.hold(drain, &self.ways, (out, it), frame)
+        {
             self.follow(io, out, Ok((out, onward)), frame);
         }
     }
 
-    /// Lets the packets go on whose address has come. For a `reason`, it drops all.
+    /// Lets the packets go on whose address has come. Given `why`, it drops all.
     #[cold]
-    pub(super) fn review_unresolved(
-        &mut self,
-        io: &mut impl Io<Frame = F>,
-        reason: Option<DropReason>,
-    ) {
-        self.unresolved.review(&self.ways, self.present.now().time, reason);
+    pub(super) fn end_arp_waits(&mut self, io: &mut impl Io<Frame = F>, why: Option<DropReason>) {
+        self.unresolved.review(&self.ways, self.present.now().time, why);
         while let Some((out, onward, frame)) =
             self.unresolved.next(&mut self.egress.drain(io, self.present.now()), &self.ways)
         {

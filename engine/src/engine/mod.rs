@@ -124,7 +124,7 @@ impl<F: Frame> Engine<F> {
             self.sinks.end_waits(&mut self.egress.drain(io, self.present.now()));
         }
         if self.unresolved.timer().is_some_and(|due| due <= self.present.now().time) {
-            self.review_unresolved(io, None);
+            self.end_arp_waits(io, None);
         }
     }
 
@@ -245,7 +245,7 @@ impl<F: Frame> Engine<F> {
     /// Waiting packets are dropped, because their cycles mean nothing afterwards.
     pub fn step_clock(&mut self, io: &mut impl Io<Frame = F>, origin: i64) {
         self.sinks.restart(&mut self.egress.drain(io, self.present.now()));
-        self.review_unresolved(io, Some(DropReason::ClockStep));
+        self.end_arp_waits(io, Some(DropReason::ClockStep));
         self.present.step(origin, self.timing.skew());
         self.timing.restart(self.present.now());
         self.ingress.restart();

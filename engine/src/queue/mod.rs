@@ -18,7 +18,8 @@ pub fn wire_length(frame: &impl Frame) -> u16 {
 }
 
 /// A packet leaves a port's care only through this, sent or dropped, and is counted.
-pub struct Outlet<'a, I> {
+pub struct Outlet<'a, I: Io> {
+    pub store: &'a mut Store<I::Frame>,
     pub io: &'a mut I,
     pub port: PortId,
     pub line: &'a mut Line,
@@ -50,9 +51,20 @@ impl<I: Io> Outlet<'_, I> {
         self.traffic.missed += packets * u64::from(missed);
     }
 
-    #[cold]
+    #[inline(always)]
     pub fn drop(&mut self, frame: I::Frame, reason: DropReason) {
-        self.drops.count(reason);
-        self.io.discard(self.port, frame, reason);
+        discard(self.io, self.port, self.drops, frame, reason);
     }
+}
+
+#[cold]
+pub fn discard<I: Io>(
+    io: &mut I,
+    port: PortId,
+    drops: &mut Drops,
+    frame: I::Frame,
+    why: DropReason,
+) {
+    drops.count(why);
+    io.discard(port, frame, why);
 }

@@ -10,8 +10,9 @@ use ldn_api::counters::DropReason;
 use ldn_api::limits;
 use ldn_api::units::Rate;
 
-use crate::driver::{Frame, Io};
+use crate::driver::Io;
 use crate::queue::{Fifo, Outlet, Store, Ticket, wire_length};
+use crate::wire::label::CycleLabel;
 
 const LABELS: usize = 1 << 16;
 
@@ -70,61 +71,48 @@ impl FairQueue {
     }
 
     /// Sets a label's rate, or with `None` ends its reservation and drops its packets.
-    pub(crate) fn reserve<I: Io>(
-        &mut self,
-        label: u16,
-        rate: Option<Rate>,
-        store: &mut Store<I::Frame>,
-        out: &mut Outlet<I>,
-    ) {
+    pub(crate) fn reserve<I: Io>(&mut self, label: u16, rate: Option<Rate>, out: &mut Outlet<I>) {
         let index = usize::from(label);
         self.lanes.resize(self.lanes.len().max(index + 1), None);
-        let mut lane = self.lanes[index].take().unwrap_or(Lane {
-            fifo: Fifo::EMPTY,
-            rate: 0,
-            per_byte: 0,
-            finish: 0,
-        });
+        let new = Lane { fifo: Fifo::EMPTY, rate: 0, per_byte: 0, finish: 0 };
+        let mut lane = self.lanes[index].take().unwrap_or(new);
         self.reserved = self.reserved - lane.rate + rate.map_or(0, |rate| rate.0);
         self.per_byte = per_byte(self.reserved);
         if let Some(Rate(rate)) = rate {
             return self.lanes[index] = Some(Lane { rate, per_byte: per_byte(rate), ..lane });
         }
         if !lane.fifo.is_empty() {
-            self.packets -=
-                store.drain(&mut lane.fifo, |frame, _| out.drop(frame, DropReason::NoReservation));
+            while let Some((frame, _)) = out.store.pop(&mut lane.fifo) {
+                self.packets -= 1;
+                out.drop(frame, DropReason::NoReservation);
+            }
             [&mut self.ahead, &mut self.eligible]
                 .into_iter()
                 .for_each(|heap| heap.retain(|it| it.0.1 != label));
         }
     }
 
-    pub(crate) fn join<F: Frame>(
-        &mut self,
-        label: u16,
-        late: bool,
-        frame: F,
-        store: &mut Store<F>,
-    ) -> Result<(), (F, DropReason)> {
+    pub(crate) fn join<I: Io>(&mut self, top: CycleLabel, frame: I::Frame, out: &mut Outlet<I>) {
+        let (label, late) = (top.cycle, top.late);
         let Some(Some(lane)) = self.lanes.get_mut(usize::from(label)) else {
-            return Err((frame, DropReason::NoReservation));
+            return out.drop(frame, DropReason::NoReservation);
         };
-        if !store.is_below(if late { limits::UNCLAIMED_EIGHTHS } else { limits::RATE_EIGHTHS }) {
-            return Err((frame, DropReason::QueueFull));
+        if !out.store.is_below(if late { limits::UNCLAIMED_EIGHTHS } else { limits::RATE_EIGHTHS })
+        {
+            return out.drop(frame, DropReason::QueueFull);
         }
         if self.packets == 0 {
             // Nobody is held to what it got before the port fell idle.
             self.time = self.time.max(self.latest_finish);
         }
         let (was_empty, wire) = (lane.fifo.is_empty(), wire_length(&frame));
-        store.push(&mut lane.fifo, frame, Ticket::cyclic(wire, false, late));
+        out.store.push(&mut lane.fifo, frame, Ticket::cyclic(wire, false, late));
         self.packets += 1;
         if was_empty {
             let start = lane.finish.max(self.time);
             lane.finish = start + lane.per_byte * Virtual::from(wire);
             self.ahead.push(Reverse((start, label)));
         }
-        Ok(())
     }
 
     /// The lane that is next: of those that have begun, the first to finish.
@@ -160,8 +148,8 @@ impl FairQueue {
         Some((frame, ticket))
     }
 
-    pub(crate) fn serve<I: Io>(&mut self, store: &mut Store<I::Frame>, out: &mut Outlet<I>) {
-        while let Some((frame, ticket)) = self.take(store, |wire| out.line.fits(wire.into())) {
+    pub(crate) fn serve<I: Io>(&mut self, out: &mut Outlet<I>) {
+        while let Some((frame, ticket)) = self.take(out.store, |wire| out.line.fits(wire.into())) {
             let sent = u64::from(out.send(frame, ticket.wire()));
             out.count(sent, ticket.is_late(), false);
             out.traffic.rate_sent += sent;

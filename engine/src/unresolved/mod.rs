@@ -36,6 +36,9 @@ struct Question {
     answer: Option<Result<Mac, DropReason>>,
 }
 
+/// A frame that can go on, unless it waits or has been dropped.
+type Resumed<F> = Option<(PortId, Onward, F)>;
+
 pub struct Unresolved {
     questions: Vec<Question>,
     /// Oldest first, each with the position of its question.
@@ -80,7 +83,7 @@ impl Unresolved {
         ways: &Ways,
         (port, onward): (PortId, Onward),
         frame: I::Frame,
-    ) -> Option<(Onward, I::Frame)> {
+    ) -> Resumed<I::Frame> {
         let packet = packet_of(frame.bytes()).unwrap_or_default();
         let destination = ip::Header::parse(packet).map(|it| it.destination());
         let address = match destination.map(|it| ways.routes().resolve(port, None, it)) {
@@ -126,11 +129,7 @@ impl Unresolved {
     }
 
     /// The next packet that can go on. Those before it that cannot are dropped.
-    pub fn next<I: Io>(
-        &mut self,
-        drain: &mut Drain<I>,
-        ways: &Ways,
-    ) -> Option<(PortId, Onward, I::Frame)> {
+    pub fn next<I: Io>(&mut self, drain: &mut Drain<I>, ways: &Ways) -> Resumed<I::Frame> {
         while self.unreviewed > 0
             && let Some((index, place, onward)) = self.packets.pop_front()
         {
@@ -147,9 +146,9 @@ impl Unresolved {
                 question.asked -= if answer.is_ok() { REPEAT } else { 0 };
             }
             if let Some(frame) = drain.egress.unpark(port, place)
-                && let Some((onward, frame)) = settle(drain, ways, (port, onward), answer, frame)
+                && let resumed @ Some(_) = settle(drain, ways, (port, onward), answer, frame)
             {
-                return Some((port, onward, frame));
+                return resumed;
             }
         }
         let open = self.questions.iter().filter(|it| it.packets > 0);
@@ -173,7 +172,7 @@ fn settle<I: Io>(
     (port, onward): (PortId, Onward),
     answer: Outcome<Mac>,
     mut frame: I::Frame,
-) -> Option<(Onward, I::Frame)> {
+) -> Resumed<I::Frame> {
     let addressed = answer.and_then(|Mac(mac)| {
         frame.bytes_mut()[..mac.len()].copy_from_slice(&mac);
         let for_host =
@@ -196,7 +195,7 @@ fn settle<I: Io>(
         Onward::Rate(top) => Onward::Rate(CycleLabel { late: true, ..top }),
         Onward::Service(_) | Onward::Deadline(..) => onward,
     };
-    Some((onward, frame))
+    Some((port, onward, frame))
 }
 
 #[cfg(test)]
