@@ -17,6 +17,9 @@ const SIMULATED: &[&str] =
     &["latency_ns", "phase_bound_ns", "within_phase_bound", "packet_hops_per_second"];
 /// What patience changes, by carrying some excess that the first release dropped.
 const PATIENT: &[&str] = &["received", "within_bound", "routers"];
+/// What differs for replicas. A sink now keeps a backlog until its cycles, where the first release
+/// passed it to the gate at once, and it drops a mark that the other copy lacks.
+const REPLICATED: &[&str] = &["held", "late"];
 
 /// Runs a command of each age in a folder, compares what they print, and returns the release's.
 #[track_caller]
@@ -170,7 +173,9 @@ fn scenarios_give_the_same_runs() {
             assert_kept(name, &old, &run(New), &[SIMULATED, PATIENT].concat());
             fs::write(&file, strict).unwrap();
         }
-        assert_kept(name, &old, &run(New), SIMULATED);
+        let has_replicas = fs::read_to_string(&file).unwrap().contains("replicas");
+        let loose = [SIMULATED, if has_replicas { REPLICATED } else { &[] }].concat();
+        assert_kept(name, &old, &run(New), &loose);
     }
 }
 
