@@ -20,6 +20,9 @@ const PATIENT: &[&str] = &["received", "within_bound", "routers"];
 /// What differs for replicas. A sink now keeps a backlog until its cycles, where the first release
 /// passed it to the gate at once, and it drops a mark that the other copy lacks.
 const REPLICATED: &[&str] = &["held", "late"];
+/// What differs where the deadline class has two equal ways. A packet that comes in the end of a
+/// cycle, which is now kept for time-stamped packets, waits, and so sends the next the other way.
+const STEERED: &[&str] = &["reordered", "routers"];
 
 /// Runs a command of each age in a folder, compares what they print, and returns the release's.
 #[track_caller]
@@ -168,6 +171,12 @@ fn scenarios_give_the_same_runs() {
     for name in old.lines().chain(["diamond", "every-key"]) {
         let file = folder.join(format!("{name}.toml"));
         let run = |age: Age| json(age.command("ldn-lab sim").arg(&file));
+        if name == "diamond" {
+            assert_kept(name, &run(Old), &run(New), &[SIMULATED, STEERED].concat());
+            let whole = fs::read_to_string(&file).unwrap();
+            let others = whole.lines().filter(|line| !line.contains("class = \"deadline\""));
+            fs::write(&file, Vec::from_iter(others).join("\n")).unwrap();
+        }
         let old = run(Old);
         if let Some(strict) = without_patience(&fs::read_to_string(&file).unwrap()) {
             assert_kept(name, &old, &run(New), &[SIMULATED, PATIENT].concat());
