@@ -1,10 +1,11 @@
 //! Whether a flow fits the port by which it leaves its gateway.
 
-use crate::config::{Config, Role, TagField};
-use crate::flow::{Class, Flow, Shaping};
+use crate::config::{ClockMode, Config, Role, TagField};
+use crate::flow::{Class, Flow, Shaping, Slot};
 pub use crate::frames::Claim;
 use crate::limits;
 use crate::net::{LinkLabel, PortId};
+use crate::slots::Table;
 use crate::source::{Invalid, require};
 use crate::units::{Bytes, Nanos, grouped};
 
@@ -30,7 +31,7 @@ pub struct Grant {
 #[derive(Clone, Debug)]
 pub struct Ledger {
     /// By port, then planned and routed.
-    reserved: Vec<[Bytes; 2]>,
+    reserved: Vec<[Table; 2]>,
     frames: Claim,
 }
 
@@ -59,6 +60,9 @@ impl Ledger {
         if matches!(flow.class.as_deref(), Some(Class::Deadline { .. })) {
             config.poll.allow_deadline_class("budget").map_err(named)?;
         }
+        require(shaping.slot == Slot::ALL || config.clock.mode == ClockMode::Aligned, "every", || {
+            "a slot needs the network's cycle numbers; set clock.mode = \"aligned\", or plan without slots".into()
+        }).map_err(named)?;
         let routed = flow.path.is_empty();
         let patience = patience(config, flow).map_err(named)?;
         let mut grant = Grant {
@@ -71,7 +75,8 @@ impl Ledger {
             frames: Claim::default(),
         };
         for (member, path) in flow.paths().enumerate() {
-            let roomiest = || config.port_ids().max_by_key(|&port| self.free(config, port, true));
+            let roomiest =
+                || config.port_ids().max_by_key(|&port| self.free(config, port, true, Slot::ALL));
             let port = match path.first() {
                 Some(&label) => config.port_with_label(label),
                 None => route.or_else(roomiest),
@@ -81,7 +86,7 @@ impl Ledger {
             let port = port.and_then(|port| check_tags(config, flow, path, port).map_err(named));
             let port = port.and_then(|port| self.check_room(config, flow, &grant, port, bytes));
             let port = port.inspect_err(|_| self.release(&grant))?;
-            self.reserved[port.index()][usize::from(routed)].0 += bytes.0;
+            self.reserved[port.index()][usize::from(routed)].add(shaping.slot, bytes.0 as i64);
             grant.starts[member] = Some((port, bytes.0 as u32));
             grant.port = if member == 0 { port } else { grant.port };
         }
@@ -115,10 +120,11 @@ impl Ledger {
         port: PortId,
         bytes: Bytes,
     ) -> Result<PortId, Invalid> {
-        let free = self.free(config, port, routed);
+        let free = self.free(config, port, routed, shaping.slot);
         require(bytes <= free, "name", || {
             let share = if routed { "routed_share" } else { "share" };
-            let spread = shaping.per_cycle > shaping.envelope.least_per_cycle(config.cycle);
+            let spread = shaping.per_cycle
+                > shaping.envelope.least_per_cycle(config.cycle * shaping.slot.every.into());
             format!(
                 "flow {:?} needs {} bytes a cycle on {}, and {} are free; {}lengthen the cycle or raise the port's {share}",
                 flow.name,
@@ -136,18 +142,20 @@ impl Ledger {
         self.frames.cyclic -= grant.frames.cyclic;
         self.frames.rate -= grant.frames.rate;
         for (port, bytes) in grant.starts.into_iter().flatten() {
-            self.reserved[port.index()][usize::from(grant.routed)].0 -= u64::from(bytes);
+            let table = &mut self.reserved[port.index()][usize::from(grant.routed)];
+            table.add(grant.shaping.slot, -i64::from(bytes));
         }
     }
 
-    /// The bytes a cycle that planned or destination-routed flows hold on `port`.
+    /// The bytes that planned or destination-routed flows hold in the fullest cycle of `port`.
     pub fn reserved(&self, port: PortId, routed: bool) -> Bytes {
-        self.reserved[port.index()][usize::from(routed)]
+        self.reserved[port.index()][usize::from(routed)].fullest(Slot::ALL)
     }
 
-    fn free(&self, config: &Config, port: PortId, routed: bool) -> Bytes {
+    fn free(&self, config: &Config, port: PortId, routed: bool, slot: Slot) -> Bytes {
+        let held = self.reserved[port.index()][usize::from(routed)].fullest(slot);
         let budget = config.port(port).budget(config.cycle, routed);
-        Bytes(budget.0.saturating_sub(self.reserved(port, routed).0))
+        Bytes(budget.0.saturating_sub(held.0))
     }
 }
 

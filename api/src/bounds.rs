@@ -118,6 +118,19 @@ pub fn link_latency(delay: Nanos, wait: Nanos, cycle: Nanos) -> Nanos {
     delay + wait + cycle
 }
 
+/// The time into a cycle by which an aligned port has sent its punctual cyclic packets: a probe,
+/// and then all of its `share`, planned and routed.
+pub fn cyclic_span(rate: Rate, share: Share, cycle: Nanos) -> Nanos {
+    rate.time_for(share.of(rate.bytes_in(cycle)) + PROBE_BYTES).min(cycle)
+}
+
+/// Between aligned routers, what is sent in cycle n leaves the next router in cycle n + shift, and
+/// `l = shift·T`. `span` is the sender's [`cyclic_span`]. The receiver's hysteresis is the guard for
+/// the error of the clocks.
+pub fn shift(delay: Nanos, span: Nanos, margin: Nanos, hysteresis: Nanos, cycle: Nanos) -> u64 {
+    (delay + span + margin + hysteresis).0.div_ceil(cycle.0.max(1)).max(1)
+}
+
 /// From entering the ingress gateway to leaving the egress gateway: `shaping + Σ l + T`.
 pub fn latency(shaping: Nanos, links: Nanos, cycle: Nanos) -> Nanos {
     shaping + links + cycle

@@ -7,6 +7,7 @@ use crate::limits;
 pub use crate::matches::Match;
 use crate::net::LinkLabel;
 pub use crate::pacing::Pacing;
+pub use crate::slots::Slot;
 use crate::source::{Invalid, require, within};
 use crate::units::{Bytes, Nanos, Rate, Share};
 
@@ -30,6 +31,12 @@ pub struct Flow {
     /// Largest packets reserved in each cycle. Without it, a whole burst goes in one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub per_cycle: Option<u64>,
+    /// It leaves its ingress only in the network's cycles that leave `slot` when divided by
+    /// `every`. Without these, it may leave in any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub every: Option<u16>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub slot: Option<u16>,
     /// How far outside its envelope a packet is still carried, as time at its rate.
     #[serde(default, rename = "patience_ns", skip_serializing_if = "Option::is_none")]
     pub patience: Option<Nanos>,
@@ -107,9 +114,11 @@ pub struct Shaping {
     pub envelope: Envelope,
     /// Its peak rate, likewise.
     pub peak: Option<Rate>,
-    /// Largest packets a cycle: m.
+    /// The cycles that it uses.
+    pub slot: Slot,
+    /// Largest packets in each of them: m.
     pub per_cycle: u64,
-    /// Line time reserved in each cycle, on the first path.
+    /// Line time reserved in each of them, on the first path.
     pub cycle_bytes: Bytes,
     /// The longest wait for a cycle.
     pub delay: Nanos,
@@ -139,7 +148,11 @@ impl Flow {
 
     /// The flow as a reader of this [`crate::control::REVISION`] knows it.
     pub fn for_revision(self, revision: u32) -> Self {
-        if revision > 0 { self } else { Self { patience: None, max_jitter: None, ..self } }
+        match revision {
+            0 => Self { patience: None, max_jitter: None, ..self }.for_revision(1),
+            1 => Self { every: None, slot: None, ..self },
+            _ => self,
+        }
     }
 
     /// The line time that it takes in each cycle on the links of one of its paths.
@@ -211,6 +224,7 @@ impl Flow {
         self.check_paths()?;
         let envelope = self.envelope(tolerance)?;
         check_patience(self.patience)?;
+        let slot = self.checked_slot()?;
         if let Some(class) = self.class.as_deref() {
             require(self.max_jitter.is_none(), "max_jitter", || {
                 "a gateway can promise only a cyclic flow its jitter; remove max_jitter".into()
@@ -223,28 +237,32 @@ impl Flow {
             return Ok(Shaping {
                 envelope,
                 peak,
+                slot,
                 per_cycle: 0,
                 cycle_bytes: Bytes(0),
                 delay: Nanos(0),
                 is_tight: false,
             });
         }
-        let (burst, least) = (envelope.burst_packets(), envelope.least_per_cycle(cycle));
-        let jitter = |per_cycle| bounds::jitter(envelope.shaping_delay(per_cycle, cycle), cycle);
+        // To the shaper, the time from one slot to the next is a cycle.
+        let turn = cycle * slot.every.into();
+        let turns = limits::SHAPING_CYCLES / u64::from(slot.every);
+        let (burst, least) = (envelope.burst_packets(), envelope.least_per_cycle(turn));
+        let jitter = |per_cycle| bounds::jitter(envelope.shaping_delay(per_cycle, turn), cycle);
         let is_steady = |per_cycle| self.max_jitter.is_none_or(|most| jitter(per_cycle) <= most);
         let usual = Some(burst.max(least)).filter(|&per_cycle| is_steady(per_cycle));
-        let per_cycle = self.per_cycle.or(usual).unwrap_or(envelope.unshaped_per_cycle(cycle));
+        let per_cycle = self.per_cycle.or(usual).unwrap_or(envelope.unshaped_per_cycle(turn));
         require(per_cycle >= least, "per_cycle", || {
             format!(
                 "{per_cycle} packets a cycle do not carry {} and the clock tolerance; set per_cycle to {least} or more",
                 self.rate
             )
         })?;
-        require(burst.div_ceil(per_cycle) <= limits::SHAPING_CYCLES, "per_cycle", || {
+        require(burst.div_ceil(per_cycle) <= turns, "per_cycle", || {
             format!(
                 "its burst would be spread over more than {} cycles; set per_cycle to {} or more",
                 limits::SHAPING_CYCLES,
-                burst.div_ceil(limits::SHAPING_CYCLES)
+                burst.div_ceil(turns)
             )
         })?;
         require(is_steady(per_cycle), "max_jitter", || {
@@ -254,17 +272,31 @@ impl Flow {
                 if self.per_cycle.is_some() { "remove per_cycle, " } else { "" },
             )
         })?;
-        let delay = envelope.shaping_delay(per_cycle, cycle);
+        let delay = envelope.shaping_delay(per_cycle, turn);
         Ok(Shaping {
             envelope,
             peak: None,
+            slot,
             per_cycle,
             cycle_bytes: envelope
                 .reservation(per_cycle, stack_words(self.path.len(), self.service.is_some())),
             delay,
-            is_tight: per_cycle.saturating_mul(delay.0.div_ceil(cycle.0) + 1)
+            is_tight: per_cycle.saturating_mul(delay.0.div_ceil(turn.0) + 1)
                 <= envelope.unshaped_per_cycle(cycle),
         })
+    }
+
+    fn checked_slot(&self) -> Result<Slot, Invalid> {
+        let slot = Slot::new(self.every.unwrap_or(1).into(), self.slot.unwrap_or(0).into())?;
+        require(
+            slot == Slot::ALL || (self.class.is_none() && !self.path.is_empty()),
+            "every",
+            || {
+                "only a cyclic flow with a path can have a slot; install it with `ldnctl apply`"
+                    .into()
+            },
+        )?;
+        Ok(slot)
     }
 
     fn envelope(&self, tolerance: Share) -> Result<Envelope, Invalid> {

@@ -19,7 +19,8 @@ impl Claim {
     /// One flow's at its ingress: its burst, and what comes before the first gate opens.
     pub fn of(flow: &Flow, shaping: &Shaping, cycle: Nanos) -> Self {
         let envelope = shaping.envelope;
-        let bytes = envelope.max_packet * envelope.burst_packets() + envelope.rate.bytes_in(cycle);
+        let turn = cycle * shaping.slot.every.into();
+        let bytes = envelope.max_packet * envelope.burst_packets() + envelope.rate.bytes_in(turn);
         let packets = bytes.0 / envelope.min_packet.0 * flow.paths().count() as u64;
         match flow.class.as_deref() {
             None => Self { cyclic: packets, rate: 0 },

@@ -15,6 +15,7 @@ mod matches;
 pub mod net;
 mod pacing;
 pub mod part;
+mod slots;
 pub mod source;
 pub mod units;
 

@@ -20,6 +20,10 @@ pub const PACKET_BYTES: u64 = 3_500;
 pub const MTU: u32 = 16_000;
 /// Cycles over which a burst may be spread.
 pub const SHAPING_CYCLES: u64 = 1_000;
+/// The cycles after which all slots repeat. A flow's `every` divides it.
+pub const SLOT_TABLE: u64 = 720;
+/// The largest `every`.
+pub const EVERY: u64 = 240;
 /// The longest patience of a flow.
 pub const PATIENCE: Nanos = Nanos::SECOND;
 /// The patience of a flow that declares none, and the packets that this is at least.

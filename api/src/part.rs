@@ -34,7 +34,10 @@ impl Part {
 
     /// The first [`crate::control::REVISION`] that knows it.
     pub fn revision(&self) -> u32 {
-        matches!(self, Self::Link(_)).into()
+        match self {
+            Self::Link(link) => 1 + u32::from(link.shift.is_some()),
+            _ => 0,
+        }
     }
 }
 
@@ -135,6 +138,9 @@ pub struct Link {
     pub delay: Nanos,
     #[serde(rename = "round_trip_ns")]
     pub round_trip: Nanos,
+    /// In a plan for aligned cycles, the link's mapping. d is then as the aligned clocks see it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shift: Option<u64>,
 }
 
 /// The network, as one router's deadline class knows it. Routers go by ids.

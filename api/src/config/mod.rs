@@ -67,6 +67,8 @@ pub enum ClockMode {
     Free,
     /// CLOCK_TAI, which something else keeps right.
     Tai,
+    /// Like `Locked`, and the routers also agree on the phase and the number of the cycle.
+    Aligned,
 }
 
 /// The cycle clock.

@@ -17,9 +17,9 @@ use crate::part::Part;
 
 /// The version of the protocol. Requests and answers only ever gain fields within a version.
 pub const VERSION: u32 = 1;
-/// Counts the additions to flows and parts, whose readers refuse what they do not know. A client
-/// gives its revision when it lists them, and the router leaves out what is newer.
-pub const REVISION: u32 = 1;
+/// Counts the additions to flows, parts and clock modes, whose readers refuse what they do not know.
+/// A client gives its revision when it asks for them, and the router leaves out what is newer.
+pub const REVISION: u32 = 2;
 
 /// What a client asks for.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -104,7 +104,8 @@ impl Request {
             request: &'a Request,
         }
         // A router of revision 0 ignores unknown fields only in a request that has none of its own.
-        let revision = matches!(self, Self::FlowList | Self::PartList).then_some(REVISION);
+        let revision =
+            matches!(self, Self::Status | Self::FlowList | Self::PartList).then_some(REVISION);
         let line = serde_json::to_string(&Versioned { version: VERSION, revision, request: self });
         line.expect("a request has only text keys") + "\n"
     }

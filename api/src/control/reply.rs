@@ -50,6 +50,31 @@ pub struct MoreStatus {
     pub slow_links: Vec<SlowLink>,
     pub strangers: Vec<Stranger>,
     pub unused_ports: Vec<UnusedPort>,
+    /// With aligned cycles: how far the clock is ahead of the one that it follows, once it is locked.
+    pub alignment_error_ns: Option<i64>,
+    /// One for each core port that hears a neighbour, if the router is aligned or its plan asks for that.
+    pub alignments: Vec<Alignment>,
+}
+
+/// How a link stands to aligned cycles.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Alignment {
+    pub port: String,
+    pub neighbour: String,
+    /// Whether both routers have the same cycles. If not, and the plan has a shift, packets are
+    /// marked in both directions.
+    pub aligned: bool,
+    /// How far our clock is ahead of the neighbour's, if both directions have the same delay.
+    pub error_ns: Option<i64>,
+    /// d as the aligned clocks see it.
+    pub delay_ns: Option<i64>,
+    /// The shift in force, and the plan's.
+    pub shift: Option<i64>,
+    pub planned_shift: Option<u64>,
+    /// How much later the neighbour's packets could arrive. While it is negative, they are marked.
+    pub slack_ns: Option<i64>,
 }
 
 /// A port that the router cannot use, and leaves to the kernel.
@@ -170,6 +195,7 @@ pub struct MoreMapping {
     pub margin_needed_ns: Option<Nanos>,
     /// The first four.
     pub strangers: Vec<Stranger>,
+    pub alignment: Option<Alignment>,
 }
 
 /// Where a mapping stands.
