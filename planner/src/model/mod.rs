@@ -51,6 +51,9 @@ pub struct Assumptions {
     /// Bytes added to each packet in place of real framing and labels. Such a plan is a study.
     #[serde(rename = "overhead_bytes")]
     pub overhead: Option<Bytes>,
+    /// Whether the routers are taken to be aligned, whatever the file says.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub aligned: bool,
 }
 
 /// One router's port: one direction of a link, or an edge port.
@@ -72,7 +75,9 @@ pub struct Channel {
     pub delay: Nanos,
     /// τ, if it is known. Otherwise the worst is assumed.
     pub wait: Option<Nanos>,
-    /// `l = d + τ + T`.
+    /// With aligned cycles, on a link.
+    pub shift: Option<u64>,
+    /// `l = d + τ + T`, or `shift·T`.
     pub latency: Nanos,
     /// The routing metric: the file's, or else OSPF's 10⁸ over the rate.
     pub weight: f64,
@@ -98,6 +103,7 @@ pub struct Router {
 #[non_exhaustive]
 pub struct Model {
     pub cycle: Nanos,
+    pub aligned: bool,
     pub routers: Vec<Router>,
     pub channels: Vec<Channel>,
     pub(crate) overhead: Option<Bytes>,
@@ -125,6 +131,7 @@ impl Model {
         });
         let mut model = Self {
             cycle,
+            aligned: network.aligned || given.aligned,
             routers: routers.collect(),
             channels: Vec::new(),
             overhead: given.overhead,
@@ -159,12 +166,21 @@ impl Model {
                 (link.delay.or(given.link_delay).unwrap_or_default(), &self.routers[to]);
             let worst = bounds::worst_wait(self.cycle, receiver.margin, receiver.hysteresis);
             let plain = channel(from, to, port, given.link_rate, given);
-            let id = self.channels.len();
+            let unaligned = bounds::link_latency(delay, link.wait.unwrap_or(worst), self.cycle);
+            let span = bounds::cyclic_span(
+                plain.rate,
+                (plain.share + plain.routed_share).min(Share::ALL),
+                self.cycle,
+            );
+            let shift =
+                bounds::shift(delay, span, receiver.margin, receiver.hysteresis, self.cycle);
+            let (shift, id) = (self.aligned.then_some(shift), self.channels.len());
             self.channels.push(Channel {
                 twin: back.map(|_| 2 * first + 1 - id),
                 delay,
                 wait: link.wait,
-                latency: bounds::link_latency(delay, link.wait.unwrap_or(worst), self.cycle),
+                shift,
+                latency: shift.map_or(unaligned, |shift| self.cycle * shift),
                 weight: link.weight.unwrap_or(plain.weight),
                 ..plain
             });
@@ -286,6 +302,7 @@ fn channel(
         mtu: port.mtu,
         delay: Nanos(0),
         wait: None,
+        shift: None,
         latency: Nanos(0),
         weight: 1e8 / rate.0.max(1) as f64,
     }

@@ -11,6 +11,9 @@ use serde::{Deserialize, Serialize};
 pub struct Network {
     #[serde(rename = "cycle_ns", skip_serializing_if = "Option::is_none")]
     pub cycle: Option<Nanos>,
+    /// Whether all its routers have `clock.mode = "aligned"`.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub aligned: bool,
     /// Their names are all different.
     pub nodes: Vec<Node>,
     /// One for each in the file, parallel links and loops included.

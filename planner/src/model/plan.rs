@@ -55,7 +55,15 @@ pub struct Promise {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub shared_links: Vec<[String; 2]>,
     pub per_cycle: u64,
-    /// Reserved on each link of `path`.
+    /// With aligned cycles: it leaves its ingress in the cycles that leave `slot` when divided by
+    /// `every`, and each link of `path` adds its shift.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub every: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub slot: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shifts: Option<Vec<u64>>,
+    /// Reserved on each link of `path`, in each cycle that it uses.
     pub cycle_bytes: Bytes,
     /// In the rate class, the line rate that is reserved on each link, and then on the edge port.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]

@@ -11,7 +11,7 @@ pub fn network(routers: usize, pairs: &[(usize, usize)]) -> Network {
     let node = |id: usize| Node { name: id.to_string(), ..Node::default() };
     let link = |&(from, to)| Link { from, to, back: Some(Port::default()), ..Link::default() };
     let (nodes, links) = ((0..routers).map(node).collect(), pairs.iter().map(link).collect());
-    Network { cycle: None, nodes, links }
+    Network { aligned: false, cycle: None, nodes, links }
 }
 
 /// An Erdős–Rényi graph, drawn again until it is connected.
