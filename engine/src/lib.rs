@@ -33,6 +33,6 @@ pub use facts::{FlowId, Stranger};
 pub use ingress::{Retired, Shaper};
 pub use rate::FairQueue;
 pub use sink::{Sink, SinkReport};
-pub use time::{ClockReport, LinkReport, PlannedLink};
+pub use time::{Alignment, ClockReport, LinkReport, PlannedLink};
 pub use ways::{GroupId, Interface, NextHop, RouteChange, Routes};
 pub use wire::Name;

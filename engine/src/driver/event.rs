@@ -31,6 +31,10 @@ pub enum Event {
     LinkSlow { port: PortId, latency: Nanos, planned: Nanos },
     /// It keeps to the plan again.
     LinkAsPlanned { port: PortId },
+    /// The plan has slots on a link, and its two routers do not have the same cycles.
+    LinkAstray { port: PortId },
+    /// They have again.
+    LinkAligned { port: PortId },
     /// The cycle clock changed its state, or the neighbour that it follows.
     Clock { lock: Lock, follows: Option<PortId> },
 }

@@ -19,7 +19,7 @@ pub enum Message<F> {
     /// A probe to stamp and send.
     Probe { port: PortId, frame: F },
     /// The timekeeper's view. It is repeated with every probe, so losing one does no harm.
-    Timing { port: PortId, peer: Peer, clock: CycleClock },
+    Timing { port: PortId, peer: Peer, clock: CycleClock, lead: u16 },
 }
 
 impl<F> Handover<F> {

@@ -7,7 +7,7 @@ use super::{Classes, Egress, Split, each_port};
 use crate::driver::{Frame, Io};
 use crate::facts::{Booking, Now, Time};
 use crate::queue::wire_length;
-use crate::wire::label::CycleLabel;
+use crate::wire::label::{self, CycleLabel};
 use crate::wire::{ethernet, probe};
 
 /// The egress at one moment, with the driver to which it sends.
@@ -39,6 +39,13 @@ impl<I: Io> Drain<'_, I> {
         if let Err((frame, reason)) = classes.gates.join(now, frame, booking, out.store) {
             out.drop(frame, reason);
         }
+    }
+
+    /// The same for a labelled packet that is to have the late mark.
+    #[cold]
+    pub fn join_marked(&mut self, port: PortId, booking: Booking, mut frame: I::Frame) {
+        label::mark_late(frame.bytes_mut());
+        self.join_cycle(port, Booking { late: true, ..booking }, frame);
     }
 
     /// For an edge port. The caller has checked that the store has room.

@@ -5,7 +5,7 @@
 //! the room that owed packets leave, and is dropped rather than push one of them out. What
 //! does not fit the cyclic share may have the time that the wire would otherwise be idle.
 
-use ldn_api::config::{self, Config};
+use ldn_api::config::{self, ClockMode, Config};
 use ldn_api::counters::{DropReason, Traffic};
 use ldn_api::limits;
 use ldn_api::units::Nanos;
@@ -23,6 +23,8 @@ const CATCH_UP: u8 = 2;
 const STALL_CYCLES: i64 = 2;
 /// The furthest ahead that a shaper puts a packet, besides a patience as long as the backlog.
 const HORIZON: i64 = (limits::SHAPING_CYCLES + limits::LEAST_PATIENCE) as i64 + 3;
+/// What slots add to that: each packet of the least patience can wait for a slot of its own.
+const SLOTS_HORIZON: i64 = ((limits::LEAST_PATIENCE + 2) * limits::EVERY) as i64;
 
 pub struct Gates {
     calendar: Calendar,
@@ -31,6 +33,10 @@ pub struct Gates {
     capacity: u32,
     budgets: [u32; 2],
     backlog: i64,
+    horizon: i64,
+    /// Whether late packets may push punctual ones past the capacity. An aligned neighbour opens its
+    /// gate soon after that, so there they would be late too.
+    lends: bool,
     /// The cycle to which the rest refers.
     cycle: Cycle,
     spent: u32,
@@ -47,12 +53,16 @@ pub struct Gates {
 impl Gates {
     pub fn new(config: &Config, port: &config::Port) -> Self {
         let backlog = config.backlog.0.div_ceil(config.cycle.0) as i64;
+        let is_aligned = config.clock.mode == ClockMode::Aligned;
+        let horizon = backlog + HORIZON + if is_aligned { SLOTS_HORIZON } else { 0 };
         let mut gates = Self {
-            calendar: Calendar::new((2 * backlog + HORIZON + 1) as usize),
+            calendar: Calendar::new((backlog + horizon + 1) as usize),
             labelled: port.has_peer(),
             capacity: 0,
             budgets: [0; 2],
             backlog,
+            horizon,
+            lends: !(is_aligned && port.has_peer()),
             cycle: Cycle::LONG_AGO,
             spent: 0,
             lent: 0,
@@ -118,7 +128,7 @@ impl Gates {
         let punctual = !late && arrived <= now.start_of(cycle);
         match cycle - now.cycle {
             ahead if ahead < -self.backlog => return Err((frame, DropReason::Expired)),
-            ahead if ahead > HORIZON + self.backlog => return Err((frame, DropReason::TooEarly)),
+            ahead if ahead > self.horizon => return Err((frame, DropReason::TooEarly)),
             _ if !(store.is_below(7) || punctual && store.is_below(8)) => {
                 return Err((frame, DropReason::QueueFull));
             }
@@ -207,8 +217,9 @@ impl Gates {
         {
             let wire = u32::from(ticket.wire());
             let promised = if ticket.is_owed() { 0 } else { self.promised() };
-            let goes =
-                out.line.fits(promised + wire) && (!ticket.is_owed() || self.open(now, due, out));
+            let goes = out.line.fits(promised + wire)
+                && (self.lends || promised == 0)
+                && (!ticket.is_owed() || self.open(now, due, out));
             let Some((frame, _)) = (goes || promised > 0).then(|| self.take(out.store)).flatten()
             else {
                 return;

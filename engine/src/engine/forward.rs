@@ -17,7 +17,7 @@ use crate::time::TIMEKEEPER;
 use crate::ways::Packet;
 use crate::wire::ethernet;
 use crate::wire::label::{self, CycleLabel, Kind};
-use crate::wire::probe::Probe;
+use crate::wire::probe::{Beat, Probe};
 
 impl<F: Frame> Engine<F> {
     /// Takes a frame that `arrived` on `port`, by the host's monotonic clock. For the kernel's
@@ -69,8 +69,8 @@ impl<F: Frame> Engine<F> {
                 self.forward(io, port, class, time, frame)
             }
             Message::Probe { port, frame } => self.drain(io).hold_probe(port, frame),
-            Message::Timing { port, peer, clock } => {
-                self.present.follow(clock);
+            Message::Timing { port, peer, clock, lead } => {
+                self.present.follow(clock, lead);
                 self.set_peer(port, peer);
             }
         }
@@ -221,6 +221,7 @@ impl<F: Frame> Engine<F> {
                 self.pass(io, worker, Message::Onward { port: out, onward, frame })
             }
             Onward::Cycle(booking) if is_for_host() => drain.join_cycle(out, booking, frame),
+            Onward::Cycle(booking) if port.peer.is_astray => drain.join_marked(out, booking, frame),
             Onward::Cycle(booking) => self.join_tagged(io, out, booking, frame),
             Onward::Service(booking) => self.terminate(io, out, booking, frame),
             Onward::Sink(stripped) => self.sinks.take(&mut drain, out, stripped, frame),
@@ -274,17 +275,22 @@ impl<F: Frame> Engine<F> {
     pub(super) fn send_probes(&mut self, io: &mut impl Io<Frame = F>) {
         let now = *self.present.now();
         while let Some((id, probe)) = self.timing.poll_probe(&now, io) {
-            let (port, length) = (self.ways.port(id), probe.length());
+            let (port, queues) = (self.ways.port(id), self.deadline.queue_report_length());
+            let length = probe.length() + queues + probe.beat.map_or(0, |_| Beat::SIZE);
             if let Some(own) = port.interface
-                && let Some(mut frame) =
-                    io.allocate(ethernet::HEADER + length + self.deadline.queue_report_length())
+                && let Some(mut frame) = io.allocate(ethernet::HEADER + length)
             {
-                if let Some(body) =
-                    ethernet::emit(frame.bytes_mut(), &Mac::BROADCAST, &own.mac, ethernet::PROBE)
-                {
+                let body =
+                    ethernet::emit(frame.bytes_mut(), &Mac::BROADCAST, &own.mac, ethernet::PROBE);
+                if let Some(body) = body.and_then(|it| it.get_mut(..length)) {
                     probe.emit(body);
-                    let backlog = self.egress.urgent_backlog(&now);
-                    self.deadline.report_queues(&self.ways, &backlog, &mut body[length..]);
+                    let (report, rest) = body[probe.length()..].split_at_mut(queues);
+                    self.deadline.report_queues(
+                        &self.ways,
+                        &self.egress.urgent_backlog(&now),
+                        report,
+                    );
+                    probe.beat.into_iter().for_each(|beat| beat.emit(rest));
                 }
                 match port.elsewhere {
                     None => self.drain(io).send_probe(id, frame),
@@ -318,11 +324,13 @@ impl<F: Frame> Engine<F> {
     /// Carries what probes have found to the packets' way, in every worker.
     pub(super) fn publish_timing(&mut self, io: &mut impl Io<Frame = F>, port: PortId) {
         self.present.steer(self.timing.skew());
+        self.present.align(self.timing.take_jump());
         self.timing.compare(port, io);
         let (peer, clock) = (self.timing.peer(port), *self.present.clock());
+        let lead = self.present.now().lead;
         self.set_peer(port, peer);
         for worker in self.timing.followers().unwrap_or_default() {
-            self.pass(io, worker, Message::Timing { port, peer, clock });
+            self.pass(io, worker, Message::Timing { port, peer, clock, lead });
         }
     }
 

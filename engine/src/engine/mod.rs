@@ -171,6 +171,7 @@ impl<F: Frame> Engine<F> {
     /// Takes the ports' shares from a configuration that is otherwise the engine's own.
     pub fn set_shares(&mut self, config: &Config) {
         self.egress.set_shares(config);
+        self.timing.set_shares(config);
     }
 
     /// Fixes a core port's mapping, or with `None` returns it to what probes say. Of several

@@ -53,12 +53,14 @@ pub struct Now {
     pub start: Time,
     /// T.
     pub length: i64,
+    /// The network's cycle number less our own, modulo the length of a table of slots.
+    pub lead: u16,
 }
 
 impl Now {
     pub fn new(time: Time, length: i64) -> Self {
         let cycle = time.div_euclid(length);
-        Self { time, cycle: Cycle(cycle), start: cycle * length, length }
+        Self { time, cycle: Cycle(cycle), start: cycle * length, length, lead: 0 }
     }
 
     #[inline]
@@ -120,6 +122,10 @@ impl CycleClock {
             host.0 += 1;
         }
         host
+    }
+
+    pub fn jump(&mut self, ahead: i64) {
+        self.anchor_time += ahead;
     }
 
     /// Runs fast by `skew` from `host` on.

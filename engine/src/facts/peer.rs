@@ -13,10 +13,12 @@ pub struct Peer {
     pub offset: Option<u16>,
     /// The cycles by which a packet may be earlier than the mapping allows.
     pub leeway: u16,
-    /// Its delay varies, so such a packet is nothing unusual, and is not marked.
-    pub is_noisy: bool,
+    /// Its delay varies, or its mapping is the plan's. So such a packet is not marked.
+    pub may_be_early: bool,
     /// The mapping cannot be vouched for, or is slower than planned, so its packets are marked.
     pub is_late: bool,
+    /// The plan has slots, and it does not have our cycles. So packets for it are marked too.
+    pub is_astray: bool,
     /// Its delay is longer than planned, so the packets of the rate class are marked.
     pub is_longer: bool,
     /// The port hears other routers too, so only packets from `mac` are taken.

@@ -162,7 +162,9 @@ fn cyclic(packet: &mut Packet<impl Io>, flow: &mut Shaper, room: Option<Room>) -
     };
     let (cycle, late) = match room {
         Some(_) => flow.shape(charge, packet.time, packet.now),
-        None => (flow.pace.book(charge, packet.now.cycle_at(packet.time) + 1), false),
+        None => {
+            (flow.pace.book(charge, packet.now.cycle_at(packet.time) + 1, packet.now.lead), false)
+        }
     };
     let booking = Booking { cycle, arrived: packet.time, late, routed: way.hop.is_some() };
     let top = booking.label(flow.links().is_empty(), ttl);

@@ -73,7 +73,10 @@ impl Shaper {
         let link_count = copied.count() as u8;
         Self {
             policer: Policer::new(grant),
-            pace: Pace::new((envelope.max_packet * grant.shaping.per_cycle).0 as u32),
+            pace: Pace::new(
+                (envelope.max_packet * grant.shaping.per_cycle).0 as u32,
+                grant.shaping.slot,
+            ),
             special: Special::new(flow, grant).map(Box::new),
             id,
             delay: grant.shaping.delay,
@@ -112,7 +115,8 @@ impl Shaper {
     /// The cycle of a packet that has been policed, and whether that is late.
     #[inline]
     pub(super) fn shape(&mut self, charge: u32, arrived: Time, now: &Now) -> (Cycle, bool) {
-        let cycle = self.pace.book(charge, now.cycle_at(self.policer.ready_at(arrived)) + 1);
+        let cycle =
+            self.pace.book(charge, now.cycle_at(self.policer.ready_at(arrived)) + 1, now.lead);
         (cycle, self.policer.is_late(arrived, now.start_of(cycle), self.delay))
     }
 

@@ -86,7 +86,7 @@ impl Relay {
             if mapped - arrival > self.furthest + i64::from(peer.leeway) {
                 return Err(DropReason::TooEarly);
             }
-            late |= !peer.is_noisy;
+            late |= !peer.may_be_early;
         }
         if mapped > port.latest {
             port.latest = mapped;

@@ -5,6 +5,7 @@
 //! covers the ordering. With constant latency a packet leaves when it is due, and late ones are
 //! spaced, so that they take no more of the port than the flow has reserved.
 
+use ldn_api::flow::Slot;
 use ldn_api::part;
 
 use crate::facts::{Booking, Cycle, Now, Time};
@@ -66,8 +67,8 @@ impl Exit {
             is_constant: part.constant_latency,
             late_rate: i64::from(quota) + part.min_packet.0 as i64,
             ready: 0,
-            pace: Pace::new(quota),
-            catch_up: Pace::new(2 * quota),
+            pace: Pace::new(quota, Slot::ALL),
+            catch_up: Pace::new(2 * quota, Slot::ALL),
             spacing: Spacing::default(),
         }
     }
@@ -78,7 +79,7 @@ impl Exit {
 
     /// Goes on in `cycle` at the earliest, after a wait for a gap that `ended` then.
     pub fn resume(&mut self, cycle: Cycle, ended: Time) {
-        self.pace.book(0, cycle);
+        self.pace.book(0, cycle, 0);
         self.ready = self.ready.max(ended);
     }
 
@@ -89,7 +90,7 @@ impl Exit {
     }
 
     fn book_cycle(&mut self, now: &Now, packet: Packet) -> (Departure, Cycle) {
-        let cycle = self.pace.book(packet.charge, packet.booking.cycle);
+        let cycle = self.pace.book(packet.charge, packet.booking.cycle, 0);
         let late = packet.booking.late || now.start_of(cycle) > packet.due + ROUNDING;
         let mut booking = Booking { cycle, late, arrived: self.ready, ..packet.booking };
         if packet.taken == now.time && cycle == packet.booking.cycle {
@@ -101,7 +102,7 @@ impl Exit {
             booking.arrived = now.time;
             let mut catch_up = self.catch_up;
             if cycle < now.cycle {
-                stays_until = catch_up.book(packet.charge, now.cycle);
+                stays_until = catch_up.book(packet.charge, now.cycle, 0);
             }
             // A packet that is evicted before its turn leaves no debt.
             if stays_until <= now.cycle {

@@ -43,7 +43,7 @@ impl Election {
     pub fn run(&mut self, neighbours: impl Iterator<Item = (PortId, Standing)> + Clone) {
         let neighbours = neighbours.filter(|(_, standing)| standing.lock != Lock::Free);
         match self.mode {
-            ClockMode::Locked => self.choose_parent(neighbours),
+            ClockMode::Locked | ClockMode::Aligned => self.choose_parent(neighbours),
             ClockMode::Tai => {
                 let epochs = neighbours.map(|(_, standing)| standing.reference.epoch);
                 self.reference.epoch = epochs.fold(self.reference.epoch, u32::max);

@@ -1,7 +1,7 @@
 //! One core port's neighbour: who it is, how its clock stands to ours, and the mapping.
 
 use ldn_api::bounds;
-use ldn_api::config::Config;
+use ldn_api::config::{ClockMode, Config};
 use ldn_api::control::{Lock, MappingState};
 use ldn_api::net::{LinkLabel, Mac, PortId};
 use ldn_api::units::{Bytes, Nanos, Rate};
@@ -11,9 +11,10 @@ use super::filter::{Filter, Quality, Sample};
 use super::mapping::MappingRule;
 use super::neighbour::{Neighbour, Settling, silence};
 use super::planned::{Measured, PlannedLink};
+use super::shift::{Alignment, Terms};
 use crate::driver::{Event, Io};
 use crate::facts::{Cycle, Peer, Stranger, Time};
-use crate::wire::probe::{Name, Probe, Standing};
+use crate::wire::probe::{Beat, Name, Probe, Standing};
 
 /// How much sooner than any probe so far a packet may cross the link, and still be carried.
 const LEEWAY: Nanos = Nanos(50_000_000);
@@ -43,6 +44,7 @@ pub struct LinkReport {
     /// How much longer than `delay` the slower probes take, and the margin that would cover it.
     pub variation: Option<Nanos>,
     pub margin_needed: Option<Nanos>,
+    pub alignment: Option<Alignment>,
     /// The first few other routers that the port hears.
     pub strangers: [Option<Stranger>; crowd::NAMED],
 }
@@ -52,10 +54,18 @@ pub struct Link {
     pub label: LinkLabel,
     pub next_probe: Cycle,
     pub manual: Option<u16>,
+    /// What our probes add, if the router is aligned.
+    pub beat: Option<Beat>,
+    /// For the present neighbour, and for one that is not aligned.
     rule: MappingRule,
+    plain_rule: MappingRule,
+    margin: i64,
+    alignment: Option<Alignment>,
+    /// As last reported.
+    is_astray: bool,
     cycle: Nanos,
     rate: Rate,
-    /// The end of a cycle that cyclic traffic leaves free.
+    /// How late the last packet of a cycle can be with no margin.
     spare: i64,
     leeway: u16,
     given_delay: Option<Nanos>,
@@ -70,16 +80,23 @@ pub struct Link {
 
 impl Link {
     pub fn new(config: &Config, id: PortId, tolerance: i64, first_probe: Cycle) -> Self {
-        let port = config.port(id);
+        let (port, is_aligned) = (config.port(id), config.clock.mode == ClockMode::Aligned);
+        let free =
+            config.cycle.0 - port.rate.time_for(port.capacity(config.cycle)).0.min(config.cycle.0);
         Self {
             port: id,
             label: port.label,
             next_probe: first_probe,
             manual: port.mapping,
+            beat: is_aligned.then(|| Beat { lead: 0, span_ns: span(config, id) }),
             rule: MappingRule::new(config),
+            plain_rule: MappingRule::new(config),
+            margin: config.margin.0 as i64,
+            alignment: None,
+            is_astray: false,
             cycle: config.cycle,
             rate: port.rate,
-            spare: config.cycle.0 as i64 - port.rate.time_for(port.capacity(config.cycle)).0 as i64,
+            spare: if is_aligned { config.hysteresis.0 } else { free } as i64,
             leeway: LEEWAY.min(config.backlog).0.div_ceil(config.cycle.0) as u16,
             given_delay: port.delay,
             tolerance,
@@ -108,6 +125,12 @@ impl Link {
         neighbour.answers(now).then_some(neighbour.last.standing)
     }
 
+    /// What the neighbour adds to its count of cycles, and the round trip to it.
+    pub fn lead_and_round_trip(&self) -> (i64, i64) {
+        let lead = self.accepted().and_then(|it| it.last.beat).map_or(0, |it| it.lead);
+        (lead, self.accepted().and_then(|it| it.filter.round_trip()).unwrap_or(0))
+    }
+
     /// Whether our clock already runs at the neighbour's rate.
     pub fn is_steady(&self) -> bool {
         self.accepted().is_some_and(|neighbour| neighbour.in_step)
@@ -116,14 +139,16 @@ impl Link {
     pub fn peer(&self) -> Peer {
         let delay = self.delay().unwrap_or_default().0 as i64;
         let (_, is_slow, is_longer) = self.verdict.unwrap_or_default();
+        let is_astray = self.alignment.is_some_and(|it| it.is_astray());
         let has_strangers = !self.crowd.is_empty();
         match (self.accepted(), self.manual) {
             (Some(neighbour), manual) => Peer {
                 mac: Some(neighbour.mac),
-                offset: Some(manual.unwrap_or(neighbour.offset as u16)),
+                offset: Some(self.offset_in_force(neighbour) as u16),
                 leeway: if manual.is_some() { 0 } else { self.leeway },
-                is_noisy: neighbour.filter.is_noisy(),
-                is_late: is_slow || (manual.is_none() && !neighbour.is_settled()),
+                may_be_early: neighbour.filter.is_noisy() || self.planned_offset().is_some(),
+                is_astray,
+                is_late: is_slow || is_astray || (manual.is_none() && !neighbour.is_settled()),
                 is_longer,
                 has_strangers,
                 silent: neighbour.silent,
@@ -144,8 +169,12 @@ impl Link {
 
     /// A mapping set by hand has only 16 bits, so take the one nearest to the learned one.
     fn offset_in_force(&self, neighbour: &Neighbour) -> i64 {
-        self.manual
-            .map_or(neighbour.offset, |manual| Cycle(neighbour.offset).nearest_with(manual).0)
+        let manual = self.manual.map(|manual| Cycle(neighbour.offset).nearest_with(manual).0);
+        manual.or(self.planned_offset()).unwrap_or(neighbour.offset)
+    }
+
+    fn planned_offset(&self) -> Option<i64> {
+        self.alignment?.offset
     }
 
     fn delay(&self) -> Option<Nanos> {
@@ -153,6 +182,9 @@ impl Link {
     }
 
     fn latency(&self, neighbour: &Neighbour) -> i64 {
+        if let Some(Alignment { offset: Some(_), shift: Some(shift), .. }) = self.alignment {
+            return shift * self.cycle.0 as i64;
+        }
         let wait = self.rule.wait(self.offset_in_force(neighbour), neighbour.filter.inward_gap());
         wait.clamp(-(1 << 40), 1 << 40) + (self.delay().unwrap_or_default() + self.cycle).0 as i64
     }
@@ -166,19 +198,47 @@ impl Link {
         let (was_slow, cycle) = (self.is_slow(), self.cycle.0 as i64);
         let sender = self.accepted().map(|it| (it.last.name, it.last.link));
         self.planned = plan.iter().find(|it| Some(it.sender) == sender).copied();
-        let settled = self.accepted().filter(|neighbour| neighbour.is_settled());
-        self.verdict = self.planned.zip(settled).map(|(planned, neighbour)| {
-            let delay = self.delay().unwrap_or_default().0 as i64;
-            let now = Measured {
-                wait: self.latency(neighbour) - delay,
-                delay,
-                round_trip: neighbour.filter.least_round_trip(),
-                tolerance: self.tolerance,
+        self.alignment = None;
+        let Some(neighbour) = self.accepted() else { return self.verdict = None };
+        let (delay, give) =
+            (self.delay().unwrap_or_default().0 as i64, self.rule.give(neighbour.wander()));
+        let now = Measured {
+            wait: self.latency(neighbour) - delay,
+            delay,
+            round_trip: neighbour.filter.least_round_trip(),
+            tolerance: self.tolerance,
+        };
+        let terms = Terms {
+            lead: self.beat.map(|it| it.lead),
+            cycle,
+            margin: self.margin,
+            give,
+            growth: self.planned.map_or(0, |it| it.growth(&now)),
+            is_manual: self.manual.is_some(),
+        };
+        let (alignment, is_settled) =
+            (Alignment::new(neighbour, self.planned, terms), neighbour.is_settled());
+        self.alignment = alignment;
+        self.verdict = self.planned.filter(|_| is_settled).map(|planned| {
+            let latency = match alignment.filter(|_| planned.shift.is_some()) {
+                // It must be clear of the limit before it counts as recovered.
+                Some(it) => planned.with_slack(it.slack, i64::from(was_slow) * self.tolerance / 2),
+                None => planned.worst_latency(&now),
             };
-            let latency = planned.worst_latency(&now);
-            let allowance = cycle + self.rule.give(neighbour.wander());
-            (latency, latency > planned.latency, planned.is_longer(&now, allowance))
+            (latency, latency > planned.latency, planned.is_longer(&now, cycle + give))
         });
+        // While a link settles it is astray as a matter of course, and that is logged already.
+        let is_astray = alignment.is_some_and(|it| it.is_astray());
+        if (is_settled || !is_astray)
+            && std::mem::replace(&mut self.is_astray, is_astray) != is_astray
+        {
+            let port = self.port;
+            io.report(if is_astray {
+                Event::LinkAstray { port }
+            } else {
+                Event::LinkAligned { port }
+            });
+        }
         match self.planned.zip(self.verdict) {
             Some((planned, (latency, ..))) if self.is_slow() && !was_slow => {
                 io.report(Event::LinkSlow { port: self.port, latency, planned: planned.latency });
@@ -198,7 +258,7 @@ impl Link {
 
     /// Drops all that was learned.
     pub fn forget(&mut self) {
-        (self.neighbour, self.verdict) = (None, None);
+        (self.neighbour, self.verdict, self.alignment) = (None, None, None);
         self.crowd.forget();
     }
 
@@ -230,6 +290,8 @@ impl Link {
         // A frame is stamped when its last bit is in, and a cycle arrives with its first.
         let reception = self.rate.time_for(Bytes(bounds::wire_bytes(frame_length as u64)));
         let gap = arrived - reception.0 as i64 - probe.sent;
+        let span = self.beat.and(probe.beat).map(|it| i64::from(it.span_ns));
+        self.rule = span.map_or(self.plain_rule, |span| self.plain_rule.after(span));
         self.greet(&probe, from, gap, io);
         let neighbour = self.neighbour.as_mut()?;
         (neighbour.mac, neighbour.last, neighbour.heard) = (from, probe, arrived);
@@ -324,6 +386,7 @@ impl Link {
     }
 
     fn remap_if_needed(&mut self, io: &mut impl Io) {
+        let is_in_force = self.manual.is_none() && self.planned_offset().is_none();
         let Some(neighbour) = &mut self.neighbour else { return };
         let (gap, rule) = (neighbour.filter.inward_gap(), self.rule.widened(neighbour.wander()));
         let is_covered = || {
@@ -335,7 +398,7 @@ impl Link {
             return;
         }
         let from = std::mem::replace(&mut neighbour.offset, rule.choose(gap));
-        if neighbour.is_settled() && self.manual.is_none() {
+        if neighbour.is_settled() && is_in_force {
             self.remaps += 1;
             io.report(Event::Remapped {
                 port: self.port,
@@ -374,16 +437,22 @@ impl Link {
             offset: peer.offset,
             delay: self.delay(),
             wait: in_force.map(|(offset, gap)| rule.wait(offset, gap)),
-            slack: in_force.map(|(offset, gap)| rule.slack(offset, gap)),
+            slack: (self.alignment.and_then(|it| it.slack))
+                .or(in_force.map(|(offset, gap)| rule.slack(offset, gap))),
             remaps: self.remaps,
             planned: self.planned.map(|it| it.latency),
             latency: self.verdict.map(|(latency, ..)| latency),
             too_slow: self.is_slow(),
             variation: accepted.and_then(|it| Some(Nanos(it.filter.noise().variation()? as u64))),
             margin_needed: accepted.and_then(|it| self.margin_needed(it)),
+            alignment: self.alignment,
             strangers: self.crowd.strangers(),
         }
     }
+}
+
+pub fn span(config: &Config, id: PortId) -> u32 {
+    bounds::cyclic_span(config.port(id).rate, config.port(id).share, config.cycle).0 as u32
 }
 
 fn one_way(round_trip: i64) -> Nanos {

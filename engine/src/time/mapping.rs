@@ -19,6 +19,12 @@ impl MappingRule {
         Self { cycle, margin, hysteresis }
     }
 
+    /// The rule between aligned routers, where the neighbour's cyclic packets end after `span`. It
+    /// chooses what [`ldn_api::bounds::shift`] gives, and never waits for longer than this one.
+    pub fn after(&self, span: i64) -> Self {
+        Self { margin: self.margin + (span + self.hysteresis / 2 - self.cycle).min(0), ..*self }
+    }
+
     /// How far the gap can seem to move on a link with this wander, beyond what the hysteresis
     /// allows for.
     pub fn give(&self, wander: i64) -> i64 {

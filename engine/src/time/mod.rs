@@ -1,5 +1,6 @@
 //! The cycle clock, and what probes do: learn each link's mapping, and lock the rates of the clocks.
 
+mod aligner;
 mod crowd;
 mod election;
 mod filter;
@@ -11,10 +12,12 @@ mod planned;
 mod present;
 mod recent;
 mod servo;
+mod shift;
 mod tracker;
 
 use std::ops::Range;
 
+use aligner::Aligner;
 use election::Election;
 use ldn_api::config::{ClockMode, Config};
 use ldn_api::control::Lock;
@@ -24,6 +27,7 @@ pub use link::LinkReport;
 pub use planned::PlannedLink;
 pub use present::Present;
 use servo::Servo;
+pub use shift::Alignment;
 
 use crate::driver::{Event, Io};
 use crate::facts::{Cycle, Now, Peer, Time};
@@ -42,6 +46,8 @@ pub struct ClockReport {
     pub follows: Option<PortId>,
     pub hops: u8,
     pub correction_ppb: i64,
+    /// With aligned cycles, the nanoseconds that it is ahead of the clock that it follows.
+    pub alignment_error: Option<i64>,
 }
 
 pub struct Timing {
@@ -59,6 +65,7 @@ pub struct Timing {
     next_probe: Option<Cycle>,
     election: Election,
     servo: Servo,
+    aligner: Option<Aligner>,
     /// The port and id of the neighbour that the servo's state refers to.
     following: Option<(PortId, u64)>,
     reported: (Lock, Option<PortId>),
@@ -87,6 +94,8 @@ impl Timing {
             plan: Vec::new(),
             election: Election::new(config.clock.mode, id),
             servo: Servo::new(tolerance),
+            aligner: (config.clock.mode == ClockMode::Aligned)
+                .then(|| Aligner::new(now.length, tolerance)),
             following: None,
             reported: Default::default(),
         };
@@ -121,6 +130,7 @@ impl Timing {
         match (self.mode, self.election.parent) {
             (ClockMode::Free, _) => Lock::Free,
             (_, None) => Lock::Reference,
+            _ if self.aligner.as_ref().is_some_and(|it| it.error().is_none()) => Lock::Acquiring,
             _ if self.servo.is_locked() => Lock::Locked,
             _ => Lock::Acquiring,
         }
@@ -145,7 +155,7 @@ impl Timing {
         let link = &mut self.links[due];
         link.next_probe =
             now.cycle + (self.interval - (now.cycle - link.next_probe) % self.interval);
-        let (port, label, echo) = (link.port, link.label, link.take_echo());
+        let (port, label, echo, beat) = (link.port, link.label, link.take_echo(), link.beat);
         self.next_probe = self.links.iter().map(|link| link.next_probe).min();
         let probe = Probe {
             sender: self.id,
@@ -156,6 +166,7 @@ impl Timing {
             standing,
             sent: now.time,
             echo,
+            beat,
         };
         Some((port, probe))
     }
@@ -175,10 +186,18 @@ impl Timing {
             return false;
         }
         let sample = link.hear(heard, arrived, own, io);
+        let (lead, round_trip) = link.lead_and_round_trip();
         if let Some(sample) = sample
             && self.following == Some((port, heard.0.sender))
         {
-            self.servo.update(sample);
+            match &mut self.aligner {
+                Some(aligner) => {
+                    aligner.update(&mut self.servo, sample, lead, round_trip);
+                    let beats = self.links.iter_mut().filter_map(|link| link.beat.as_mut());
+                    beats.for_each(|beat| beat.lead = aligner.lead());
+                }
+                None => self.servo.update(sample),
+            }
         }
         self.elect(arrived, io);
         true
@@ -197,9 +216,26 @@ impl Timing {
             self.servo.restart(steady);
             self.following = following;
         }
+        match (&mut self.aligner, self.election.parent) {
+            (Some(aligner), None) => aligner.stand_alone(),
+            (Some(aligner), _) if !self.servo.is_locked() => aligner.unset(),
+            _ => {}
+        }
         let (lock, follows) = (self.lock(), self.election.parent);
         if std::mem::replace(&mut self.reported, (lock, follows)) != (lock, follows) {
             io.report(Event::Clock { lock, follows });
+        }
+    }
+
+    /// How far the clock must now jump ahead, and the network's cycle number less ours.
+    pub fn take_jump(&mut self) -> (i64, i64) {
+        self.aligner.as_mut().map_or((0, 0), Aligner::take_jump)
+    }
+
+    /// Neighbours hear of the ports' new shares with the next probes.
+    pub fn set_shares(&mut self, config: &Config) {
+        for link in &mut self.links {
+            link.beat.iter_mut().for_each(|beat| beat.span_ns = link::span(config, link.port));
         }
     }
 
@@ -241,6 +277,7 @@ impl Timing {
             follows: self.election.parent,
             hops: self.election.hops,
             correction_ppb: (self.servo.correction() * 1e9) as i64,
+            alignment_error: self.aligner.as_ref().and_then(Aligner::error),
         }
     }
 }

@@ -12,8 +12,9 @@ pub struct PlannedLink {
     /// The neighbour and its port, as its probes name them.
     pub(super) sender: (Name, LinkLabel),
     pub(super) latency: Nanos,
-    delay: i64,
+    pub(super) delay: i64,
     round_trip: i64,
+    pub(super) shift: Option<u64>,
 }
 
 /// A link as it is now, in nanoseconds.
@@ -31,11 +32,22 @@ impl PlannedLink {
     pub fn new(part: &part::Link) -> Self {
         let [delay, round_trip] = [part.delay, part.round_trip].map(|it| it.0.min(1 << 40) as i64);
         let sender = (Name::new(part.from.as_bytes()), part.label);
-        Self { sender, latency: part.latency, delay, round_trip }
+        Self {
+            sender,
+            latency: part.latency,
+            delay,
+            round_trip,
+            shift: part.shift.map(|it| it.min(1 << 24)),
+        }
+    }
+
+    /// How much longer d is than half the round trip.
+    pub(super) fn asymmetry(&self) -> i64 {
+        self.delay - self.round_trip / 2
     }
 
     /// What the round trip has gained. Probes cannot tell in which direction, so all of it counts.
-    fn growth(&self, link: &Measured) -> i64 {
+    pub(super) fn growth(&self, link: &Measured) -> i64 {
         link.round_trip.map_or(0, |it| (it - self.round_trip - link.tolerance).max(0))
     }
 
@@ -43,6 +55,11 @@ impl PlannedLink {
     pub(super) fn worst_latency(&self, link: &Measured) -> Nanos {
         let grown = Some(self.growth(link)).filter(|&it| it > 0).map(|it| self.delay + it);
         Nanos((link.wait + grown.unwrap_or(0).max(link.delay)).max(0) as u64)
+    }
+
+    /// The same for a link with a shift, which `needs` so much of its slack.
+    pub(super) fn with_slack(&self, slack: Option<i64>, needs: i64) -> Nanos {
+        self.latency + Nanos(slack.map_or(0, |slack| needs.saturating_sub(slack).max(0) as u64))
     }
 
     /// Whether d has grown by more than `allowance`. The rate class has no gates to absorb that.

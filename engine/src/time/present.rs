@@ -1,5 +1,6 @@
 //! What time it is, by the host's clock and by the cycle clock.
 
+use ldn_api::limits;
 use ldn_api::units::Nanos;
 
 use crate::facts::{Cycle, CycleClock, Now, Time};
@@ -53,8 +54,14 @@ impl Present {
     }
 
     /// Takes the timekeeper's clock.
-    pub fn follow(&mut self, clock: CycleClock) {
-        self.clock = clock;
+    pub fn follow(&mut self, clock: CycleClock, lead: u16) {
+        (self.clock, self.now.lead) = (clock, lead);
+    }
+
+    /// Cuts the present cycle short by `ahead`, and gives the cycles the network's numbers.
+    pub fn align(&mut self, (ahead, lead): (i64, i64)) {
+        self.clock.jump(ahead);
+        self.now.lead = lead.rem_euclid(limits::SLOT_TABLE as i64) as u16;
     }
 
     pub fn step(&mut self, origin: i64, skew: f64) {
@@ -70,7 +77,7 @@ mod tests {
     #[test]
     fn the_present_never_goes_back_even_for_a_clock_that_is_behind() {
         let mut present = Present::new(Nanos(0), 1_000, 100);
-        present.follow(CycleClock::new(Nanos(0), 0, 0.0));
+        present.follow(CycleClock::new(Nanos(0), 0, 0.0), 0);
         let times =
             [500, 1_250, 1_100].map(|it| (present.advance(Nanos(it)), present.now().time).1);
         assert_eq!(times, [1_000, 1_250, 1_250]);

@@ -66,6 +66,24 @@ impl Servo {
         }
     }
 
+    /// The phase that it holds, if it is locked.
+    pub fn target(&self) -> Option<i64> {
+        match self.stage {
+            Stage::Holding { phase, locked: true, .. } => Some(phase),
+            Stage::Tracking(tracker) => tracker.target(),
+            _ => None,
+        }
+    }
+
+    /// Moves that phase.
+    pub fn aim(&mut self, further: i64) {
+        match &mut self.stage {
+            Stage::Holding { phase, .. } => *phase = phase.saturating_add(further),
+            Stage::Tracking(tracker) => tracker.aim(further),
+            _ => {}
+        }
+    }
+
     /// Keeps the last rate, without a pull that no sample would end.
     fn coast(&mut self) {
         self.pull = 0.0;

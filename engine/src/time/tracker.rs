@@ -68,6 +68,15 @@ impl Tracker {
         self.locked
     }
 
+    pub fn target(&self) -> Option<i64> {
+        self.locked.then_some(self.held)
+    }
+
+    /// Moves the phase to hold, and leaves the line where it is.
+    pub fn aim(&mut self, further: i64) {
+        (self.held, self.error) = (self.held.saturating_add(further), self.error - further as f64);
+    }
+
     /// The phase that it holds, if it is within `tolerance` of it.
     pub fn phase_within(&self, tolerance: i64) -> Option<i64> {
         (self.locked && self.error.abs() <= tolerance as f64).then_some(self.held)

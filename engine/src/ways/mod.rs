@@ -31,6 +31,7 @@ pub struct Port {
     pub elsewhere: Option<usize>,
     /// Whether a labelled packet can join its gates as it is, in this worker.
     pub is_direct: bool,
+    has_peer: bool,
     /// Absent while the port is down.
     pub interface: Option<Interface>,
     pub peer: Peer,
@@ -64,6 +65,7 @@ impl Ways {
             role: port.role,
             elsewhere: Some(port.worker).filter(|&other| other != worker),
             is_direct: port.worker == worker && port.has_peer(),
+            has_peer: port.has_peer(),
             interface: None,
             peer: peer(id),
         });
@@ -95,12 +97,14 @@ impl Ways {
     }
 
     pub fn set_peers(&mut self, peer: impl Fn(PortId) -> Peer) {
-        (0..).zip(&mut self.ports).for_each(|(id, port)| port.peer = peer(PortId(id)));
+        (0..self.ports.len() as u8).map(PortId).for_each(|id| _ = self.set_peer(id, peer(id)));
     }
 
     /// Returns whether the mapping has changed.
     pub fn set_peer(&mut self, id: PortId, peer: Peer) -> bool {
-        std::mem::replace(&mut self.ports[id.index()].peer, peer).offset != peer.offset
+        let port = &mut self.ports[id.index()];
+        port.is_direct = port.elsewhere.is_none() && port.has_peer && !peer.is_astray;
+        std::mem::replace(&mut port.peer, peer).offset != peer.offset
     }
 
     /// Whether a frame is labelled, and from another router on the link than our neighbour.

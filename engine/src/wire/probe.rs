@@ -6,8 +6,12 @@ use ldn_api::control::Lock;
 use ldn_api::limits;
 use ldn_api::net::LinkLabel;
 
+use super::queues;
+
 const MAGIC: [u8; 4] = *b"LDN\x01";
 const FIXED: usize = 61;
+/// The type of the field that holds a [`Beat`].
+const BEAT: u8 = 2;
 /// No clock shows more, so differences of two times, and sums of two differences, cannot overflow.
 const LATEST: i64 = (1 << 62) - 1;
 const LOCKS: [Lock; 4] = [Lock::Free, Lock::Reference, Lock::Acquiring, Lock::Locked];
@@ -60,6 +64,32 @@ pub struct Standing {
     pub hops: u8,
 }
 
+/// What an aligned router adds, as the last field of its probes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Beat {
+    /// The network's cycle number less the sender's own.
+    pub lead: i64,
+    /// The time into a cycle by which the port has sent its punctual cyclic packets.
+    pub span_ns: u32,
+}
+
+impl Beat {
+    pub const SIZE: usize = 13;
+
+    fn parse(mut bytes: &[u8]) -> Option<Self> {
+        let bytes = &mut bytes;
+        take(bytes).filter(|&kind| kind == [BEAT])?;
+        let lead = i64::from_be_bytes(take(bytes)?);
+        Some(Self { lead, span_ns: u32::from_be_bytes(take(bytes)?) })
+    }
+
+    pub fn emit(self, out: &mut [u8]) {
+        out[0] = BEAT;
+        out[1..9].copy_from_slice(&self.lead.to_be_bytes());
+        out[9..Self::SIZE].copy_from_slice(&self.span_ns.to_be_bytes());
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Probe {
     /// Drawn afresh whenever the sender's clock starts. Never zero.
@@ -73,6 +103,8 @@ pub struct Probe {
     pub sent: i64,
     /// Whose probes the sender heard since its last one, and their least arrival − sent.
     pub echo: Option<(u64, i64)>,
+    /// It follows the report of queues, if there is one, and is written apart from the rest.
+    pub beat: Option<Beat>,
 }
 
 fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
@@ -82,7 +114,7 @@ fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
 }
 
 impl Probe {
-    /// Bytes after the name are ignored: they are padding, or fields of a later release.
+    /// Unknown bytes after the name are ignored: they are padding, or fields of a later release.
     pub fn parse(mut bytes: &[u8]) -> Option<Self> {
         let bytes = &mut bytes;
         take(bytes).filter(|magic| *magic == MAGIC)?;
@@ -99,15 +131,17 @@ impl Probe {
         let [name_length] = take(bytes)?;
         let lock = *LOCKS.get(usize::from(lock))?;
         let sound = sender != 0 && (0..LATEST).contains(&sent) && (-LATEST..LATEST).contains(&gap);
+        let (name, fields) = bytes.split_at_checked(name_length.into())?;
         sound.then_some(Self {
             sender,
-            name: Name::new(bytes.get(..name_length.into())?),
+            name: Name::new(name),
             link,
             cycle_ns,
             interval_ns,
             standing: Standing { lock, reference: Reference { epoch, id }, hops },
             sent,
             echo: (heard != 0).then_some((heard, gap)),
+            beat: Beat::parse(queues::skip(fields)),
         })
     }
 
@@ -174,6 +208,7 @@ mod tests {
             },
             sent: 256,
             echo: Some((0xbb, -2)),
+            beat: None,
         };
         let mut out = vec![0; probe.length()];
         probe.emit(&mut out);
@@ -182,6 +217,18 @@ mod tests {
         assert_eq!(Probe::parse(&out), Some(probe));
         restamp(&mut out, 77);
         assert_eq!(Probe::parse(&out), Some(Probe { sent: 77, ..probe }));
+    }
+
+    #[test]
+    fn a_beat_keeps_its_bytes_and_is_found_behind_a_report_of_queues() {
+        let (beat, mut field) = (Beat { lead: -2, span_ns: 0x0102 }, [0; Beat::SIZE]);
+        beat.emit(&mut field);
+        assert_eq!(field, [2, 255, 255, 255, 255, 255, 255, 255, 254, 0, 0, 1, 2]);
+        for report in [&[][..], &[1, 1, 0, 0, 3, 232, 0, 0, 0, 7, 15]] {
+            let bytes = [&BYTES, report, &field].concat();
+            assert_eq!(Probe::parse(&bytes).unwrap().beat, Some(beat));
+            assert_eq!(Probe::parse(&bytes[..bytes.len() - 1]).unwrap().beat, None);
+        }
     }
 
     #[test]

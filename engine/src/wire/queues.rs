@@ -28,6 +28,12 @@ pub fn parse(bytes: &[u8]) -> Option<(u32, impl Iterator<Item = (u32, u8)>)> {
     ))
 }
 
+/// What follows the report, or all of `bytes` if they start with none.
+pub fn skip(bytes: &[u8]) -> &[u8] {
+    let [QUEUES, count, ..] = *bytes else { return bytes };
+    bytes.get(length(count.into())..).unwrap_or_default()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
