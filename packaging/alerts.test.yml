@@ -18,6 +18,9 @@ tests:
       - { series: 'ldn_replica_dead{instance="ill",flow="f",path="2"}', values: "1x20" }
       - { series: 'ldn_mapping_slow{instance="ill",port="a"}', values: "1x20" }
       - { series: 'ldn_mapping_slow{instance="well",port="a"}', values: "0x20" }
+      - { series: 'ldn_mapping_aligned{instance="ill",port="a"}', values: "0x20" }
+      - { series: 'ldn_mapping_planned_shift{instance="ill",port="a"}', values: "1x20" }
+      - { series: 'ldn_mapping_aligned{instance="well",port="a"}', values: "0x20" }
       - { series: 'ldn_mapping_strangers{instance="ill",port="a"}', values: "1x20" }
       - { series: 'ldn_mapping_strangers{instance="well",port="a"}', values: "0x20" }
       - { series: 'ldn_flow_policed_packets_total{instance="ill",flow="f"}', values: "0x20" }
@@ -34,5 +37,6 @@ tests:
           - { labels: '{alertname="LdnNeighbourLost",instance="ill"}', value: 1 }
           - { labels: '{alertname="LdnReplicaPathDead",instance="ill"}', value: 1 }
           - { labels: '{alertname="LdnLinkSlow",instance="ill"}', value: 1 }
+          - { labels: '{alertname="LdnLinkUnaligned",instance="ill"}', value: 1 }
           - { labels: '{alertname="LdnSeveralNeighbours",instance="ill"}', value: 1 }
           - { labels: '{alertname="LdnFlowBeyondItsDeclaration",instance="ill"}', value: 1 }

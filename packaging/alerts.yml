@@ -40,6 +40,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The link to {{ $labels.port }} of {{ $labels.instance }} is slower than planned"
+      - alert: LdnLinkUnaligned
+        expr: ldn_mapping_aligned == 0 and ldn_mapping_planned_shift
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "The plan has slots on {{ $labels.port }} of {{ $labels.instance }}, whose neighbour has other cycles"
       - alert: LdnSeveralNeighbours
         expr: ldn_mapping_strangers > 0
         for: 30s

@@ -121,9 +121,11 @@ local PROBE = {
     { "queue_step_ns", ProtoField.uint32, "One level of a queue, ns" },
     { "queue_to", ProtoField.uint32, "Queue towards", base.HEX },
     { "queue_level", ProtoField.uint8, "Level" },
+    { "lead", ProtoField.int64, "The network's cycle number less its own" },
+    { "span_ns", ProtoField.uint32, "Its cyclic packets end by, ns" },
 }
 local probe_field = declare(probe, PROBE)
-local NAME, QUEUES = 61, 1
+local NAME, QUEUES, BEAT = 61, 1, 2
 
 function probe.dissector(tvb, pinfo, root)
     if tvb:len() < NAME or tvb(0, 3):string() ~= "LDN" then
@@ -148,6 +150,11 @@ function probe.dissector(tvb, pinfo, root)
         for entry = at + 6, math.min(at + 1 + 5 * tvb(at + 1, 1):uint(), tvb:len() - 5), 5 do
             tree:add(probe_field.queue_to, tvb(entry, 4)):add(probe_field.queue_level, tvb(entry + 4, 1))
         end
+        at = at + 6 + 5 * tvb(at + 1, 1):uint()
+    end
+    if at + 13 <= tvb:len() and tvb(at, 1):uint() == BEAT then
+        tree:add(probe_field.lead, tvb(at + 1, 8))
+        tree:add(probe_field.span_ns, tvb(at + 9, 4))
     end
     return tvb:len()
 end

@@ -125,6 +125,9 @@ fn text(name: &str, cycle: Nanos, ports: &[(String, Bytes)]) -> Result<String> {
          name = {}\n\
          # The same on all routers. `ldnctl doctor` recommends one for this host.\n\
          cycle = \"{cycle}\"\n\n\
+         [clock]\n\
+         # The routers agree on their cycles through their own probes, so that flows can have slots.\n\
+         mode = \"aligned\"\n\n\
          [control]\n\
          # Its members may use ldnctl, besides the user that runs ldnd.\n\
          # group = \"ldn\"\n\n\

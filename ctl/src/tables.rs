@@ -3,7 +3,8 @@
 use std::fmt::{Debug, Display};
 
 use ldn_api::control::{
-    ClockStatus, Distribution, FlowStatus, Flows, FullMappings, SinkStats, Stats, Status,
+    Alignment, ClockStatus, Distribution, FlowStatus, Flows, FullMappings, FullStatus, SinkStats,
+    Stats, Status,
 };
 use ldn_api::flow::{Class, Match};
 use ldn_api::units::{Bytes, Nanos, grouped};
@@ -37,7 +38,33 @@ pub fn clock(clock: &ClockStatus) -> String {
     word(clock.lock) + &following.unwrap_or_default()
 }
 
-pub fn status(status: Status) -> String {
+/// Nothing, unless the router is aligned or its plan asks for that.
+fn alignments<'a>(links: impl Iterator<Item = &'a Alignment> + Clone) -> String {
+    let rows = links.clone().map(|it| {
+        let [error, delay, slack] =
+            [it.error_ns, it.delay_ns, it.slack_ns].map(|it| or_dash(it.map(signed_time)));
+        let aligned = if it.aligned { "yes" } else { "no" }.into();
+        [
+            it.port.clone(),
+            it.neighbour.clone(),
+            aligned,
+            error,
+            delay,
+            or_dash(it.shift),
+            or_dash(it.planned_shift),
+            slack,
+        ]
+    });
+    let header =
+        ["PORT", "NEIGHBOUR", "ALIGNED", "ERROR", "DELAY SEEN", "SHIFT", "PLANNED", "SLACK"];
+    if links.count() == 0 { String::new() } else { format!("\n\n{}", table(header, rows)) }
+}
+
+pub fn status(FullStatus { released: status, more }: FullStatus) -> String {
+    let error = more.alignment_error_ns.map(|it| match status.clock.follows {
+        Some(_) => format!(", and aligned with an error of {}", signed_time(it)),
+        None => " of aligned cycles".into(),
+    });
     let Status { name, pid, release, cycle_ns, margin_ns, queues, flows, routes, clock, .. } =
         &status;
     let taken = |reserved: Bytes, budget: Bytes| {
@@ -84,8 +111,8 @@ pub fn status(status: Status) -> String {
          routes  {routes}\n\n{}",
         status.uptime_ns,
         word(status.poll),
-        self::clock(clock),
-        table(header, ports)
+        self::clock(clock) + &error.unwrap_or_default(),
+        table(header, ports) + &alignments(more.alignments.iter())
     )
 }
 
@@ -127,7 +154,8 @@ pub fn mappings(FullMappings { mappings, .. }: FullMappings) -> String {
             "NEEDS MARGIN",
         ],
         rows,
-    ) + &joined(refusals, "")
+    ) + &alignments(mappings.iter().filter_map(|it| it.more.alignment.as_ref()))
+        + &joined(refusals, "")
 }
 
 fn describe(matches: &Match) -> String {
@@ -164,7 +192,13 @@ pub fn flows(Flows { flows }: Flows) -> String {
                 joined(flow.paths().map(|path| joined(path.iter().map(|link| link.0), ",")), " | ")
             },
             status.port.clone(),
-            grouped(status.cycle_bytes.0),
+            grouped(status.cycle_bytes.0)
+                + &match (flow.every, flow.slot) {
+                    (Some(every @ 2..), slot) => {
+                        format!(" in slot {} of {every}", slot.unwrap_or(0))
+                    }
+                    _ => String::new(),
+                },
             or_dash(flow.class.is_none().then(|| format!("{:.1}", status.jitter_bound_ns))),
             grouped(status.packets.conforming),
             grouped(status.packets.excess),

@@ -1,6 +1,7 @@
 //! What a router's counters say is amiss, and what would mend it.
 
-use ldn_api::control::{FlowStatus, FullStatus, SlowLink, Stranger, UnusedPort};
+use ldn_api::config::ClockMode;
+use ldn_api::control::{Alignment, FlowStatus, FullStatus, SlowLink, Stranger, UnusedPort};
 use ldn_api::flow::Class;
 use ldn_api::units::{Rate, grouped};
 use serde::Serialize;
@@ -12,8 +13,8 @@ const MOST_SHOWN: usize = 20;
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Warning {
-    /// `idle`, `excess`, `policed`, `oversize`, `tagged`, `unused_port`, `slow_link`, `stranger`
-    /// or `unchecked`.
+    /// `idle`, `excess`, `policed`, `oversize`, `tagged`, `unused_port`, `slow_link`, `unaligned`,
+    /// `stranger` or `unchecked`.
     pub kind: &'static str,
     /// The flow or the port.
     pub name: String,
@@ -32,6 +33,7 @@ pub fn of_router(status: &FullStatus, flows: &[FlowStatus]) -> Vec<Warning> {
         .slow_links
         .iter()
         .map(slow_link)
+        .chain(status.more.alignments.iter().filter_map(|it| unaligned(status.clock.mode, it)))
         .chain(status.more.strangers.iter().map(stranger))
         .chain(status.more.unused_ports.iter().map(unused_port))
         .chain(unchecked)
@@ -68,6 +70,20 @@ fn slow_link(SlowLink { port, neighbour, latency_ns, planned_ns, .. }: &SlowLink
         "the link from {neighbour} on {port} {figures}, so its packets are marked late; run `ldnctl discover` and plan again"
     );
     Warning { kind: "slow_link", name: port.clone(), message }
+}
+
+fn unaligned(mode: ClockMode, link: &Alignment) -> Option<Warning> {
+    let Alignment { port, neighbour, error_ns, .. } = link;
+    let cause = match error_ns {
+        _ if link.aligned || link.planned_shift.is_none() => return None,
+        _ if mode != ClockMode::Aligned => "set clock.mode = \"aligned\" here".into(),
+        None => format!("if that lasts, check that {neighbour} has clock.mode = \"aligned\""),
+        Some(_) => "align every router, remove any mapping that was set by hand, and if a delay has changed, plan again".into(),
+    };
+    let message = format!(
+        "the plan has slots, and {neighbour} on {port} does not have this router's cycles, so packets are marked late; {cause}"
+    );
+    Some(Warning { kind: "unaligned", name: port.clone(), message })
 }
 
 pub fn stranger(Stranger { port, name, mac, is_own, .. }: &Stranger) -> Warning {

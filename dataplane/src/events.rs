@@ -57,6 +57,11 @@ impl EventLog {
                 "the link is slower than planned, so its packets are marked late; run `ldnctl discover` and plan again"
             ),
             Event::LinkAsPlanned { port } => info!(port = at(port), "the link is as planned again"),
+            Event::LinkAstray { port } => warn!(
+                port = at(port),
+                "the plan has slots, and the neighbour does not have our cycles, so packets are marked late; `ldnctl status` says more"
+            ),
+            Event::LinkAligned { port } => info!(port = at(port), "the link is aligned again"),
             Event::Clock { lock, follows } => {
                 info!(state = ?lock, follows = follows.map(at), "cycle clock")
             }

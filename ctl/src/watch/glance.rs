@@ -18,7 +18,7 @@ pub fn status(socket: &Path, json: bool) -> Result<String> {
     if json {
         return with(answer, [("warnings", json!(warnings))]);
     }
-    Ok(tables::status(status.released) + &warnings::render(&warnings))
+    Ok(tables::status(status) + &warnings::render(&warnings))
 }
 
 pub fn stats(socket: &Path, json: bool) -> Result<String> {

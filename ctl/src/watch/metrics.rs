@@ -1,7 +1,9 @@
 //! A router's counters in Prometheus's terms. `packaging/alerts.yml` relies on the names.
 
 use anyhow::Result;
-use ldn_api::control::{Distribution, Lock, Mapping, MappingState, MoreMapping, PortStatus};
+use ldn_api::control::{
+    Alignment, Distribution, Lock, Mapping, MappingState, MoreMapping, PortStatus,
+};
 use ldn_api::counters::{FlowTraffic, SinkTraffic, Traffic};
 use ldn_api::units::Nanos;
 use prometheus::TextEncoder;
@@ -67,6 +69,18 @@ const MAPPING_GAUGES: [Reading<Mapping, Option<f64>>; 4] = [
 const VARIATION_GAUGES: [Reading<MoreMapping, Option<Nanos>>; 2] = [
     ("variation_seconds", "How much longer the slower probes take.", |it| it.variation_ns),
     ("margin_needed_seconds", "The margin that would cover that.", |it| it.margin_needed_ns),
+];
+const ALIGNMENT_GAUGES: [Reading<Alignment, Option<f64>>; 4] = [
+    ("aligned", "Whether the neighbour has the same cycles.", |it| Some(it.aligned.into())),
+    ("alignment_error_seconds", "How far our clock is ahead of the neighbour's.", |it| {
+        it.error_ns.map(|error| error as f64 / 1e9)
+    }),
+    ("shift", "The cycles from the neighbour's sending to ours.", |it| {
+        it.shift.map(|shift| shift as f64)
+    }),
+    ("planned_shift", "What the plan gives for that.", |it| {
+        it.planned_shift.map(|shift| shift as f64)
+    }),
 ];
 const FLOW_COUNTERS: [Reading<FlowTraffic, u64>; 6] = [
     ("conforming", "Packets within a flow's envelope.", |it| it.conforming),
@@ -161,6 +175,9 @@ impl Page {
         ] {
             self.gauge(name, help, [(vec![], value)]);
         }
+        let error = status.more.alignment_error_ns.map(|error| (vec![], error as f64 / 1e9));
+        let help = "How far the clock is ahead of the one that it is aligned to.";
+        self.gauge("clock_alignment_error_seconds", help, error);
         let it = stats.frames;
         let places = [
             ("free", it.free),
@@ -205,6 +222,11 @@ impl Page {
         for (name, help, read) in VARIATION_GAUGES {
             let each = map.mappings.iter();
             let samples = each.filter_map(|it| Some((port(&it.port), seconds(read(&it.more)?))));
+            self.gauge(&format!("mapping_{name}"), help, samples);
+        }
+        for (name, help, read) in ALIGNMENT_GAUGES {
+            let each = status.more.alignments.iter();
+            let samples = each.filter_map(|it| Some((port(&it.port), read(it)?)));
             self.gauge(&format!("mapping_{name}"), help, samples);
         }
         let is_slow = |name: &String| status.more.slow_links.iter().any(|it| it.port == *name);

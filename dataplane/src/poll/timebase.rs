@@ -37,8 +37,8 @@ impl Timebase {
     /// It starts level with the monotonic clock.
     pub fn new(config: &Config) -> Self {
         let (raw, monotonic) = clock::raw_and_monotonic();
-        let ahead =
-            (config.clock.mode == ClockMode::Locked).then(|| monotonic.0 as i64 - raw.0 as i64);
+        let ahead = matches!(config.clock.mode, ClockMode::Locked | ClockMode::Aligned)
+            .then(|| monotonic.0 as i64 - raw.0 as i64);
         Self::starting(monotonic.0 as i64, ahead, clock::namespace_offset())
     }
 

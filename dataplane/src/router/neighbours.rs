@@ -2,7 +2,7 @@
 
 use ldn_api::Extended;
 use ldn_api::control::{
-    FullMappings, Mapping, MappingState, MoreMapping, MoreStatus, SlowLink, Stranger,
+    Alignment, FullMappings, Mapping, MappingState, MoreMapping, MoreStatus, SlowLink, Stranger,
 };
 use ldn_api::net::PortId;
 use ldn_engine::LinkReport;
@@ -24,6 +24,7 @@ impl Router {
     pub(super) fn add_link_faults(&self, status: &mut MoreStatus) {
         for (port, link) in self.link_reports() {
             status.strangers.extend(self.strangers(port, &link));
+            status.alignments.extend(self.alignment(port, &link));
             if link.too_slow {
                 let mut slow = SlowLink::default();
                 slow.port.clone_from(&self.config.port(port).name);
@@ -40,10 +41,19 @@ impl Router {
         for (port, link) in self.link_reports() {
             let mut more = MoreMapping::default();
             (more.variation_ns, more.margin_needed_ns) = (link.variation, link.margin_needed);
+            more.alignment = self.alignment(port, &link);
             more.strangers = self.strangers(port, &link);
             all.mappings.push(Extended { released: self.mapping(port, &link), more });
         }
         all
+    }
+
+    fn alignment(&self, port: PortId, link: &LinkReport) -> Option<Alignment> {
+        let (seen, mut it) = (link.alignment?, Alignment::default());
+        (it.port, it.neighbour) = (self.config.port(port).name.clone(), link.name?.to_string());
+        (it.aligned, it.error_ns, it.delay_ns) = (seen.is_aligned, seen.error, seen.delay);
+        (it.shift, it.planned_shift, it.slack_ns) = (seen.shift, seen.planned_shift, seen.slack);
+        Some(it)
     }
 
     fn strangers(&self, port: PortId, link: &LinkReport) -> Vec<Stranger> {

@@ -1,6 +1,7 @@
 //! Answers to `status` and `stats`.
 
 use anyhow::Result;
+use ldn_api::config::ClockMode;
 use ldn_api::control::{
     ClockStatus, Distribution, Frames, FullStatus, MoreStatus, PortStats, PortStatus, REVISION,
     Stats, Status, UnusedPort,
@@ -8,6 +9,7 @@ use ldn_api::control::{
 use ldn_api::counters::{Drops, Traffic};
 use ldn_api::net::PortId;
 use ldn_api::units::{Nanos, Share};
+use ldn_engine::ClockReport;
 
 use super::Router;
 use crate::kernel::links::{self, Counts};
@@ -43,9 +45,11 @@ impl Census {
 }
 
 impl Router {
-    pub(super) fn status(&self) -> FullStatus {
+    /// For a client of this `revision`.
+    pub(super) fn status(&self, revision: u32) -> FullStatus {
+        let clock = self.workers.call(0, |worker| worker.engine.clock_report());
         let mut more = MoreStatus::default();
-        more.revision = REVISION;
+        (more.revision, more.alignment_error_ns) = (REVISION, clock.alignment_error);
         self.add_link_faults(&mut more);
         for (port, slot) in self.config.ports.iter().zip(&self.devices.slots) {
             let Some(cause) = &slot.complaint else { continue };
@@ -53,12 +57,11 @@ impl Router {
             (unused.port, unused.cause) = (port.name.clone(), cause.clone());
             more.unused_ports.push(unused);
         }
-        FullStatus { released: self.outline(), more }
+        FullStatus { released: self.outline(clock, revision), more }
     }
 
-    fn outline(&self) -> Status {
+    fn outline(&self, clock: ClockReport, revision: u32) -> Status {
         let config = &self.config;
-        let clock = self.workers.call(0, |worker| worker.engine.clock_report());
         Status {
             pid: std::process::id(),
             name: config.name.clone(),
@@ -73,7 +76,11 @@ impl Router {
             queue_frames: config.poll.queue_frames as u64,
             poll: config.poll.mode,
             clock: ClockStatus {
-                mode: config.clock.mode,
+                // An older client would refuse the whole answer for a mode that it does not know.
+                mode: match config.clock.mode {
+                    ClockMode::Aligned if revision < 2 => ClockMode::Locked,
+                    mode => mode,
+                },
                 lock: clock.lock,
                 follows: clock.follows.map(|port| config.port(port).name.clone()),
                 hops: clock.hops,

@@ -56,7 +56,7 @@ impl Router {
             self.require_unlocked()?;
         }
         match request {
-            Request::Status => ok(self.status()),
+            Request::Status => ok(self.status(session.revision)),
             Request::Stats => ok(self.stats()?),
             Request::MapShow => ok(self.mappings()),
             Request::MapSet { port, offset } => {
