@@ -58,6 +58,7 @@ pub fn resolve(
     for keys in file.router {
         source.resolve(keys, |keys| {
             let router = Router {
+                clock: keys.clock,
                 clock_error: given(keys.clock_error).unwrap_or_default(),
                 origin: given(keys.origin),
                 poll: keys.poll,

@@ -67,9 +67,10 @@ impl Scenario {
 
     pub fn config_text(&self, node: NodeId, placement: &Placement) -> String {
         let Some(router) = &self.nodes[node].router else { return String::new() };
-        let is_own_clock = self.clock != ClockMode::Tai;
+        let mode = router.clock.unwrap_or(self.clock);
+        let is_own_clock = mode != ClockMode::Tai;
         let clock = table([
-            ("mode", Value::try_from(self.clock).ok()),
+            ("mode", Value::try_from(mode).ok()),
             ("origin", text(self.origin(node, placement.seed)).filter(|_| is_own_clock)),
             ("probe_interval", self.probe_interval.and_then(text)),
             ("error", text(router.clock_error).filter(|_| router.clock_error.0 != 0)),

@@ -57,6 +57,7 @@ pub struct Host {
 #[serde(deny_unknown_fields)]
 pub struct Router {
     pub name: String,
+    pub clock: Option<ClockMode>,
     pub clock_error: Option<Text<ClockError>>,
     pub origin: Option<Text<Nanos>>,
     #[serde(default)]

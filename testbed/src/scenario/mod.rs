@@ -32,8 +32,9 @@ const VERSION: i64 = 1;
 /// Every packet's latency is kept until the end.
 pub const MOST_PACKETS: u64 = 200_000_000;
 
-pub const BUILT_IN: [(&str, &str); 11] = [
+pub const BUILT_IN: [(&str, &str); 12] = [
     ("line", include_str!("../../scenarios/line.toml")),
+    ("aligned", include_str!("../../scenarios/aligned.toml")),
     ("drift", include_str!("../../scenarios/drift.toml")),
     ("contention", include_str!("../../scenarios/contention.toml")),
     ("contention-priority", include_str!("../../scenarios/contention-priority.toml")),
@@ -139,6 +140,8 @@ pub struct Node {
 
 #[derive(Clone, Debug)]
 pub struct Router {
+    /// In place of the scenario's.
+    pub clock: Option<ClockMode>,
     pub clock_error: ClockError,
     pub origin: Option<Nanos>,
     pub poll: PollMode,

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 
 use ldn_api::bounds;
-use ldn_api::config::Config;
+use ldn_api::config::{ClockMode, Config};
 use ldn_api::source::Error;
 use ldn_api::units::Nanos;
 
@@ -17,6 +17,13 @@ pub struct Bounds {
     /// The tighter bound for the phases that the routers had when traffic began.
     pub for_phases: Nanos,
     pub jitter: Nanos,
+}
+
+/// The largest shift that aligned routers learn with no plan, for a port of the first. The delay
+/// that they see has the error of their clocks in it.
+fn worst_shift([from, to]: [&Config; 2], port: usize, delay: Nanos) -> u64 {
+    let span = bounds::cyclic_span(from.ports[port].rate, from.ports[port].share, from.cycle);
+    bounds::shift(delay + Nanos(to.hysteresis.0 / 2), span, to.margin, to.hysteresis, to.cycle)
 }
 
 impl Scenario {
@@ -79,14 +86,22 @@ impl Scenario {
             let shaping = admitted.shaping(self.cycle, gateway.clock_tolerance).ok()?.delay;
             let paths = self.paths(flow);
             let latency = |is_worst: bool| {
-                let cost = |(_, link, to): (NodeId, LinkId, NodeId)| {
-                    let (delay, wait) = measured(link, to);
-                    let wait = if is_worst {
-                        configs[&to].worst_wait()
-                    } else {
-                        Nanos(wait.max(0) as u64)
-                    };
-                    bounds::link_latency(delay, wait, self.cycle)
+                let cost = |(from, link, to): (NodeId, LinkId, NodeId)| {
+                    let ((delay, wait), ends) =
+                        (measured(link, to), [&configs[&from], &configs[&to]]);
+                    match (is_worst, ends.iter().all(|it| it.clock.mode == ClockMode::Aligned)) {
+                        (true, true) => {
+                            self.cycle * worst_shift(ends, self.port(from, link), delay)
+                        }
+                        (true, false) => {
+                            bounds::link_latency(delay, ends[1].worst_wait(), self.cycle)
+                        }
+                        // Only between aligned routers can τ rightly be negative.
+                        (false, true) => Nanos((delay + self.cycle).0.saturating_add_signed(wait)),
+                        (false, false) => {
+                            bounds::link_latency(delay, Nanos(wait.max(0) as u64), self.cycle)
+                        }
+                    }
                 };
                 let sums =
                     paths.iter().map(|path| self.steps(&path[1..path.len() - 1]).map(cost).sum());

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use ldn_api::config::Role;
+use ldn_api::config::{ClockMode, Role};
 use ldn_api::source::Source;
-use ldn_api::units::Share;
+use ldn_api::units::{Nanos, Share};
 use ldn_planner::network::{Link, Node, Port};
 use ldn_planner::plan::Way;
 use ldn_planner::{Method, Network, Planner, import};
@@ -13,7 +13,7 @@ use toml::Table;
 
 use super::configs::{list, number, table, text};
 use super::timing::sender_keys;
-use super::{Ethernet, Flow, NodeId, Placement, Scenario};
+use super::{Ethernet, Flow, LinkId, NodeId, Placement, Scenario};
 
 impl Scenario {
     /// The flows that are asked of the planner, as its file of flows.
@@ -60,12 +60,13 @@ impl Scenario {
         keys
     }
 
-    /// What `ldnctl discover` would find, with the scenario's own delays.
-    fn network(&self) -> Result<Network> {
+    /// What `ldnctl discover` would find, where `delay` gives d for a link into a router.
+    fn network(&self, delay: impl Fn(LinkId, NodeId) -> Nanos) -> Result<Network> {
         let (mut network, first) = (Network::default(), self.hosts().count());
-        network.cycle = Some(self.cycle);
+        (network.cycle, network.aligned) = (Some(self.cycle), true);
         for router in self.routers() {
             let (config, mut node) = (self.config(router, &Placement::default())?, Node::default());
+            network.aligned &= config.clock.mode == ClockMode::Aligned;
             (node.margin, node.hysteresis) = (Some(config.margin), Some(config.hysteresis));
             for (own, &id) in config.ports.iter().zip(&self.nodes[router].links) {
                 let mut port = Port::default();
@@ -80,7 +81,7 @@ impl Scenario {
                 }
                 let mut link = Link::default();
                 (link.from, link.to) = (router - first, self.peer(router, id) - first);
-                (link.port, link.delay) = (port, Some(self.links[id].delay));
+                (link.port, link.delay) = (port, Some(delay(id, self.peer(router, id))));
                 network.links.push(link);
             }
             node.name = config.name;
@@ -91,8 +92,13 @@ impl Scenario {
 
     /// The scenario with its flows planned, on its network as it is written.
     pub fn planned(&self) -> Result<Self> {
+        self.planned_for(|link, _| self.links[link].delay)
+    }
+
+    /// The same, where `delay` gives d for a link into a router.
+    pub fn planned_for(&self, delay: impl Fn(LinkId, NodeId) -> Nanos) -> Result<Self> {
         let Some(algorithm) = self.planner else { return Ok(self.clone()) };
-        let network = self.network()?;
+        let network = self.network(delay)?;
         let demands =
             import::flows(&Source::new("the scenario's flows", &self.demands_text()), &network)?
                 .value;
