@@ -31,6 +31,9 @@ pub struct PlanArguments {
     /// The cycle length, such as 200us [default: the file's]
     #[arg(long)]
     cycle: Option<Nanos>,
+    /// Take the routers' cycles to be aligned, and give each flow a slot [default: the file's]
+    #[arg(long)]
+    aligned: bool,
     /// The rate of links that the file gives none, such as 10Gbps
     #[arg(long, value_name = "RATE")]
     link_rate: Option<Rate>,
@@ -160,6 +163,7 @@ pub fn plan(given: PlanArguments, json: bool) -> Result<String> {
     (assumptions.link_rate, assumptions.link_delay) = (given.link_rate, given.link_delay);
     (assumptions.edge_rate, assumptions.deadline) = (given.edge_rate, given.deadline);
     (assumptions.overhead, assumptions.clock_tolerance) = (given.overhead, given.clock_tolerance);
+    assumptions.aligned = given.aligned;
     note_gaps(&network, &demands, &assumptions);
     let planner = Planner::new(network, assumptions);
     let mut planner = planner.map_err(|cause| anyhow!("{}: {cause}", given.network.display()))?;

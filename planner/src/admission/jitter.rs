@@ -33,7 +33,9 @@ impl Planner {
             (Demand { constant_latency: false, ..demand.clone() }, request.clone());
         (relaxed.is_constant, relaxed.is_served) = (false, plain.is_served());
         if let Ok(route) = route {
-            let leanest = relaxed.route(&self.model, route.paths.clone());
+            let leanest = relaxed.route(&self.model, route.paths.clone()).and_then(|_| {
+                relaxed.paces_on(&self.model, &route.paths).find(|it| it.every == route.slot.every)
+            });
             if leanest.is_none_or(|it| it.per_cycle > route.per_cycle) {
                 return;
             }

@@ -8,7 +8,7 @@ use ldn_api::units::{Bytes, Nanos, Rate, Share};
 use super::refusal;
 use crate::algorithms::Load;
 use crate::algorithms::dcr::{self, Arc, Ask, Graph, Strategy};
-use crate::model::{Model, Path, Request, climb, tree_to};
+use crate::model::{Model, Path, Request, Use, climb, tree_to};
 use crate::plan::Promise;
 use crate::{Class, Demand};
 
@@ -43,7 +43,7 @@ impl Lower {
     }
 
     /// What it takes of the routers' CPUs. The deadline class has no admission, and takes nothing.
-    pub fn processing(&self, model: &Model) -> Vec<(usize, u64)> {
+    pub fn processing(&self, model: &Model) -> Vec<Use> {
         let carried = self.outcome.iter().filter(|_| self.demand.class == Class::Rate);
         carried.flat_map(|it| self.request.processing(model, &it.path)).collect()
     }
@@ -264,7 +264,7 @@ fn check_processing(
     path: &[usize],
 ) -> Result<(), String> {
     let lacking = load.lacking(&Vec::from_iter(request.processing(model, path)));
-    lacking.map_or(Ok(()), |(resource, needed)| Err(refusal::full(model, load, resource, needed)))
+    lacking.map_or(Ok(()), |it| Err(refusal::full(model, load, it)))
 }
 
 /// The bytes after the Ethernet header, with so many labels.

@@ -6,14 +6,17 @@ mod lower;
 mod matches;
 mod rebalance;
 mod refusal;
+mod resume;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use ldn_api::bounds;
 use ldn_api::units::{Bytes, Rate};
+use ldn_api::{bounds, limits};
 
-use crate::algorithms::{Algorithm, Load, Method, Progress, balanced, cgrr, klone, replicas, spf};
-use crate::model::{Assumptions, Model, Path, Request, Route};
+use crate::algorithms::{
+    Algorithm, Load, Method, Progress, balanced, cgrr, klone, replicas, slots, spf,
+};
+use crate::model::{Assumptions, Model, Request, Route};
 use crate::plan::{self, Plan, PlannedFlow, Promise};
 use crate::{Class, Demand, Network};
 pub(crate) use lower::Lower;
@@ -67,86 +70,6 @@ impl Planner {
         })
     }
 
-    /// Takes up a stored plan, and checks that each of its promises holds on its network.
-    pub fn resume(plan: Plan) -> Result<Self, String> {
-        crate::import::check(&plan.network)
-            .map_err(|fault| format!("its network: {}", fault.message))?;
-        let mut planner = Self::new(plan.network, plan.assumptions)?;
-        (planner.upper_bound, planner.moves) = (plan.upper_bound_bps, plan.moves);
-        for PlannedFlow { demand, accepted, promise, reason } in plan.flows {
-            let request = planner.request(&demand)?;
-            let broken = |cause| format!("flow {:?}: {cause}; plan again", demand.name);
-            let promise = match promise {
-                _ if !accepted => Err(reason.unwrap_or_default()),
-                promise => Ok(promise
-                    .ok_or_else(|| broken("its path or its reservation is missing".into()))?),
-            };
-            if demand.class == Class::Cyclic {
-                let route = match promise {
-                    Ok(promise) => Ok(planner.keep(&request, &promise).map_err(broken)?),
-                    Err(reason) => Err(reason),
-                };
-                planner.push(Entry { demand, request, route });
-                continue;
-            }
-            let outcome = match promise {
-                Ok(Promise { way, rates_bps, .. }) => {
-                    let path = planner
-                        .model
-                        .follow(&way, request.from, request.to)
-                        .ok_or("its path is not in the network".into());
-                    Ok(path
-                        .and_then(|path| {
-                            planner.rates.check(
-                                (&planner.model, &planner.load),
-                                &demand,
-                                &request,
-                                path,
-                                rates_bps,
-                            )
-                        })
-                        .map_err(broken)?)
-                }
-                Err(reason) => Err(reason),
-            };
-            planner.push_lower(Lower { demand, request, outcome });
-        }
-        match planner.too_jittery() {
-            Some(Demand { name, .. }) => Err(format!(
-                "flow {name:?}: its edge port is too full for its max_jitter; plan again"
-            )),
-            None => Ok(planner),
-        }
-    }
-
-    fn keep(&mut self, request: &Request, promise: &Promise) -> Result<Route, String> {
-        let model = &self.model;
-        let follow = |way| model.follow(way, request.from, request.to);
-        let ways = promise.ways();
-        let paths = ways
-            .map(follow)
-            .collect::<Option<Vec<Path>>>()
-            .filter(|it| it.len() == request.replicas);
-        let paths = paths.ok_or("its paths are not in the network")?;
-        let most = request.envelope.unshaped_per_cycle(model.cycle);
-        let leanest = request.route(model, paths.clone());
-        let leanest =
-            leanest.ok_or_else(|| refusal::obstacle(model, &self.load, request, paths))?;
-        if !(leanest.per_cycle..=most).contains(&promise.per_cycle) {
-            return Err(format!(
-                "it reserves {} packets a cycle and needs {}",
-                promise.per_cycle, leanest.per_cycle
-            ));
-        }
-        let route = Route { per_cycle: promise.per_cycle, ..leanest };
-        let uses = request.uses(model, &route);
-        if let Some((resource, needed)) = self.load.lacking(&uses) {
-            return Err(refusal::full(model, &self.load, resource, needed));
-        }
-        self.load.reserve(&uses);
-        Ok(route)
-    }
-
     /// The network as its file gave it.
     pub fn network(&self) -> &Network {
         &self.network
@@ -157,9 +80,17 @@ impl Planner {
         &self.model
     }
 
-    /// The bytes of each cycle that are reserved on a channel.
+    /// The bytes that are reserved in the fullest cycle of a channel.
     pub fn reserved(&self, channel: usize) -> Bytes {
         Bytes(self.load.used[channel])
+    }
+
+    /// The same for each of the [`limits::SLOT_TABLE`] cycles after which all slots repeat.
+    pub fn reserved_by_cycle(&self, channel: usize) -> Vec<Bytes> {
+        match self.load.table(channel) {
+            Some(table) => table.cycles().map(Bytes).collect(),
+            None => vec![self.reserved(channel); limits::SLOT_TABLE as usize],
+        }
     }
 
     /// The channels that have anything reserved, the fullest first.
@@ -247,6 +178,7 @@ impl Planner {
         let (model, load) = (&self.model, &mut self.load);
         let all: Rate = hopeful.iter().map(|request| request.rate).sum();
         let (verdicts, bound) = match method.algorithm {
+            Algorithm::Cgrr if model.aligned => (slots::admit(model, &hopeful, load), all),
             Algorithm::Cgrr => cgrr::admit(model, &hopeful, load, method.seed, go_on),
             Algorithm::Spf => (spf::admit(model, &hopeful, load), all),
             Algorithm::Balanced => (balanced::admit(model, &hopeful, load, method.hop_cost), all),
@@ -358,9 +290,9 @@ impl Planner {
             replica_paths: ways.collect(),
             shared_links: replicas::shared(model, &route.paths).into_iter().map(ends).collect(),
             per_cycle: route.per_cycle,
-            every: None,
-            slot: None,
-            shifts: None,
+            every: model.aligned.then_some(route.slot.every.into()),
+            slot: model.aligned.then_some(route.slot.slot.into()),
+            shifts: model.shifts(&route.paths[0]),
             rates_bps: Vec::new(),
             cycle_bytes: request.cycle_bytes(model, route.per_cycle, route.paths[0].len()),
             latency_bound_ns: bounds::latency(shaping, links, model.cycle),

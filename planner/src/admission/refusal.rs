@@ -4,7 +4,7 @@ use ldn_api::bounds;
 use ldn_api::units::{Nanos, grouped};
 
 use crate::algorithms::Load;
-use crate::model::{Model, Path, Request};
+use crate::model::{Model, Path, Request, Use};
 
 /// The least bound that any reservation gives over links that cost `links`.
 fn best_bound(model: &Model, links: Nanos) -> Nanos {
@@ -62,17 +62,19 @@ pub fn obstacle(model: &Model, load: &Load, request: &Request, paths: Vec<Path>)
         );
     };
     match load.lacking(&request.uses(model, &route)) {
-        Some((resource, needed)) => full(model, load, resource, needed),
+        Some(lacking) => full(model, load, lacking),
         None => "its replicas do not fit apart".into(),
     }
 }
 
-pub fn full(model: &Model, load: &Load, resource: usize, needed: u64) -> String {
+pub fn full(model: &Model, load: &Load, Use { resource, amount, slot }: Use) -> String {
     let (what, unit) = match resource.checked_sub(model.channels.len()) {
         Some(router) => (format!("the CPU of {}", model.routers[router].name), "packets a second"),
         None => (model.describe(resource), "bytes a cycle"),
     };
-    let [needed, free, all] = [needed, load.free(resource), load.capacity[resource]].map(grouped);
+    let all = load.capacity[resource];
+    let [needed, free, all] =
+        [amount, all.saturating_sub(load.held(resource, slot)), all].map(grouped);
     format!("{what} is full: the flow needs {needed} {unit}, and {free} of {all} are free")
 }
 

@@ -1,15 +1,20 @@
 //! What is reserved of each resource, and finding a route in what is left.
 
+use ldn_api::flow::Slot;
 use ldn_api::units::Nanos;
 
+use super::timetable::{CYCLES, Timetable};
 use crate::algorithms::{Search, Toll, replicas};
-use crate::model::{Model, Path, Request, Route};
+use crate::model::{Model, Path, Request, Route, Use};
 
 #[derive(Clone, Debug)]
 pub struct Load {
     /// By resource.
     pub capacity: Vec<u64>,
+    /// In the fullest cycle.
     pub used: Vec<u64>,
+    /// By channel, where the cycles are aligned. Until a flow has a slot there, all cycles are alike.
+    tables: Vec<Option<Box<Timetable>>>,
 }
 
 impl Load {
@@ -17,39 +22,95 @@ impl Load {
         let channels = (0..model.channels.len()).map(|channel| model.capacity(channel).0);
         let routers = model.routers.iter().map(|it| it.packets_per_second.unwrap_or(u64::MAX));
         let capacity: Vec<u64> = channels.chain(routers).collect();
-        Self { used: vec![0; capacity.len()], capacity }
+        let tables = vec![None; if model.aligned { model.channels.len() } else { 0 }];
+        Self { used: vec![0; capacity.len()], capacity, tables }
     }
 
+    pub fn table(&self, resource: usize) -> Option<&Timetable> {
+        self.tables.get(resource)?.as_deref()
+    }
+
+    /// In the fullest cycle.
     pub fn free(&self, resource: usize) -> u64 {
         self.capacity[resource].saturating_sub(self.used[resource])
     }
 
+    /// In the emptiest cycle.
+    pub fn most_free(&self, resource: usize) -> u64 {
+        let held = self.table(resource).map_or(self.used[resource], Timetable::emptiest);
+        self.capacity[resource].saturating_sub(held)
+    }
+
+    /// On average over the cycles.
+    pub fn mean_free(&self, resource: usize) -> f64 {
+        let held = self.table(resource).map(|table| table.total() as f64 / CYCLES as f64);
+        held.map_or(self.free(resource) as f64, |it| (self.capacity[resource] as f64 - it).max(0.0))
+    }
+
+    /// In the fullest cycle of a slot.
+    pub fn held(&self, resource: usize, slot: Slot) -> u64 {
+        let table = self.table(resource).filter(|_| slot != Slot::ALL);
+        table.map_or(self.used[resource], |table| table.held(slot))
+    }
+
+    /// What a use needs beyond the room that there is.
+    pub fn shortage(&self, it: &Use) -> u64 {
+        if it.amount <= self.free(it.resource) {
+            return 0;
+        }
+        let free = self.capacity[it.resource].saturating_sub(self.held(it.resource, it.slot));
+        it.amount.saturating_sub(free)
+    }
+
     /// The first of `uses` for which there is no room.
-    pub fn lacking(&self, uses: &[(usize, u64)]) -> Option<(usize, u64)> {
-        uses.iter().copied().find(|&(resource, amount)| amount > self.free(resource))
+    pub fn lacking(&self, uses: &[Use]) -> Option<Use> {
+        uses.iter().copied().find(|it| self.shortage(it) > 0)
     }
 
     /// The leanest route over these paths, if it is valid and there is room for it.
     pub fn fitting(&self, model: &Model, request: &Request, paths: Vec<Path>) -> Option<Route> {
-        let fits = |route: &Route| self.lacking(&request.uses(model, route)).is_none();
-        request.route(model, paths).filter(fits)
+        self.fit(model, request, request.route(model, paths)?)
+    }
+
+    fn fit(&self, model: &Model, request: &Request, route: Route) -> Option<Route> {
+        match request.has_slot {
+            true => self.slotted(model, request, route),
+            false => self.lacking(&request.uses(model, &route)).is_none().then_some(route),
+        }
     }
 
     /// Takes all of `uses`, or returns false and takes nothing.
-    pub fn reserve(&mut self, uses: &[(usize, u64)]) -> bool {
+    pub fn reserve(&mut self, uses: &[Use]) -> bool {
         let fits = self.lacking(uses).is_none();
-        uses.iter().filter(|_| fits).for_each(|&(resource, amount)| self.used[resource] += amount);
+        if fits {
+            self.take(uses);
+        }
         fits
     }
 
-    pub fn release(&mut self, uses: &[(usize, u64)]) {
-        uses.iter().for_each(|&(resource, amount)| self.used[resource] -= amount);
+    /// Takes all of `uses`, whatever the capacities.
+    pub fn take(&mut self, uses: &[Use]) {
+        uses.iter().for_each(|it| self.add(it, it.amount as i64));
+    }
+
+    pub fn release(&mut self, uses: &[Use]) {
+        uses.iter().for_each(|it| self.add(it, -(it.amount as i64)));
+    }
+
+    fn add(&mut self, &Use { resource, slot, .. }: &Use, amount: i64) {
+        let used = &mut self.used[resource];
+        *used = match self.tables.get_mut(resource).filter(|it| it.is_some() || slot != Slot::ALL) {
+            Some(table) => {
+                table.get_or_insert_with(|| Box::new(Timetable::level(*used))).add(slot, amount)
+            }
+            None => used.saturating_add_signed(amount),
+        };
     }
 
     /// Whether a channel, and the router behind it, have room for `bytes` of a flow.
     pub fn has_room(&self, model: &Model, request: &Request, channel: usize, bytes: u64) -> bool {
         let link = &model.channels[channel];
-        self.free(channel) >= bytes
+        self.most_free(channel) >= bytes
             && link.mtu.is_none_or(|mtu| request.size(model, 0) <= mtu.into())
             && self.can_process(model, request, link.to)
     }
@@ -61,7 +122,7 @@ impl Load {
 
     /// A route that fits, and keeps clear of the links that are nearly full.
     pub fn roomiest(&self, model: &Model, request: &Request, search: &mut Search) -> Option<Route> {
-        self.cheapest(model, request, search, |channel| 1.0 / (1 + self.free(channel)) as f64)
+        self.cheapest(model, request, search, |channel| 1.0 / (1.0 + self.mean_free(channel)))
     }
 
     /// Reserves [`Self::roomiest`].
@@ -86,11 +147,10 @@ impl Load {
     ) -> Option<Route> {
         let fastest = model.fastest(request.from, request.to)?;
         let per_cycle = request.per_cycle(model, fastest)?;
-        let exit_is_full = |exit| self.free(exit) < request.exit_bytes(model, per_cycle).0;
+        let exit_is_full = |exit| self.most_free(exit) < request.exit_bytes(model, per_cycle).0;
         if request.exit.is_some_and(exit_is_full) {
             return None;
         }
-        let fits = |route: &Route| self.lacking(&request.uses(model, route)).is_none();
         let mut least = request.cycle_bytes(model, per_cycle, (fastest > Nanos(0)).into()).0;
         loop {
             let usable =
@@ -107,14 +167,15 @@ impl Load {
                 request.cycle_bytes(model, route.per_cycle, longest).0
             };
             let cost = |route: &Route| {
-                bytes(route) as f64 * route.paths.iter().flatten().map(|&it| price(it)).sum::<f64>()
+                let mean = bytes(route) as f64 / f64::from(route.slot.every);
+                mean * route.paths.iter().flatten().map(|&it| price(it)).sum::<f64>()
             };
             let best = routes
                 .iter()
-                .filter(|route| fits(route))
+                .filter_map(|route| self.fit(model, request, route.clone()))
                 .min_by(|a, b| cost(a).total_cmp(&cost(b)));
             if best.is_some() {
-                return best.cloned();
+                return best;
             }
             // Slower or longer paths need more bytes. Any route that fits needs as many as the
             // leanest of these, so look again among the links that have that much.

@@ -7,7 +7,9 @@ pub mod klone;
 mod load;
 pub mod replicas;
 mod search;
+pub mod slots;
 pub mod spf;
+mod timetable;
 
 use ldn_api::units::Rate;
 

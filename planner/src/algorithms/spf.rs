@@ -46,7 +46,7 @@ pub fn admit(model: &Model, requests: &[&Request], load: &mut Load) -> Vec<Verdi
             (request.replicas > 1).then(|| replicas::spread(model, request, &mut search, weight));
         let paths =
             apart.flatten().map_or_else(|| vec![path; request.replicas], |route| route.paths);
-        let route = request.route(model, paths.clone());
+        let route = load.fitting(model, request, paths.clone());
         route.filter(|route| load.reserve(&request.uses(model, route))).ok_or(Some(paths))
     };
     requests.iter().map(judge).collect()

@@ -30,6 +30,10 @@ impl Builder {
         Ok(())
     }
 
+    pub fn aligned(&mut self, aligned: bool) {
+        self.network.aligned = aligned;
+    }
+
     pub fn node(&mut self, node: Node) -> Result<usize, Invalid> {
         let position = self.network.nodes.len();
         limits::NODES.check(position + 1)?;

@@ -20,6 +20,8 @@ struct File {
     _version: IgnoredAny,
     cycle: Option<Spanned<Text<Nanos>>>,
     #[serde(default)]
+    aligned: bool,
+    #[serde(default)]
     router: Vec<Spanned<Router>>,
     #[serde(default)]
     edge_port: Vec<Spanned<EdgePort>>,
@@ -102,6 +104,7 @@ pub fn read(source: &Source, builder: &mut Builder) -> Result<(), Error> {
     if let Some(cycle) = file.cycle {
         source.resolve(cycle, |Text(cycle)| builder.cycle(cycle))?;
     }
+    builder.aligned(file.aligned);
     for keys in file.router {
         source.resolve(keys, |keys| builder.node(node(keys)?))?;
     }

@@ -11,7 +11,11 @@ type Keys = Vec<(&'static str, Option<Value>)>;
 /// The text reads back to an equal network, except that reading derives a missing delay from
 /// coordinates.
 pub fn network_toml(network: &Network) -> String {
-    let mut out = lines(vec![("version", Some(1.into())), ("cycle", text(network.cycle))]);
+    let mut out = lines(vec![
+        ("version", Some(1.into())),
+        ("cycle", text(network.cycle)),
+        ("aligned", network.aligned.then_some(true.into())),
+    ]);
     let mut table = |name: &str, keys: Keys| out += &format!("\n[[{name}]]\n{}", lines(keys));
     for node in &network.nodes {
         let packets = node.packets_per_second.map(|it| i64::try_from(it).unwrap_or(i64::MAX));

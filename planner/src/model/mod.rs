@@ -3,6 +3,7 @@
 // What else the whole crate speaks of: networks, flows and plans as stored, and flows on paths.
 pub(crate) mod demand;
 pub(crate) mod network;
+mod pace;
 mod paths;
 pub(crate) mod plan;
 mod request;
@@ -17,9 +18,10 @@ use ldn_api::{bounds, config, limits};
 use serde::{Deserialize, Serialize};
 
 use network::{Link, Network, Port};
+pub(crate) use pace::Pace;
 pub(crate) use paths::{Path, climb, tree_to};
 use plan::Way;
-pub(crate) use request::{Request, Route, exit_size};
+pub(crate) use request::{Request, Route, Use, exit_size};
 
 /// The limits of a file and of a flag alike. `docs/files.md` lists them for users.
 pub(crate) const MAX_DELAY: Nanos = Nanos(10_000_000_000);
@@ -155,6 +157,11 @@ impl Model {
         }
         model.pair_directions();
         model.assign_labels(&ports)?;
+        let is_vast = |&id: &usize| model.aligned && model.capacity(id).0 > 1 << 30;
+        if let Some(channel) = (0..model.channels.len()).find(is_vast) {
+            let channel = model.describe(channel);
+            return Err(format!("one cycle of {channel} holds over 1 GiB; shorten the cycle"));
+        }
         Ok(model)
     }
 
@@ -273,6 +280,11 @@ impl Model {
     /// `Σ l` over a path.
     pub(crate) fn latency(&self, path: &[usize]) -> Nanos {
         path.iter().map(|&channel| self.channels[channel].latency).sum()
+    }
+
+    /// The shift of each link of a path, if the cycles are aligned.
+    pub(crate) fn shifts(&self, path: &[usize]) -> Option<Vec<u64>> {
+        self.aligned.then(|| path.iter().filter_map(|&id| self.channels[id].shift).collect())
     }
 
     /// The number that both directions of a link share.

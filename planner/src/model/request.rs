@@ -4,20 +4,41 @@
 //! their numbers, and routers follow them.
 
 use ldn_api::bounds::{self, Envelope};
-use ldn_api::flow::stack_words;
+use ldn_api::flow::{Slot, stack_words};
 use ldn_api::limits;
 use ldn_api::units::{Bytes, Nanos, Rate};
 
 use super::demand::{Class, Demand};
-use super::{Model, Path};
+use super::{Model, Pace, Path, pace};
 
 /// How a flow is carried.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Route {
     /// m.
     pub per_cycle: u64,
+    /// The cycles in which it leaves its ingress.
+    pub slot: Slot,
     /// One for each replica.
     pub paths: Vec<Path>,
+}
+
+impl Route {
+    pub fn pace(&self) -> Pace {
+        Pace { every: self.slot.every, per_cycle: self.per_cycle }
+    }
+
+    /// Gives it a pace, in the slot that has this cycle.
+    pub fn set(&mut self, pace: Pace, cycle: usize) {
+        (self.per_cycle, self.slot) = (pace.per_cycle, pace.slot(cycle));
+    }
+}
+
+/// So much of a resource, in each cycle of a slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Use {
+    pub resource: usize,
+    pub amount: u64,
+    pub slot: Slot,
 }
 
 #[derive(Clone, Debug)]
@@ -36,8 +57,13 @@ pub struct Request {
     /// Whether the egress gateway has a sink for it.
     pub is_served: bool,
     pub exit_size: u64,
+    /// Whether it may leave cycles out.
+    pub has_slot: bool,
+    /// Whether its slot should hold no more than each cycle would without one, for the sake of
+    /// some flow's `max_jitter` on its edge port.
+    pub is_gentle: bool,
     /// The fewest packets a cycle that carry it, and the shaping delay with those.
-    leanest: (u64, Nanos),
+    pub(super) leanest: (u64, Nanos),
 }
 
 impl Request {
@@ -46,8 +72,6 @@ impl Request {
         let (from, to) = (model.find(&demand.from)?, model.find(&demand.to)?);
         let rate = demand.rate.with_tolerance(model.routers[from].clock_tolerance);
         let envelope = Envelope { rate, ..demand.envelope() };
-        let spread = envelope.burst_packets().div_ceil(limits::SHAPING_CYCLES);
-        let least = envelope.least_per_cycle(model.cycle).max(spread);
         let replicas = if from == to { 1 } else { demand.replicas.unwrap_or(1).into() };
         let longest = match (demand.class, demand.max_jitter) {
             // Its jitter is all of its bound but the links' own delay.
@@ -67,7 +91,9 @@ impl Request {
             is_constant: demand.constant_latency,
             is_served: demand.is_served(),
             exit_size: exit_size(demand.max_packet, demand.is_ethernet()),
-            leanest: (least, envelope.shaping_delay(least, model.cycle)),
+            has_slot: model.aligned,
+            is_gentle: false,
+            leanest: pace::leanest(&envelope, model.cycle, 1),
         })
     }
 
@@ -81,41 +107,18 @@ impl Request {
 
     /// The smallest reservation that meets the deadline and `max_jitter`, over links that cost `links`.
     pub fn per_cycle(&self, model: &Model, links: Nanos) -> Option<u64> {
-        self.per_cycle_with(model, links, Nanos(0))
+        self.pace(model, 1, links, Nanos(0)).map(|pace| pace.per_cycle)
     }
 
-    /// The same for replicas, of which one can be `spread` slower than another.
-    fn per_cycle_with(&self, model: &Model, links: Nanos, spread: Nanos) -> Option<u64> {
-        let most_jitter = self.max_jitter.filter(|_| !self.is_constant);
-        let meets = |shaping: Nanos| {
-            bounds::latency(shaping, links, model.cycle) <= self.deadline
-                && most_jitter.is_none_or(|it| bounds::jitter(shaping + spread, model.cycle) <= it)
-        };
-        let (mut low, shaping) = self.leanest;
-        if meets(shaping) || !meets(model.cycle) {
-            return meets(shaping).then_some(low);
-        }
-        // With this many, no packet waits for a second cycle.
-        let mut high = self.envelope.unshaped_per_cycle(model.cycle);
-        while high > low + 1 {
-            let middle = low.midpoint(high);
-            match meets(self.envelope.shaping_delay(middle, model.cycle)) {
-                true => high = middle,
-                false => low = middle,
-            }
-        }
-        Some(high)
-    }
-
-    /// The leanest route over these paths, if they meet the deadline and can carry its packets.
+    /// The leanest route in every cycle over these paths, if they meet the deadline and can carry
+    /// its packets. If there is none, there is none in a slot either.
     pub fn route(&self, model: &Model, paths: Vec<Path>) -> Option<Route> {
-        let slowest = paths.iter().map(|path| model.latency(path)).max()?;
         let can_carry = |path: &Path| {
             path.len() <= model.most_links() && self.too_narrow(model, path).is_none()
         };
-        let per_cycle = self.per_cycle_with(model, slowest, model.spread(&paths));
-        let per_cycle = per_cycle.filter(|_| paths.iter().all(can_carry))?;
-        Some(Route { per_cycle, paths })
+        let pace = self.pace(model, 1, model.slowest(&paths), model.spread(&paths));
+        let pace = pace.filter(|_| !paths.is_empty() && paths.iter().all(can_carry))?;
+        Some(Route { per_cycle: pace.per_cycle, slot: Slot::ALL, paths })
     }
 
     /// The bytes after the Ethernet header, on a link with `left` more behind it.
@@ -154,34 +157,48 @@ impl Request {
     }
 
     /// What one path takes of the routers that have a limit.
-    pub fn processing(&self, model: &Model, path: &[usize]) -> impl Iterator<Item = (usize, u64)> {
+    pub fn processing(&self, model: &Model, path: &[usize]) -> impl Iterator<Item = Use> {
         let routers = path.iter().map(|&channel| model.channels[channel].to).chain([self.from]);
         let limited = routers.filter(|&router| model.routers[router].packets_per_second.is_some());
-        limited.map(|router| (model.processor(router), self.packet_rate()))
+        limited.map(|router| Use {
+            resource: model.processor(router),
+            amount: self.packet_rate(),
+            slot: Slot::ALL,
+        })
     }
 
-    /// Each resource that a route takes, and how much, in the order of the resources.
-    pub fn uses(&self, model: &Model, route: &Route) -> Vec<(usize, u64)> {
+    /// All that a route takes, in the order of the resources. No two uses have a cycle of a
+    /// resource in common.
+    pub fn uses(&self, model: &Model, route: &Route) -> Vec<Use> {
         let mut uses = Vec::with_capacity(route.paths[0].len() * route.paths.len() + 1);
+        let mut slot = route.slot;
         for path in &route.paths {
-            let bytes = self.cycle_bytes(model, route.per_cycle, path.len()).0;
-            uses.extend(path.iter().map(|&channel| (channel, bytes)));
+            let amount = self.cycle_bytes(model, route.per_cycle, path.len()).0;
+            slot = route.slot;
+            for &resource in path {
+                uses.push(Use { resource, amount, slot });
+                slot = model.channels[resource].shift.map_or(slot, |shift| slot.shifted(shift));
+            }
             uses.extend(self.processing(model, path));
         }
-        uses.extend(self.exit.map(|exit| (exit, self.exit_bytes(model, route.per_cycle).0)));
-        uses.sort_unstable();
+        uses.extend(self.exit.map(|resource| Use {
+            resource,
+            amount: self.exit_bytes(model, route.per_cycle).0,
+            slot: if self.exits_in_slot() { slot } else { Slot::ALL },
+        }));
+        uses.sort_unstable_by_key(|it| (it.resource, it.slot.slot));
         uses.dedup_by(|later, earlier| {
-            let is_same = later.0 == earlier.0;
-            earlier.1 = earlier.1.saturating_add(if is_same { later.1 } else { 0 });
+            let is_same = (later.resource, later.slot) == (earlier.resource, earlier.slot);
+            earlier.amount = earlier.amount.saturating_add(if is_same { later.amount } else { 0 });
             is_same
         });
         uses
     }
 
-    /// The longest wait for a cycle, and `Σ l` on the slowest path.
+    /// The longest wait for a cycle of its own, and `Σ l` on the slowest path.
     pub fn delays(&self, model: &Model, route: &Route) -> (Nanos, Nanos) {
-        let slowest = route.paths.iter().map(|path| model.latency(path)).max();
-        (self.envelope.shaping_delay(route.per_cycle, model.cycle), slowest.unwrap_or_default())
+        let shaping = self.envelope.shaping_delay(route.per_cycle, route.pace().turn(model));
+        (shaping, model.slowest(&route.paths))
     }
 }
 
@@ -222,11 +239,20 @@ impl Model {
         }
         let least = |&id: &usize| {
             let channel = &self.channels[id];
-            bounds::link_latency(channel.delay, channel.wait.unwrap_or_default(), self.cycle)
+            let wait = channel.wait.unwrap_or_default();
+            if self.aligned {
+                channel.latency
+            } else {
+                bounds::link_latency(channel.delay, wait, self.cycle)
+            }
         };
         let fastest: Option<Nanos> = paths.iter().map(|path| path.iter().map(least).sum()).min();
-        let slowest = paths.iter().map(|path| self.latency(path)).max();
-        Nanos(slowest.zip(fastest).map_or(0, |(slowest, fastest)| slowest.0 - fastest.0))
+        Nanos(fastest.map_or(0, |fastest| self.slowest(paths).0 - fastest.0))
+    }
+
+    /// The greatest `Σ l` among some paths.
+    pub(crate) fn slowest(&self, paths: &[Path]) -> Nanos {
+        paths.iter().map(|path| self.latency(path)).max().unwrap_or_default()
     }
 
     /// The resource that stands for a router's CPU.

@@ -137,9 +137,7 @@ impl Score {
     fn new(model: &Model, requests: &[&Request], routes: &[Option<Route>]) -> Self {
         let flows = || requests.iter().zip(routes).filter_map(|(&a, b)| Some((a, b.as_ref()?)));
         let mut load = Load::new(model);
-        for (resource, amount) in flows().flat_map(|(request, route)| request.uses(model, route)) {
-            load.used[resource] += amount;
-        }
+        flows().for_each(|(request, route)| load.take(&request.uses(model, route)));
         let offered: Rate = requests.iter().map(|request| request.rate).sum();
         let percent_within = |bound: f64| {
             let within = flows().filter(|(it, route)| delay(model, &load, it, route) < bound);

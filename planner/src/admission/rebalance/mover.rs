@@ -12,7 +12,7 @@ use super::Rebalanced;
 use crate::admission::Entry;
 use crate::algorithms::balanced::Balancer;
 use crate::algorithms::{Load, replicas};
-use crate::model::{Channel, Model, Request, Route};
+use crate::model::{Channel, Model, Request, Route, Use};
 
 pub struct Mover<'a> {
     model: &'a Model,
@@ -118,8 +118,11 @@ impl<'a> Mover<'a> {
     fn relief(&self, flow: usize) -> Option<(u64, Reverse<u64>)> {
         let (request, route) = self.flow(flow).filter(|_| !self.has_moved[flow])?;
         let uses = request.uses(self.model, route);
-        let links = uses.iter().filter(|(resource, _)| *resource < self.limits.len());
-        let relief: u64 = links.map(|&(channel, bytes)| bytes.min(self.excess(channel))).sum();
+        let links = uses.iter().filter(|it| it.resource < self.limits.len());
+        let excess = |it: &Use| {
+            self.load.held(it.resource, it.slot).saturating_sub(self.limits[it.resource])
+        };
+        let relief: u64 = links.map(|it| it.amount.min(excess(it))).sum();
         (relief > 0)
             .then(|| (relief, Reverse(request.cycle_bytes(self.model, route.per_cycle, 1).0)))
     }
@@ -185,7 +188,7 @@ impl<'a> Mover<'a> {
             (*asked, *route, self.has_moved[flow]) = (request, new, true);
             self.outcome.moved.push(demand.name.clone());
         }
-        asked.uses(model, route).iter().for_each(|&(it, amount)| self.load.used[it] += amount);
+        self.load.take(&asked.uses(model, route));
         ceilings.iter().for_each(|&(channel, ceiling)| self.load.capacity[channel] = ceiling);
         self.has_moved[flow]
     }

@@ -7,10 +7,11 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
+use ldn_api::flow::Slot;
 use ldn_api::units::Nanos;
 
 use crate::algorithms::Load;
-use crate::model::{Model, Path, Request, Route, tree_to};
+use crate::model::{Model, Path, Request, Route, Use, tree_to};
 
 /// A path from the source.
 #[derive(Clone, Copy, Default)]
@@ -118,7 +119,7 @@ struct Extender<'a> {
     /// No valid path needs fewer bytes on a link.
     least_bytes: u64,
     /// What the earlier replicas take, and their links.
-    own: Vec<(usize, u64)>,
+    own: Vec<Use>,
     cables: Vec<usize>,
 }
 
@@ -131,8 +132,9 @@ impl<'a> Extender<'a> {
         earlier: &[Path],
     ) -> Option<Self> {
         let per_cycle = request.per_cycle(model, model.fastest(request.from, request.to)?)?;
-        let at_gateways = Route { per_cycle, paths: vec![Path::new(); request.replicas] };
-        if load.lacking(&request.uses(model, &at_gateways)).is_some() {
+        let paths = vec![Path::new(); request.replicas];
+        let at_gateways = request.uses(model, &Route { per_cycle, slot: Slot::ALL, paths });
+        if at_gateways.iter().any(|it| it.amount > load.most_free(it.resource)) {
             return None;
         }
         let so_far = request.route(model, earlier.to_vec());
@@ -165,7 +167,9 @@ impl<'a> Extender<'a> {
     }
 
     fn own(&self, resource: usize) -> u64 {
-        self.own.binary_search_by_key(&resource, |it| it.0).map_or(0, |at| self.own[at].1)
+        self.own
+            .binary_search_by_key(&resource, |it| it.resource)
+            .map_or(0, |at| self.own[at].amount)
     }
 
     fn extend(&self, prefix: &Prefix, parent: usize, channel: usize) -> Option<Prefix> {
@@ -176,7 +180,7 @@ impl<'a> Extender<'a> {
             return None;
         }
         let (own, cpu) = (self.own(channel), model.processor(link.to));
-        let room = prefix.room.min(load.free(channel).saturating_sub(own));
+        let room = prefix.room.min(load.most_free(channel).saturating_sub(own));
         let is_busy = model.routers[link.to].packets_per_second.is_some()
             && load.free(cpu).saturating_sub(self.own(cpu)) < request.packet_rate();
         if room < self.least_bytes || is_busy {

@@ -5,7 +5,7 @@ use fastrand::Rng;
 
 use super::pool::Pool;
 use crate::algorithms::{Load, Search};
-use crate::model::Route;
+use crate::model::{Route, Use};
 
 const TRIALS_PER_REFUSAL: usize = 100;
 const MOST_TRIALS: usize = 2_000;
@@ -26,7 +26,7 @@ pub fn improve(pool: &Pool, load: &mut Load, routes: &mut [Option<Route>], rng: 
     let mut users = vec![Vec::new(); load.capacity.len()];
     for (flow, route) in routes.iter().enumerate() {
         let uses = route.iter().flat_map(|route| pool.flows[flow].request.uses(pool.model, route));
-        uses.for_each(|(resource, _)| users[resource].push(flow));
+        uses.for_each(|it| users[it.resource].push(flow));
     }
     let is_waiting =
         |flow: &usize| routes[*flow].is_none() && !pool.flows[*flow].columns.is_empty();
@@ -63,9 +63,9 @@ impl Exchange<'_> {
         self.load.release(old.as_deref().unwrap_or_default());
         old.into_iter()
             .flatten()
-            .for_each(|(resource, _)| self.users[resource].retain(|&it| it != flow));
+            .for_each(|it| self.users[it.resource].retain(|&user| user != flow));
         self.load.reserve(new.as_deref().unwrap_or_default());
-        new.into_iter().flatten().for_each(|(resource, _)| self.users[resource].push(flow));
+        new.into_iter().flatten().for_each(|it| self.users[it.resource].push(flow));
         std::mem::replace(&mut self.routes[flow], route)
     }
 
@@ -88,7 +88,7 @@ impl Exchange<'_> {
         let Some(column) = rng.choice(&pool.flows[flow].columns) else { return false };
         let (uses, mut gain, mut evicted) =
             (pool.flows[flow].request.uses(pool.model, &column.route), 0.0, Vec::new());
-        while let Some((resource, _)) = self.load.lacking(&uses) {
+        while let Some(Use { resource, .. }) = self.load.lacking(&uses) {
             let Some(&user) =
                 rng.choice(&self.users[resource]).filter(|_| evicted.len() < MOST_EVICTED)
             else {

@@ -8,7 +8,7 @@ use rayon::prelude::*;
 
 use super::pool::{Column, Flow, Pool};
 use crate::algorithms::{Label, Load, Search, Toll};
-use crate::model::{Model, Request, Route};
+use crate::model::{Model, Request, Route, Use};
 
 /// A flow keeps this many columns besides those in use.
 const SPARE_COLUMNS: usize = 4;
@@ -104,10 +104,11 @@ impl Market<'_> {
     }
 
     fn column(&self, request: &Request, route: Route) -> Option<Column> {
-        let shares = request.uses(self.model, &route).into_iter().map(|(resource, amount)| {
-            let free = self.free[resource];
-            (amount <= free).then_some((resource as u32, (amount as f64 / free as f64) as f32))
-        });
+        let shares =
+            request.uses(self.model, &route).into_iter().map(|Use { resource, amount, .. }| {
+                let free = self.free[resource];
+                (amount <= free).then_some((resource as u32, (amount as f64 / free as f64) as f32))
+            });
         Some(Column { shares: shares.collect::<Option<_>>()?, route, level: 0.0 })
     }
 

@@ -5,11 +5,11 @@ use rayon::prelude::*;
 
 use super::pool::{Pool, TINY};
 use crate::algorithms::{Load, Search};
-use crate::model::Route;
+use crate::model::{Route, Use};
 
 const TRIALS: u64 = 32;
 
-type Uses = Vec<(usize, u64)>;
+type Uses = Vec<Use>;
 
 /// A flow that is not whole on one column.
 struct Open {

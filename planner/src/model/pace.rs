@@ -1,0 +1,106 @@
+//! How often a flow leaves its ingress, and with how many packets.
+//!
+//! To the shaper a *turn*, the time from one slot to the next, is a cycle. Where the cycles are not
+//! aligned, each is a turn.
+
+use ldn_api::bounds::{self, Envelope};
+use ldn_api::flow::Slot;
+use ldn_api::limits;
+use ldn_api::units::Nanos;
+
+use super::{Model, Path, Request};
+
+/// All that `every` can be.
+pub const EVERIES: [u16; 28] = [
+    1, 2, 3, 4, 5, 6, 8, 9, 10, 12, 15, 16, 18, 20, 24, 30, 36, 40, 45, 48, 60, 72, 80, 90, 120,
+    144, 180, 240,
+];
+
+/// `per_cycle` largest packets in one cycle of `every`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pace {
+    pub every: u16,
+    pub per_cycle: u64,
+}
+
+impl Pace {
+    pub fn turn(self, model: &Model) -> Nanos {
+        model.cycle * self.every.into()
+    }
+
+    /// The slot that has this cycle of the table.
+    pub fn slot(self, cycle: usize) -> Slot {
+        let mut first = Slot::ALL;
+        first.every = self.every;
+        first.shifted(cycle as u64)
+    }
+}
+
+/// The fewest packets a turn that carry a flow, and the shaping delay with those.
+pub(super) fn leanest(envelope: &Envelope, cycle: Nanos, every: u16) -> (u64, Nanos) {
+    let turn = cycle * every.into();
+    let spread = envelope.burst_packets().div_ceil(limits::SHAPING_CYCLES / u64::from(every));
+    let least = envelope.least_per_cycle(turn).max(spread);
+    (least, envelope.shaping_delay(least, turn))
+}
+
+impl Request {
+    /// The fewest packets in one cycle of `every` that meet the deadline and `max_jitter`, over
+    /// links that cost `links`, where one replica can be `spread` slower than another.
+    pub fn pace(&self, model: &Model, every: u16, links: Nanos, spread: Nanos) -> Option<Pace> {
+        let most_jitter = self.max_jitter.filter(|_| !self.is_constant);
+        let meets = |shaping: Nanos| {
+            bounds::latency(shaping, links, model.cycle) <= self.deadline
+                && most_jitter.is_none_or(|it| bounds::jitter(shaping + spread, model.cycle) <= it)
+                // Waiting for slots must not take a packet past what its sink can count.
+                && (every == 1 || !self.is_constant || shaping + links <= limits::ELAPSED)
+        };
+        let turn = model.cycle * every.into();
+        if !meets(turn) {
+            return None;
+        }
+        let (mut low, shaping) =
+            if every == 1 { self.leanest } else { leanest(&self.envelope, model.cycle, every) };
+        if meets(shaping) {
+            return Some(Pace { every, per_cycle: low });
+        }
+        // With this many, no packet waits for a second turn.
+        let mut high = self.envelope.unshaped_per_cycle(turn);
+        while high > low + 1 {
+            let middle = low.midpoint(high);
+            match meets(self.envelope.shaping_delay(middle, turn)) {
+                true => high = middle,
+                false => low = middle,
+            }
+        }
+        Some(Pace { every, per_cycle: high })
+    }
+
+    /// [`Self::pace`] for each `every` that has one, the most frequent first.
+    pub fn paces(&self, model: &Model, links: Nanos, spread: Nanos) -> impl Iterator<Item = Pace> {
+        let everies = EVERIES.iter().take(if self.has_slot { EVERIES.len() } else { 1 });
+        everies.map_while(move |&every| self.pace(model, every, links, spread))
+    }
+
+    /// The same over these paths.
+    pub fn paces_on(&self, model: &Model, paths: &[Path]) -> impl Iterator<Item = Pace> {
+        self.paces(model, model.slowest(paths), model.spread(paths))
+    }
+
+    /// Whether it leaves its edge port only in its slot. A sink that merges or holds packets
+    /// releases them in any cycle.
+    pub fn exits_in_slot(&self) -> bool {
+        self.replicas == 1 && !self.is_constant
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_every_that_a_router_takes_is_tried() {
+        let allowed = (0..=limits::SLOT_TABLE).filter(|&every| Slot::new(every, 0).is_ok());
+        assert!(allowed.eq(EVERIES.map(u64::from)));
+    }
+}
