@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use ldn_api::control::{Committed, Edit, Flows, FullStatus, Parts, REVISION, Request};
+use ldn_api::control::{Committed, Edit, Flows, FullStatus, MoreStatus, Parts, Request};
 use ldn_api::limits;
 use ldn_api::units::{Nanos, grouped};
 use ldn_host::terminal::table;
@@ -42,6 +42,8 @@ struct Outcome<'a> {
     unchanged: usize,
     steps: usize,
     differences: &'a [Difference],
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    notes: &'a [String],
 }
 
 pub fn apply(given: ApplyArguments, json: bool) -> Result<String> {
@@ -52,14 +54,12 @@ pub fn apply(given: ApplyArguments, json: bool) -> Result<String> {
             .iter_mut()
             .map(|(name, it)| Ok((name.clone(), survey(it)?)))
             .collect::<Result<_>>()?;
-        let revisions = revisions(remotes)?;
-        // A router that is left out gets no edits, whatever it could hold.
-        let revision = |name: &str| revisions.get(name).copied().unwrap_or(REVISION);
-        let rollout =
-            Rollout::to_plan_for(&planner, &before, revision).map_err(anyhow::Error::msg)?;
+        let more = more(remotes)?;
+        let rollout = Rollout::to_plan_for(&planner, &before, &more).map_err(anyhow::Error::msg)?;
         rehearse(remotes, &rollout.steps)?;
+        rollout.notes.iter().for_each(|it| note(it));
         if !given.dry_run {
-            neighbours::resolve(&planner, remotes, &revisions)?;
+            neighbours::resolve(&planner, remotes, &more)?;
         }
         Ok((before, rollout))
     };
@@ -71,9 +71,14 @@ pub fn apply(given: ApplyArguments, json: bool) -> Result<String> {
             bail!("{error:#}; {}", go_back(&planner, &given.ssh, remotes, &before));
         }
     }
-    let Rollout { differences, unchanged, steps, .. } = &rollout;
-    let outcome =
-        Outcome { applied: !given.dry_run, unchanged: *unchanged, steps: steps.len(), differences };
+    let Rollout { differences, unchanged, steps, notes, .. } = &rollout;
+    let outcome = Outcome {
+        applied: !given.dry_run,
+        unchanged: *unchanged,
+        steps: steps.len(),
+        differences,
+        notes,
+    };
     output::either(json, outcome, render)
 }
 
@@ -118,15 +123,15 @@ fn lock(ssh: &Ssh, address: &str, patience: Duration) -> Result<Remote> {
     Ok(remote)
 }
 
-fn revisions(remotes: &mut Routers<Remote>) -> Result<Routers<u32>> {
+fn more(remotes: &mut Routers<Remote>) -> Result<Routers<MoreStatus>> {
     let ask = |(name, remote): (&String, &mut Remote)| {
-        let revision = remote.ask::<FullStatus>(&Request::Status)?.more.revision;
-        if revision == 0 {
+        let more = remote.ask::<FullStatus>(&Request::Status)?.more;
+        if more.revision == 0 {
             note(&format!(
                 "{name} runs an older release, which drops all excess and does not watch its links' delays"
             ));
         }
-        Ok((name.clone(), revision))
+        Ok((name.clone(), more))
     };
     remotes.iter_mut().map(ask).collect()
 }
@@ -224,7 +229,7 @@ fn go_back(
     }
 }
 
-fn render(Outcome { applied, unchanged, differences, steps }: Outcome) -> String {
+fn render(Outcome { applied, unchanged, differences, steps, .. }: Outcome) -> String {
     let count =
         |change| grouped(differences.iter().filter(|it| it.change == change).count() as u64);
     let [added, removed, moved, replaced] =

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use ldn_api::control::Request;
+use ldn_api::control::{MoreStatus, Request};
 use ldn_api::net::{LinkLabel, Prefix};
 use ldn_planner::Planner;
 use ldn_planner::rollout::Routers;
@@ -22,10 +22,10 @@ const BATCH: usize = 1_000;
 pub fn resolve(
     planner: &Planner,
     remotes: &mut Routers<Remote>,
-    revisions: &Routers<u32>,
+    more: &Routers<MoreStatus>,
 ) -> Result<()> {
     let mut wanted: Routers<Vec<(LinkLabel, Prefix)>> = planner.destinations();
-    wanted.retain(|name, _| revisions.get(name) > Some(&0));
+    wanted.retain(|name, _| more.get(name).is_some_and(|it| it.revision > 0));
     let started = Instant::now();
     loop {
         let mut silent = Routers::<BTreeSet<IpAddr>>::new();

@@ -1,16 +1,17 @@
 //! The network as the routers report it, and what a flow takes there.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 
 use ldn_api::admission::Claim;
 use ldn_api::bounds;
-use ldn_api::config::Role;
-use ldn_api::control::PortStatus;
-use ldn_api::flow::{Flow, stack_words};
+use ldn_api::config::{ClockMode, Role};
+use ldn_api::control::{MoreStatus, PortStatus};
+use ldn_api::flow::{Flow, Slot, stack_words};
 use ldn_api::net::LinkLabel;
-use ldn_api::part::Part;
+use ldn_api::part::{Link, Part};
 use ldn_api::units::{Bytes, Nanos, Rate, grouped};
 
+use super::load::{Use, Version};
 use super::{Holdings, Live, Routers};
 use crate::model::{Model, exit_size};
 use crate::{Class, Demand, Planner};
@@ -21,21 +22,20 @@ pub struct Port<'a> {
     /// The router behind it, as heard or else as planned.
     peer: Option<&'a str>,
     is_heard: bool,
-    /// The least and the most that l can be. They are the same once it is measured.
-    latency: [Nanos; 2],
+    /// As it is now.
+    timing: Timing,
     /// d, once it is measured.
     delay: Nanos,
 }
 
-/// What a flow takes of one port, and the least and the most time from its ingress to there.
-#[derive(Clone, Copy)]
-pub struct Use {
-    pub bytes: u64,
-    pub after: [Nanos; 2],
+/// When what a port sends leaves the next router.
+#[derive(Clone, Copy, Default)]
+pub struct Timing {
+    /// The least and the most that l can be. They are the same once it is measured.
+    pub latency: [Nanos; 2],
+    /// If a plan has fixed it. Otherwise a slot can turn into any other there.
+    pub shift: Option<u64>,
 }
-
-/// By port.
-pub type Uses = BTreeMap<usize, Use>;
 
 pub struct Fabric<'a> {
     pub cycle: Nanos,
@@ -45,7 +45,11 @@ pub struct Fabric<'a> {
 }
 
 impl<'a> Fabric<'a> {
-    pub fn new(model: &'a Model, live: &'a Routers<Live>) -> Result<Self, String> {
+    pub fn new(
+        model: &'a Model,
+        live: &'a Routers<Live>,
+        more: &Routers<MoreStatus>,
+    ) -> Result<Self, String> {
         let mut fabric =
             Self { cycle: model.cycle, live, ports: Vec::new(), by_label: HashMap::new() };
         for (name, Live { status, .. }) in live {
@@ -68,7 +72,7 @@ impl<'a> Fabric<'a> {
                     status: port,
                     peer: None,
                     is_heard: false,
-                    latency: Default::default(),
+                    timing: Timing::default(),
                     delay: Nanos(0),
                 });
             }
@@ -76,8 +80,8 @@ impl<'a> Fabric<'a> {
         for channel in model.channels.iter().filter(|channel| channel.from != channel.to) {
             if let Some(port) = fabric.port_mut(&model.routers[channel.from].name, channel.label) {
                 port.peer = Some(&model.routers[channel.to].name);
-                port.latency =
-                    [bounds::link_latency(channel.delay, Nanos(0), model.cycle), channel.latency];
+                let least = bounds::link_latency(channel.delay, Nanos(0), model.cycle);
+                port.timing.latency = [least.min(channel.latency), channel.latency];
             }
         }
         for (name, router) in live {
@@ -89,13 +93,46 @@ impl<'a> Fabric<'a> {
                 };
                 (port.peer, port.is_heard) = (Some(name.as_str()), true);
                 if let Some((delay, wait)) = mapping.delay_ns.zip(mapping.wait_ns) {
-                    port.delay = delay;
-                    port.latency =
-                        [bounds::link_latency(delay, Nanos(wait.max(0) as u64), model.cycle); 2];
+                    // An aligned router does not wait for the end of its neighbour's cycle.
+                    let is_aligned = router.status.clock.mode == ClockMode::Aligned;
+                    let wait = if is_aligned { wait } else { wait.max(0) };
+                    let latency = (delay + model.cycle).0.saturating_add_signed(wait);
+                    (port.delay, port.timing.latency) = (delay, [Nanos(latency); 2]);
+                }
+                let mut alignments = more.get(name).into_iter().flat_map(|it| &it.alignments);
+                if let Some(shift) = alignments.find(|it| it.port == mapping.port && it.aligned) {
+                    let latency = shift.shift.map(|it| model.cycle * it.max(0) as u64);
+                    port.timing.latency = latency.map_or(port.timing.latency, |it| [it; 2]);
                 }
             }
         }
+        for link in live.values().flat_map(|it| links(&it.holdings)) {
+            if let Some(port) = fabric.port_mut(&link.from, link.label) {
+                port.timing.shift = link.shift;
+            }
+        }
         Ok(fabric)
+    }
+
+    /// By port: as it is now, once the `wanted` shifts are in force, and once the others are gone.
+    pub fn timings(&self, wanted: &Routers<Holdings>) -> [Vec<Timing>; 3] {
+        let now: Vec<Timing> = self.ports.iter().map(|port| port.timing).collect();
+        let mut meanwhile = now.clone();
+        let mut at_last: Vec<_> = now.iter().map(|&it| Timing { shift: None, ..it }).collect();
+        let reachable = wanted.iter().filter(|(name, _)| self.live.contains_key(*name));
+        for link in reachable.flat_map(|(_, it)| links(it)).filter(|it| it.shift.is_some()) {
+            if let Some(&port) = self.by_label.get(&(&*link.from, link.label)) {
+                meanwhile[port] = Timing { latency: [link.latency; 2], shift: link.shift };
+                at_last[port] = meanwhile[port];
+            }
+        }
+        [now, meanwhile, at_last]
+    }
+
+    /// The link that starts at a port, as messages name it.
+    pub fn describe(&self, port: usize) -> String {
+        let Port { router, peer, .. } = self.ports[port];
+        format!("the link from {router} to {}", peer.unwrap_or("its neighbour"))
     }
 
     fn port_mut(&mut self, router: &'a str, label: LinkLabel) -> Option<&mut Port<'a>> {
@@ -117,7 +154,7 @@ impl<'a> Fabric<'a> {
     }
 
     /// The ports of a path, as far as they can be followed.
-    fn trace(&self, ingress: &str, path: &[LinkLabel]) -> Vec<usize> {
+    pub fn trace(&self, ingress: &str, path: &[LinkLabel]) -> Vec<usize> {
         let mut router = Some(ingress);
         let ports = path.iter().map_while(|&label| {
             let &port = self.by_label.get(&(router?, label))?;
@@ -127,26 +164,36 @@ impl<'a> Fabric<'a> {
         ports.collect()
     }
 
-    /// What a planned flow takes, as the planner counts it.
-    pub fn uses(&self, ingress: &str, flow: &Flow) -> Result<Uses, String> {
-        let shaping = flow.shaping(self.cycle, self.live[ingress].status.clock_tolerance_ppm);
+    /// What a planned flow takes, as the planner counts it, path by path.
+    pub fn version<'v>(
+        &self,
+        (router, flow): (&'v str, &'v Flow),
+        timings: &[Timing],
+    ) -> Result<Version<'v>, String> {
+        let shaping = flow.shaping(self.cycle, self.live[router].status.clock_tolerance_ppm);
         let shaping = shaping
-            .map_err(|fault| format!("flow {:?} on {ingress}: {}", flow.name, fault.message))?;
-        let mut uses = Uses::new();
+            .map_err(|fault| format!("flow {:?} on {router}: {}", flow.name, fault.message))?;
+        let is_held =
+            flow.service.as_ref().is_some_and(|it| it.constant_latency || !it.replicas.is_empty());
+        let mut uses: Vec<Use> = Vec::new();
         for path in flow.paths() {
-            let mut after = [Nanos(0); 2];
-            for index in self.trace(ingress, path) {
-                let port = &self.ports[index];
-                let taken = uses.entry(index).or_insert(Use { bytes: 0, after });
-                taken.after = [taken.after[0].min(after[0]), taken.after[1].max(after[1])];
-                taken.bytes = match port.status.role {
-                    Role::Core => taken.bytes + flow.bytes_on(&shaping, path).0,
-                    Role::Edge => flow.bytes_at_exit(&shaping, self.cycle).0,
+            let (mut after, mut slot) = ([Nanos(0); 2], shaping.slot);
+            for port in self.trace(router, path) {
+                let bytes = match self.ports[port].status.role {
+                    Role::Core => flow.bytes_on(&shaping, path).0,
+                    // Only one copy leaves, in whichever cycle its sink lets it.
+                    Role::Edge if uses.iter().any(|it| it.port == port) => 0,
+                    Role::Edge => {
+                        slot = if is_held { Slot::ALL } else { slot };
+                        flow.bytes_at_exit(&shaping, self.cycle).0
+                    }
                 };
-                after = [0, 1].map(|side| after[side] + port.latency[side]);
+                uses.push(Use { port, bytes, slot, after });
+                after = [0, 1].map(|side| after[side] + timings[port].latency[side]);
+                slot = timings[port].shift.map_or(Slot::ALL, |shift| slot.shifted(shift));
             }
         }
-        Ok(uses)
+        Ok(Version { router, flow, uses })
     }
 
     /// Checks each new path against the network as it is now.
@@ -246,7 +293,16 @@ impl<'a> Fabric<'a> {
         }
         let live = ports.iter().map(|&it| &self.ports[it]);
         let (measured, planned): (Nanos, Nanos) = match flow.class {
-            None => (live.map(|it| it.latency[0]).sum(), model.latency(path)),
+            // The plan sets the shifts, and each has been checked against its link.
+            None if model.aligned => return Ok(()),
+            None => {
+                // An earlier plan's shift will go, and says nothing of the mapping after it.
+                let least = |it: &Port| match it.timing.shift {
+                    Some(_) => bounds::link_latency(it.delay, Nanos(0), self.cycle),
+                    None => it.timing.latency[0],
+                };
+                (live.map(least).sum(), model.latency(path))
+            }
             // Two measurements of a delay differ a little, and a cycle is far more than that.
             Some(_) => (
                 live.map(|it| it.delay).sum(),
@@ -258,4 +314,11 @@ impl<'a> Fabric<'a> {
         }
         Ok(())
     }
+}
+
+fn links(holdings: &Holdings) -> impl Iterator<Item = &Link> {
+    holdings
+        .parts
+        .values()
+        .filter_map(|part| if let Part::Link(it) = part { Some(it) } else { None })
 }

@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use ldn_api::flow::{Class, Flow, Service};
+use ldn_api::flow::{Class, Flow, Service, Slot};
 use ldn_api::net::{LinkLabel, Prefix};
-use ldn_api::part::{Link, Part, Reservation, Sink, Topology};
+use ldn_api::part::{Part, Reservation, Sink, Topology};
 use ldn_api::units::Nanos;
 
-use super::Routers;
+use super::{Routers, links};
 use crate::Demand;
 use crate::admission::{Entry, Lower, Planner};
 use crate::model::{Model, Request, Route};
@@ -27,6 +27,10 @@ impl Holdings {
         let mut managed = self.clone();
         managed.flows.retain(|_, flow| flow.managed);
         managed
+    }
+
+    fn put(&mut self, part: Part) {
+        self.parts.insert(part.key(), part);
     }
 
     fn sinks(&self) -> impl Iterator<Item = &Sink> {
@@ -83,6 +87,10 @@ impl Planner {
             wanted[request.to].parts.extend(sink.map(Part::Sink).map(|part| (part.key(), part)));
         }
         self.add_lower(installed, &mut wanted)?;
+        // Slots mean nothing without the shifts.
+        for (router, link) in model.aligned.then(|| self.assumed_links()).into_iter().flatten() {
+            wanted[router].put(Part::Link(link));
+        }
         Ok(model.routers.iter().map(|router| router.name.clone()).zip(wanted).collect())
     }
 
@@ -94,6 +102,10 @@ impl Planner {
         revision: impl Fn(&str) -> u32,
     ) -> Result<Routers<Holdings>, String> {
         let (model, mut wanted) = (&self.model, self.holdings(installed)?);
+        if model.aligned {
+            wanted.keys().try_for_each(|name| links::check_revision(name, revision(name)))?;
+            return Ok(wanted);
+        }
         for (name, holdings) in wanted.iter_mut().filter(|(name, _)| revision(name) == 0) {
             for flow in holdings.flows.values_mut() {
                 // Such a router is strict anyway.
@@ -105,23 +117,11 @@ impl Planner {
                 }
             }
         }
-        let reserved = self.lower.values().flat_map(Lower::reservations).map(|(id, _)| id);
-        for channel in self.fullest().into_iter().chain(reserved).map(|id| &model.channels[id]) {
-            let [from, to] = [channel.from, channel.to].map(|router| &model.routers[router]);
-            let Some(holdings) = wanted.get_mut(&to.name) else { continue };
-            if channel.from == channel.to || revision(&to.name) == 0 {
-                continue;
+        for (router, link) in self.assumed_links() {
+            let name = &model.routers[router].name;
+            if let Some(holdings) = wanted.get_mut(name).filter(|_| revision(name) > 0) {
+                holdings.put(Part::Link(link));
             }
-            // Of parallel links, the way back is the one that is most like this one.
-            let back = to.links.iter().map(|&id| &model.channels[id]);
-            let back = back.filter(|it| it.to == channel.from).map(|it| it.delay);
-            let back = back.min_by_key(|it| it.0.abs_diff(channel.delay.0));
-            let mut link = Link::default();
-            (link.from, link.label) = (from.name.clone(), channel.label);
-            (link.latency, link.delay) = (channel.latency, channel.delay);
-            link.round_trip = channel.delay + back.unwrap_or(channel.delay);
-            let part = Part::Link(link);
-            holdings.parts.insert(part.key(), part);
         }
         Ok(wanted)
     }
@@ -163,8 +163,7 @@ impl Planner {
                     let mut it = Reservation::default();
                     (it.name, it.label, it.port, it.rate) =
                         (demand.name.clone(), label, model.channels[channel].label, rate);
-                    let part = Part::Reservation(it);
-                    wanted[model.channels[channel].from].parts.insert(part.key(), part);
+                    wanted[model.channels[channel].from].put(Part::Reservation(it));
                 }
                 Class::Rate {
                     label,
@@ -180,8 +179,7 @@ impl Planner {
             wanted[request.from].flows.insert(flow.name.clone(), flow);
         }
         for (router, holdings) in wanted.iter_mut().enumerate().filter(|_| needs_topology) {
-            let part = Part::Topology(topology(model, &ids, router));
-            holdings.parts.insert(part.key(), part);
+            holdings.put(Part::Topology(topology(model, &ids, router)));
         }
         Ok(())
     }
@@ -217,6 +215,9 @@ impl Planner {
         let (model, Entry { demand, request, .. }) = (&self.model, entry);
         let mut flow = self.flow(demand, request, &route.paths[0])?;
         flow.per_cycle = Some(route.per_cycle);
+        if route.slot != Slot::ALL {
+            (flow.every, flow.slot) = (Some(route.slot.every), Some(route.slot.slot));
+        }
         let Some(label) = label else { return Ok((flow, None)) };
 
         let mut service = Service::default();

@@ -2,6 +2,9 @@
 
 mod fabric;
 mod holdings;
+mod links;
+mod load;
+mod shifts;
 mod steps;
 #[cfg(test)]
 mod tests;
@@ -10,7 +13,7 @@ use std::collections::BTreeMap;
 
 use fabric::Fabric;
 pub use holdings::Holdings;
-use ldn_api::control::{Edit, Mappings, Status};
+use ldn_api::control::{Edit, Mappings, MoreStatus, REVISION, Status};
 use ldn_api::units::Nanos;
 use serde::Serialize;
 
@@ -67,23 +70,31 @@ pub struct Rollout {
     pub differences: Vec<Difference>,
     pub unchanged: usize,
     pub steps: Vec<Step>,
+    /// What the operator should know of the way, such as where packets will be marked.
+    pub notes: Vec<String>,
 }
 
 impl Rollout {
     /// The steps to a plan, or why these routers cannot keep its promises.
     pub fn to_plan(planner: &Planner, live: &Routers<Live>) -> Result<Self, String> {
-        Self::to_plan_for(planner, live, |_| 0)
+        let more = live.keys().map(|name| (name.clone(), MoreStatus::default()));
+        Self::to_plan_for(planner, live, &more.collect())
     }
 
-    /// The same for routers that each have a revision; see [`Planner::holdings_for`].
+    /// The same for routers that say `more` of themselves, as a plan for aligned cycles needs.
     pub fn to_plan_for(
         planner: &Planner,
         live: &Routers<Live>,
-        revision: impl Fn(&str) -> u32,
+        more: &Routers<MoreStatus>,
     ) -> Result<Self, String> {
         let installed = live.iter().map(|(name, it)| (name.clone(), it.holdings.clone())).collect();
+        // A router that is left out gets no edits, whatever it could hold.
+        let revision = |name: &str| more.get(name).map_or(REVISION, |it| it.revision);
         let wanted = planner.holdings_for(&installed, revision)?;
-        let fabric = Fabric::new(planner.model(), live)?;
+        let fabric = Fabric::new(planner.model(), live, more)?;
+        if planner.model().aligned {
+            links::check_alignment(planner, live, more)?;
+        }
         fabric.check_promises(planner, &wanted)?;
         steps::sequence(&fabric, &wanted, &planner.moves)
     }
@@ -97,6 +108,6 @@ impl Rollout {
         let reachable = before.iter().filter(|(name, _)| live.contains_key(*name));
         let wanted = reachable.map(|(name, it)| (name.clone(), it.holdings.managed())).collect();
         let moves: Vec<String> = planner.moves.iter().rev().cloned().collect();
-        steps::sequence(&Fabric::new(planner.model(), live)?, &wanted, &moves)
+        steps::sequence(&Fabric::new(planner.model(), live, &Routers::new())?, &wanted, &moves)
     }
 }

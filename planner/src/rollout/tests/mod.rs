@@ -1,6 +1,9 @@
 //! The order of edits, against routers that are only their reports. The simulator and the lab
 //! run rollouts with packets.
 
+mod cycles;
+mod slots;
+
 use ldn_api::config::Role;
 use ldn_api::control::{Mapping, PortStatus};
 use ldn_api::source::Source;
