@@ -2,14 +2,19 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use ldn_api::config::Role;
-use ldn_api::control::{FullMappings, MappingState, PortStatus, Request, Status};
+use ldn_api::Extended;
+use ldn_api::config::{ClockMode, Role};
+use ldn_api::control::{
+    FullMappings, Mapping, MappingState, MoreMapping, PortStatus, Request, Status,
+};
+use ldn_api::units::Nanos;
 use ldn_planner::network::{Link, Node, Port};
 use ldn_planner::{Network, import};
 
-use super::remote::Ssh;
+use super::remote::{Remote, Ssh};
 use crate::output::{self, note};
 
 #[derive(clap::Args)]
@@ -20,6 +25,9 @@ pub struct DiscoverArguments {
     /// Where to write the network [default: standard output]
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
+    /// How long to wait for the links between aligned routers to become aligned
+    #[arg(long, default_value = "20s", value_name = "TIME")]
+    wait: Nanos,
     #[command(flatten)]
     ssh: Ssh,
 }
@@ -42,8 +50,58 @@ fn node(address: &str, status: &Status) -> Node {
     node
 }
 
+/// d as the aligned clocks see it, if the link is aligned.
+fn aligned_delay(mapping: &Extended<Mapping, MoreMapping>) -> Option<Nanos> {
+    let alignment = mapping.more.alignment.as_ref().filter(|it| it.aligned)?;
+    Some(Nanos(alignment.delay_ns?.max(0) as u64))
+}
+
+/// Whether all routers are in the aligned mode. If only some are, it says so.
+fn are_aligned(routers: &[(Status, FullMappings)]) -> bool {
+    let (aligned, others): (Vec<_>, Vec<_>) =
+        routers.iter().map(|it| &it.0).partition(|it| it.clock.mode == ClockMode::Aligned);
+    if let ([first, ..], [other, rest @ ..]) = (&aligned[..], &others[..]) {
+        let more =
+            if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
+        note(&format!(
+            "the network is not written as aligned, and gets no slots: {} has clock.mode = \"aligned\", but not {}{more}; set it on all, upgrading any that is older",
+            first.name, other.name
+        ));
+    }
+    others.is_empty()
+}
+
+/// Reads all mappings again until every link that can become aligned is, or `patience` is over.
+fn await_alignment(
+    routers: &mut [(Status, FullMappings)],
+    remotes: &mut [Remote],
+    by_name: &HashMap<String, usize>,
+    patience: Duration,
+) -> Result<()> {
+    let is_due = |it: &Extended<Mapping, MoreMapping>| {
+        matches!(it.state, MappingState::Learned | MappingState::Settling)
+            && it.neighbour.as_ref().is_some_and(|name| by_name.contains_key(name))
+            && aligned_delay(it).is_none()
+    };
+    let started = Instant::now();
+    for attempt in 0.. {
+        let late = routers.iter().find(|(_, map)| map.mappings.iter().any(is_due));
+        let Some((status, _)) = late.filter(|_| started.elapsed() < patience) else { break };
+        if attempt == 5 {
+            note(&format!("waiting for the links of {} to become aligned", status.name));
+        }
+        std::thread::sleep(Duration::from_millis(200));
+        // One router's jump moves its neighbours' delays too.
+        for ((_, map), remote) in routers.iter_mut().zip(&mut *remotes) {
+            *map = remote.ask(&Request::MapShow)?;
+        }
+    }
+    Ok(())
+}
+
 pub fn discover(given: DiscoverArguments, json: bool) -> Result<String> {
     let (mut network, mut by_name, mut routers) = (Network::default(), HashMap::new(), Vec::new());
+    let mut remotes = Vec::new();
     for address in &given.routers {
         let is_local = !address.starts_with("ssh://");
         let address = if is_local {
@@ -70,7 +128,12 @@ pub fn discover(given: DiscoverArguments, json: bool) -> Result<String> {
             network.nodes[0].name
         );
         network.nodes.push(node(&address, &status));
+        remotes.extend((status.clock.mode == ClockMode::Aligned).then_some(remote));
         routers.push((status, map));
+    }
+    network.aligned = are_aligned(&routers);
+    if network.aligned {
+        await_alignment(&mut routers, &mut remotes, &by_name, given.wait.into())?;
     }
     // A link's delay is known at its far end, and its rate and share at its near one.
     for (to, (receiver, map)) in routers.iter().enumerate() {
@@ -83,13 +146,14 @@ pub fn discover(given: DiscoverArguments, json: bool) -> Result<String> {
                 mapping.state,
                 MappingState::Learned | MappingState::Manual | MappingState::Settling
             );
+            let delay = if network.aligned { aligned_delay(mapping) } else { mapping.delay_ns };
             let cause = match (from, sender, &mapping.neighbour) {
                 (Some(&from), Some(sender), _)
-                    if is_in_use && sender.up && mapping.delay_ns.is_some() =>
+                    if is_in_use && sender.up && delay.is_some() =>
                 {
                     let mut link = Link::default();
                     (link.from, link.to, link.port, link.delay) =
-                        (from, to, port(sender), mapping.delay_ns);
+                        (from, to, port(sender), delay);
                     network.links.push(link);
                     let needed = mapping.more.margin_needed_ns;
                     if let Some(needed) = needed.filter(|&it| it > receiver.margin_ns) {
@@ -103,6 +167,13 @@ pub fn discover(given: DiscoverArguments, json: bool) -> Result<String> {
                 (None, _, Some(name)) => {
                     format!("its neighbour {name:?} was not asked; add that router's address")
                 }
+                _ if network.aligned && mapping.state == MappingState::Manual => {
+                    "its mapping was set by hand, so it is not aligned; run `ldnctl map learn` there".into()
+                }
+                (_, Some(sender), _) if is_in_use && sender.up && mapping.delay_ns.is_some() => format!(
+                    "it is not aligned after {}; give a longer --wait, or see `ldnctl status` at both ends",
+                    given.wait
+                ),
                 _ if is_in_use => "the link is down, or its delay has not been measured yet".into(),
                 _ => format!("its mapping is {}", crate::tables::word(mapping.state)),
             };
@@ -113,10 +184,11 @@ pub fn discover(given: DiscoverArguments, json: bool) -> Result<String> {
     given.output.as_ref().map(|path| output::write(path, &text)).transpose()?;
     output::either(json, &network, |network| match &given.output {
         Some(path) => format!(
-            "{}: {} routers, {} one-way links",
+            "{}: {} routers, {} one-way links{}",
             path.display(),
             network.nodes.len(),
-            network.links.len()
+            network.links.len(),
+            if network.aligned { ", aligned" } else { "" }
         ),
         None => text.trim_end().into(),
     })
