@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use follow::Passage;
 use ldn_api::bounds;
 use ldn_api::control::{FlowStatus, Flows, Request};
-use ldn_api::flow::Class;
+use ldn_api::flow::{Class, Slot};
 use ldn_api::units::Nanos;
 use ldn_host::terminal::table;
 use ldn_planner::Planner;
@@ -48,6 +48,11 @@ struct Hop {
     /// The in-port's mapping, and the delay of the link before it.
     offset: Option<u16>,
     link_delay_ns: Option<Nanos>,
+    /// With aligned cycles: that link's shift, and the flow's slot on the out-port.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    shift: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    slot: Option<u16>,
     /// The low 16 bits of the cycle that the packet carried, and of the one that it was sent in.
     cycle_in: Option<u16>,
     cycle_out: Option<u16>,
@@ -63,6 +68,11 @@ struct Hop {
 #[derive(Serialize)]
 struct Trace {
     flow: String,
+    /// If it has a slot: it leaves its ingress in the cycles that leave `slot` when divided by `every`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    every: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    slot: Option<u16>,
     /// One for each replica.
     paths: Vec<Vec<Hop>>,
 }
@@ -78,10 +88,16 @@ fn expect(
     let first =
         flow.flow.class.is_none().then(|| bounds::latency(flow.shaping_delay_ns, Nanos(0), cycle));
     let (mut bound, mut phase_bound, mut hops) = (first, first, Vec::new());
+    let own = flow.flow.every.map(|it| Slot::new(it.into(), flow.flow.slot.unwrap_or(0).into()));
+    let mut slot = own.and_then(Result::ok);
     for (index, step) in steps.iter().enumerate() {
         let status = &routers.all[step.router].status;
         let (mapping, port) = (routers.mapping_into(step), &status.ports[step.out_port]);
-        let delay = mapping.and_then(|it| it.delay_ns);
+        let alignment = routers.alignment_into(step);
+        let shift = alignment.and_then(|it| Some(it.shift?.max(0) as u64));
+        // A shift counts by the aligned clocks, so the times beside it must too.
+        let aligned_delay = alignment.and_then(|it| Some(Nanos(it.delay_ns?.max(0) as u64)));
+        let delay = aligned_delay.or(mapping.and_then(|it| it.delay_ns));
         if let Some(before) = index.checked_sub(1).map(|before| &steps[before]) {
             let sender = &routers.all[before.router].status;
             let planned = plan.and_then(|(planner, _)| {
@@ -91,14 +107,21 @@ fn expect(
                 Some(&model.channels[link?])
             });
             let link = |wait| Some(bounds::link_latency(delay?, wait, cycle));
-            let worst = planned.map(|channel| channel.latency).or(link(status.worst_wait_ns));
+            let fixed = alignment.and_then(|it| Some(cycle * it.planned_shift?));
+            let worst = planned.map(|it| it.latency).or(fixed).or(link(status.worst_wait_ns));
             let present = mapping.and_then(|it| link(Nanos(it.wait_ns?.max(0) as u64)));
+            let present = shift.map(|shift| cycle * shift).or(present);
+            slot = slot.zip(shift).map(|(slot, shift)| slot.shifted(shift));
             [bound, phase_bound] =
                 [(bound, worst), (phase_bound, present)].map(|(sum, link)| Some(sum? + link?));
         }
         // A sink can hold a packet, and the lower classes have only a bound for the whole path.
         if routers.is_exit(step) && (flow.flow.service.is_some() || flow.flow.class.is_some()) {
             phase_bound = None;
+            let service = flow.flow.service.as_ref();
+            slot.take_if(|_| {
+                service.is_some_and(|it| it.constant_latency || !it.replicas.is_empty())
+            });
             bound = match flow.flow.class.as_deref() {
                 Some(&Class::Rate { bound, .. } | &Class::Deadline { budget: bound, .. }) => {
                     Some(bound)
@@ -111,6 +134,8 @@ fn expect(
             out_port: port.name.clone(),
             offset: mapping.and_then(|it| it.offset),
             link_delay_ns: delay,
+            shift,
+            slot: slot.map(|it| it.slot),
             phase_bound_ns: phase_bound,
             bound_ns: bound,
             ..Hop::default()
@@ -139,6 +164,8 @@ fn add_passages(hops: &mut [Hop], passages: &[Passage], routers: &Routers, steps
 fn render(trace: Trace) -> String {
     let time =
         |time: Option<Nanos>| or_dash(time.map(|time| format!("{:.0}us", time.0 as f64 / 1e3)));
+    let is_aligned =
+        trace.every.is_some() || trace.paths.iter().flatten().any(|hop| hop.shift.is_some());
     let row = |hop: &Hop| {
         let remark = match (&hop.dropped, hop.elapsed_ns.zip(hop.bound_ns)) {
             (Some(reason), _) => format!("dropped: {reason}"),
@@ -146,12 +173,15 @@ fn render(trace: Trace) -> String {
             _ => if hop.late { "late" } else { "" }.into(),
         };
         let cycles = [hop.cycle_in, hop.offset, hop.cycle_out].map(or_dash);
+        let slot = hop.slot.zip(trace.every).map(|(slot, every)| format!("{slot} of {every}"));
+        let aligned = is_aligned.then(|| [or_dash(hop.shift), or_dash(slot)]);
         let times =
             [hop.link_delay_ns, hop.held_ns, hop.elapsed_ns, hop.phase_bound_ns, hop.bound_ns]
                 .map(time);
         [hop.router.clone(), hop.out_port.clone()]
             .into_iter()
             .chain(cycles)
+            .chain(aligned.into_iter().flatten())
             .chain(times)
             .chain([remark])
             .collect::<Vec<_>>()
@@ -162,6 +192,8 @@ fn render(trace: Trace) -> String {
         "CYCLE IN",
         "OFFSET",
         "CYCLE OUT",
+        "SHIFT",
+        "SLOT",
         "LINK",
         "HELD",
         "SO FAR",
@@ -169,10 +201,12 @@ fn render(trace: Trace) -> String {
         "PLANNED",
         "",
     ];
+    let is_shown = |title: &&str| is_aligned || !["SHIFT", "SLOT"].contains(title);
+    let header = Vec::from_iter(header.into_iter().filter(is_shown));
     trace
         .paths
         .iter()
-        .map(|hops| table(header, hops.iter().map(row)))
+        .map(|hops| table(header.clone(), hops.iter().map(row)))
         .collect::<Vec<_>>()
         .join("\n\n")
 }
@@ -204,6 +238,16 @@ pub fn trace(socket: &Path, given: TraceArguments, json: bool) -> Result<String>
             "the flow is not on the plan's path, so the bounds are the routers' own; apply the plan",
         );
     }
+    let (every, slot) = (flow.flow.every, flow.flow.every.map(|_| flow.flow.slot.unwrap_or(0)));
+    let is_elsewhere = |it: &mut Promise| {
+        [it.every.unwrap_or(1), it.slot.unwrap_or(0)]
+            != [every.unwrap_or(1), slot.unwrap_or(0)].map(u64::from)
+    };
+    if promise.take_if(is_elsewhere).is_some() {
+        note(
+            "the flow is not in the plan's slot, so the bounds are the routers' own; apply the plan",
+        );
+    }
     let ways = flow.flow.paths().map(|labels| routers.walk(&flow.flow, labels));
     let ways = ways.collect::<Result<Vec<_>>>()?;
     let passages = follow::one_packet(&mut routers, &flow.flow, &ways, given.wait.into())?;
@@ -218,5 +262,9 @@ pub fn trace(socket: &Path, given: TraceArguments, json: bool) -> Result<String>
         add_passages(&mut hops, passages, &routers, steps);
         hops
     });
-    output::either(json, Trace { flow: given.flow.clone(), paths: paths.collect() }, render)
+    output::either(
+        json,
+        Trace { flow: given.flow.clone(), every, slot, paths: paths.collect() },
+        render,
+    )
 }

@@ -1,8 +1,9 @@
 //! The routers that a flow's labels or routes lead through, found by asking one after another.
 
 use anyhow::{Context, Result, bail};
+use ldn_api::Extended;
 use ldn_api::config::Role;
-use ldn_api::control::{Mapping, Mappings, Request, Sighting, Status};
+use ldn_api::control::{Alignment, FullMappings, Mapping, MoreMapping, Request, Sighting, Status};
 use ldn_api::flow::Flow;
 use ldn_api::net::LinkLabel;
 use ldn_planner::Network;
@@ -16,7 +17,7 @@ const HOPS: usize = 64;
 pub struct Router {
     pub remote: Remote,
     pub status: Status,
-    map: Mappings,
+    map: FullMappings,
     pub sightings: Vec<Sighting>,
 }
 
@@ -56,13 +57,18 @@ impl<'a> Routers<'a> {
         Ok(self.all.len() - 1)
     }
 
-    fn mapping(&self, router: usize, port: usize) -> Option<&Mapping> {
+    fn mapping(&self, router: usize, port: usize) -> Option<&Extended<Mapping, MoreMapping>> {
         let Router { status, map, .. } = &self.all[router];
         map.mappings.iter().find(|mapping| mapping.port == status.ports[port].name)
     }
 
     pub fn mapping_into(&self, step: &Step) -> Option<&Mapping> {
-        self.mapping(step.router, step.in_port?)
+        Some(self.mapping(step.router, step.in_port?)?)
+    }
+
+    /// The link before a step, if it is aligned.
+    pub fn alignment_into(&self, step: &Step) -> Option<&Alignment> {
+        self.mapping(step.router, step.in_port?)?.more.alignment.as_ref().filter(|it| it.aligned)
     }
 
     pub fn is_exit(&self, step: &Step) -> bool {
