@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 mod axis;
+mod cycles;
 mod layout;
 mod map;
 mod plan;

@@ -3,10 +3,12 @@
 use ldn_api::units::{Rate, Share, grouped};
 use ldn_planner::{Plan, Planner};
 
-use crate::{Map, Page, Unit, plot};
+use crate::{Map, Page, Unit, cycles, plot};
 
 /// The rows of the table of the fullest ports.
 const FULLEST: usize = 200;
+/// The ports whose cycles are drawn, and as many again that are folded away.
+const DRAWN: usize = 6;
 
 impl Page {
     /// The network by what the plan has reserved, and the fullest ports.
@@ -25,7 +27,11 @@ impl Page {
             .iter()
             .enumerate()
             .for_each(|(id, it)| map.add_link([it.from, it.to], fill(id)));
-        self.map("What cyclic flows have reserved, of what they may.", &map);
+        let cycle = if model.aligned { " in the fullest cycle" } else { "" };
+        self.map(&format!("What cyclic flows have reserved{cycle}, of what they may."), &map);
+        if model.aligned {
+            self.cycles(planner);
+        }
         let rows = planner.fullest().into_iter().take(FULLEST).map(|id| {
             let [reserved, capacity] =
                 [planner.reserved(id), model.capacity(id)].map(|bytes| grouped(bytes.0));
@@ -36,6 +42,33 @@ impl Page {
             ]
         });
         self.table("Fullest ports", &["Port", "Reserved", "Bytes a cycle"], rows.collect());
+    }
+
+    /// What is reserved in each cycle of the fullest ports.
+    fn cycles(&mut self, planner: &Planner) {
+        let model = planner.model();
+        let bytes = |id| Vec::from_iter(planner.reserved_by_cycle(id).iter().map(|it| it.0));
+        // Most ports of a busy network have some cycle that is full, so the order is by their sums.
+        let fill = |id| bytes(id).iter().sum::<u64>() as f64 / model.capacity(id).0.max(1) as f64;
+        let mut ports = Vec::from_iter(planner.fullest().into_iter().map(|id| (fill(id), id)));
+        ports.sort_by(|a, b| b.0.total_cmp(&a.0));
+        let pictures = ports
+            .iter()
+            .take(2 * DRAWN)
+            .map(|&(_, id)| cycles::draw(&model.describe(id), &bytes(id), model.capacity(id).0));
+        let pictures = Vec::from_iter(pictures);
+        let (first, rest) = pictures.split_at(pictures.len().min(DRAWN));
+        let body = maud::html! {
+            @for picture in first { (picture) }
+            @if !rest.is_empty() {
+                details { summary { (rest.len()) " more" } @for picture in rest { (picture) } }
+            }
+        };
+        let caption = "The bytes that are reserved in each cycle, until the slots repeat, on the ports that are \
+                       fullest on average. The dashed line is what a cycle may hold.";
+        if !first.is_empty() {
+            self.section("Cycles", caption, body);
+        }
     }
 
     /// The accepted rate, beside the most that is possible and what shortest paths accept.

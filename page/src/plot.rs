@@ -16,8 +16,8 @@ const BOTTOM: f64 = 40.0;
 const GAP: f64 = 24.0;
 const COLUMNS: usize = 96;
 /// The first series is ours, and the others are baselines.
-const COLOURS: [&str; 2] = ["#1f6fb5", "#7a8491"];
-const ALARM: &str = "#c62f2f";
+pub(crate) const COLOURS: [&str; 2] = ["#1f6fb5", "#7a8491"];
+pub(crate) const ALARM: &str = "#c62f2f";
 
 /// One contestant's packets.
 pub struct Series<'a> {

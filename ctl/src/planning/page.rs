@@ -6,6 +6,7 @@ use ldn_page::Page;
 use ldn_planner::{Algorithm, Method, Plan, Planner};
 
 use super::summary;
+use crate::tables::or_dash;
 
 /// What the baseline accepts of the same flows.
 fn by_shortest_paths(plan: &Plan) -> Result<Rate, String> {
@@ -21,9 +22,10 @@ fn by_shortest_paths(plan: &Plan) -> Result<Rate, String> {
 }
 
 pub fn html(planner: &Planner, plan: &Plan) -> Result<String> {
-    let accepted: Vec<Vec<String>> = summary::accepted(plan).map(Vec::from).collect();
+    let mut accepted: Vec<Vec<String>> = summary::accepted(plan).map(Vec::from).collect();
     let mut page = Page::new("LDN plan");
-    page.fact("Cycle", plan.cycle_ns);
+    let aligned = if planner.model().aligned { ", aligned" } else { "" };
+    page.fact("Cycle", format!("{}{aligned}", plan.cycle_ns));
     page.fact("Routers", grouped(plan.network.nodes.len() as u64));
     page.fact("Flows accepted", grouped(accepted.len() as u64));
     page.fact("Flows refused", grouped((plan.flows.len() - accepted.len()) as u64));
@@ -34,6 +36,14 @@ pub fn html(planner: &Planner, plan: &Plan) -> Result<String> {
     page.refused(
         plan.flows.iter().filter_map(|flow| Some((&flow.demand.name, flow.reason.as_ref()?))),
     );
-    page.table("Accepted flows", &["Flow", "Latency", "Jitter", "Reserved", "Path"], accepted);
+    let mut header = vec!["Flow", "Latency", "Jitter", "Reserved", "Path"];
+    if planner.model().aligned {
+        header.splice(3..3, ["Every", "Slot"]);
+        let promises = plan.flows.iter().filter_map(|flow| flow.promise.as_ref());
+        for (row, promise) in accepted.iter_mut().zip(promises) {
+            row.splice(3..3, [promise.every, promise.slot].map(or_dash));
+        }
+    }
+    page.table("Accepted flows", &header, accepted);
     Ok(page.html())
 }
