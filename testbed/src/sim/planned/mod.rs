@@ -16,10 +16,13 @@ use std::time::Instant;
 
 use anyhow::{Result, bail, ensure};
 use fastrand::Rng;
+use hosts::Placed;
+use ldn_api::bounds;
 use ldn_api::control::MappingState;
 use ldn_api::flow::Match;
 use ldn_api::units::{Nanos, Rate, grouped};
 use ldn_page::Timeline;
+use ldn_planner::model::Model;
 use ldn_planner::network::Port;
 use ldn_planner::{Class, Plan, Planner};
 use rayon::prelude::*;
@@ -76,7 +79,10 @@ pub fn run(plan: Plan, overrides: Overrides) -> Result<Report> {
     );
     let mut run = Run {
         routers: routers::start(&planner, hosts, &flows, &mut rng)?,
-        lookahead: flows.iter().all(|it| it.demand.class == Class::Cyclic).then_some(model.cycle),
+        lookahead: flows
+            .iter()
+            .all(|it| it.demand.class == Class::Cyclic)
+            .then(|| lookahead(model)),
         timeline: Timeline::default(),
     };
 
@@ -88,26 +94,49 @@ pub fn run(plan: Plan, overrides: Overrides) -> Result<Report> {
         now = now + model.cycle.max(Nanos(1_000_000));
         run.until(now);
     }
-    for (router, source) in flows.iter().map(|flow| flow.source) {
-        let first = now + Nanos(rng.u64(1..=model.cycle.0));
+    let mut last_sending = now + duration;
+    for flow @ &Placed { source: (router, source), .. } in &flows {
+        let first = now + Nanos(rng.u64(1..=phases(model, flow, duration).0));
+        last_sending = last_sending.max(if model.aligned { first } else { now });
         run.routers[router].last_sending = now + duration;
         run.routers[router].senders.push(Reverse((first, source as u32)));
     }
     let longest = flows.iter().map(|flow| flow.promise.latency_bound_ns).max();
     let began = Instant::now();
-    run.until(now + duration + longest.unwrap_or_default() * 2);
+    run.until(last_sending + longest.unwrap_or_default() * 2);
     Ok(summary::report(&plan, &flows, run, seed, began.elapsed()))
 }
 
+/// The time within which a sender starts. A slot can be anywhere in its flow's turn and period.
+fn phases(model: &Model, flow: &Placed, duration: Nanos) -> Nanos {
+    let period = flow.demand.rate.time_for(flow.demand.max_packet).min(duration);
+    let turn = model.cycle * flow.promise.every.unwrap_or(1);
+    if model.aligned { turn.max(period) } else { model.cycle }
+}
+
+/// How long after its sending a cyclic packet is due at the next router, at the least, up to a
+/// cycle. With a shift of 1, that is only what is left of the cycle.
+fn lookahead(model: &Model) -> Nanos {
+    let links = model.channels.iter().filter(|it| it.shift.is_some());
+    let rests = links.map(|it| {
+        let rest = it.latency.0 - bounds::cyclic_span(it.rate, it.share, model.cycle).0;
+        // The other half is for the error of the clocks.
+        Nanos((rest / 2).max(1))
+    });
+    rests.fold(model.cycle, Nanos::min)
+}
+
 fn is_settled(router: &Router) -> bool {
-    account::links(&router.config, &router.engine)
-        .all(|link| link.state == MappingState::Learned && link.delay.is_some())
+    account::links(&router.config, &router.engine).all(|link| {
+        link.state == MappingState::Learned
+            && link.delay.is_some()
+            && link.alignment.is_none_or(|it| it.is_aligned)
+    })
 }
 
 struct Run {
     routers: Vec<Router>,
-    /// A cyclic packet is not due at the next router until a cycle after it was sent. So if there
-    /// are no others, each router can run that far without hearing from the rest.
+    /// If there are only cyclic packets, each router can run so far without hearing from the rest.
     lookahead: Option<Nanos>,
     timeline: Timeline,
 }

@@ -78,6 +78,10 @@ impl Router {
 
 /// Random phases, except where the network's waits tie one router's to another's.
 fn origins(model: &Model, rng: &mut Rng) -> Vec<Nanos> {
+    // Aligning from any other start takes a second for each hop, and ends the same.
+    if model.aligned {
+        return vec![Nanos(rng.u64(1 << 50..1 << 51)); model.routers.len()];
+    }
     let mut origins: Vec<Option<Nanos>> = vec![None; model.routers.len()];
     for first in 0..origins.len() {
         let mut reached = Vec::from_iter(origins[first].is_none().then_some(first));
@@ -125,7 +129,7 @@ fn config(model: &Model, index: usize, origin: Nanos, frames: u64) -> Result<Con
         .links
         .iter()
         .filter_map(|&id| model.channels[id].twin)
-        .any(|it| model.channels[it].wait.is_some());
+        .any(|it| model.channels[it].wait.is_some() && !model.aligned);
     let config = table([
         ("version", number(ldn_api::config::VERSION)),
         ("name", text(format!("r{index}"))),
@@ -138,7 +142,7 @@ fn config(model: &Model, index: usize, origin: Nanos, frames: u64) -> Result<Con
             "clock",
             Some(
                 table([
-                    ("mode", text("free")),
+                    ("mode", text(if model.aligned { "aligned" } else { "free" })),
                     ("origin", text(origin)),
                     ("probe_interval", text("2ms")),
                 ])
