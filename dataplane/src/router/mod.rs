@@ -282,8 +282,9 @@ impl Router {
             worker.engine.set_shares(&config);
             config
         });
-        self.config.port_ids().for_each(|port| self.apply_mapping(port));
         self.parts.change_to(parts, &self.config, &self.workers)?;
+        // This also puts new shifts in force, which a rollout cannot leave to the next probes.
+        self.config.port_ids().for_each(|port| self.apply_mapping(port));
         let (flows, mut on) = self.machinery();
         let adopted = flows.adopt(&mut on, plan, pauses);
         self.listen_widely();
