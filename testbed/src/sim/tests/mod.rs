@@ -1,5 +1,6 @@
 //! The timing model, proved on the shipped engine. Every test is seeded.
 
+mod alignment;
 mod bounds;
 mod classes;
 mod clocks;
