@@ -290,7 +290,9 @@ impl Link {
         // A frame is stamped when its last bit is in, and a cycle arrives with its first.
         let reception = self.rate.time_for(Bytes(bounds::wire_bytes(frame_length as u64)));
         let gap = arrived - reception.0 as i64 - probe.sent;
-        let span = self.beat.and(probe.beat).map(|it| i64::from(it.span_ns));
+        // A plan that is not aligned counts on a τ that is never negative.
+        let is_free = self.planned.is_none_or(|it| it.shift.is_some());
+        let span = self.beat.and(probe.beat).filter(|_| is_free).map(|it| i64::from(it.span_ns));
         self.rule = span.map_or(self.plain_rule, |span| self.plain_rule.after(span));
         self.greet(&probe, from, gap, io);
         let neighbour = self.neighbour.as_mut()?;
