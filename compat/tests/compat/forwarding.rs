@@ -12,7 +12,7 @@ use serde_json::Value;
 
 use crate::json::{items, named};
 use crate::lab::{Lab, PATIENCE, ROUTERS, SCENARIO, wait_for};
-use crate::programs::Age;
+use crate::programs::{Age, json};
 
 const PACKETS: u64 = 50;
 
@@ -122,4 +122,20 @@ fn one_new_gateway_works_with_old_routers() {
 #[test]
 fn one_old_gateway_works_with_new_routers() {
     assert_forwards(&["r2", "r3", "r4"]);
+}
+
+#[test]
+fn aligned_routers_work_with_old_ones_and_with_the_old_ldnctl() {
+    let (lab, aligned) = (Lab::up(), ["r1", "r2"]);
+    for file in aligned.map(|router| lab.folder().join(router).join("ldnd.toml")) {
+        let config = fs::read_to_string(&file).unwrap();
+        fs::write(file, config.replace("\"locked\"", "\"aligned\"")).unwrap();
+    }
+    lab.upgrade(&aligned);
+    for (age, mode) in [(Age::Old, "locked"), (Age::New, "aligned")] {
+        assert_eq!(json(&mut lab.ldnctl(age, "r1", "status"))["clock"]["mode"], mode);
+    }
+    assert_all_carried(&lab);
+    lab.replan(Age::New);
+    assert_all_carried(&lab);
 }
