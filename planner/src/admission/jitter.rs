@@ -5,7 +5,7 @@
 //! only with their paths, so they are planned with constant latency, and lose it if they can.
 
 use std::cmp::Reverse;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use ldn_api::bounds;
 use ldn_api::units::Nanos;
@@ -26,6 +26,21 @@ pub fn assume_constant(model: &Model, demand: &mut Demand) -> bool {
 }
 
 impl Planner {
+    /// The jitter of constant latency is that of its edge port's fullest cycle, so flows that leave
+    /// by such a port must not gather their packets into larger slots.
+    pub(super) fn spare_steady_ports(&self, batch: &mut [Request]) {
+        if !self.model.aligned {
+            return;
+        }
+        let earlier = self.heeds_jitter.then(|| self.accepted().map(|(_, request)| request));
+        let all = earlier.into_iter().flatten().chain(&*batch);
+        let steady = all.filter(|it| it.is_constant && it.max_jitter.is_some());
+        let ports: HashSet<usize> = steady.filter_map(|it| it.exit).collect();
+        for request in batch {
+            request.is_gentle = request.exit.is_some_and(|exit| ports.contains(&exit));
+        }
+    }
+
     /// Turns constant latency off again, unless the flow is accepted and needs it.
     pub(super) fn relax(&mut self, index: usize) {
         let Some(Entry { demand, request, route }) = &mut self.entries[index] else { return };

@@ -155,8 +155,9 @@ impl Planner {
         let first = self.entries.len();
         let assumed = demands.iter_mut().map(|it| jitter::assume_constant(&self.model, it));
         let assumed: Vec<usize> = (first..).zip(assumed).filter(|it| it.1).map(|it| it.0).collect();
-        let requests =
+        let mut requests =
             demands.iter().map(|demand| self.request(demand)).collect::<Result<Vec<_>, _>>()?;
+        self.spare_steady_ports(&mut requests);
         let mut matches = Matches::new(self, &demands);
         let hopeless = demands.iter().zip(&requests).map(|(demand, request)| {
             let is_clashing =
@@ -177,13 +178,18 @@ impl Planner {
             demands.iter().filter(|it| it.class != Class::Cyclic).map(|it| it.rate).sum();
         let (model, load) = (&self.model, &mut self.load);
         let all: Rate = hopeful.iter().map(|request| request.rate).sum();
-        let (verdicts, bound) = match method.algorithm {
-            Algorithm::Cgrr if model.aligned => (slots::admit(model, &hopeful, load), all),
+        let (mut verdicts, bound) = match method.algorithm {
+            Algorithm::Cgrr if model.aligned => {
+                slots::admit(model, &hopeful, load, method.seed, go_on)
+            }
             Algorithm::Cgrr => cgrr::admit(model, &hopeful, load, method.seed, go_on),
             Algorithm::Spf => (spf::admit(model, &hopeful, load), all),
             Algorithm::Balanced => (balanced::admit(model, &hopeful, load, method.hop_cost), all),
             Algorithm::Klone => (klone::admit(model, &hopeful, load), all),
         };
+        if model.aligned {
+            slots::ease(model, &hopeful, &mut verdicts, load);
+        }
         // A later batch's own bound holds only while the earlier flows stay where they are.
         self.upper_bound =
             if self.by_name.is_empty() { bound.min(all) } else { self.upper_bound + all } + lower;

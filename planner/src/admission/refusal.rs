@@ -4,7 +4,7 @@ use ldn_api::bounds;
 use ldn_api::units::{Nanos, grouped};
 
 use crate::algorithms::Load;
-use crate::model::{Model, Path, Request, Use};
+use crate::model::{Model, Path, Request, Route, Use};
 
 /// The least bound that any reservation gives over links that cost `links`.
 fn best_bound(model: &Model, links: Nanos) -> Nanos {
@@ -18,8 +18,22 @@ pub fn hopeless(model: &Model, request: &Request) -> Option<String> {
         return Some(format!("no route leads from {from} to {to}"));
     };
     let (best, deadline) = (best_bound(model, fastest), request.deadline);
-    (best > deadline)
-        .then(|| format!("the deadline of {deadline} cannot be met; the best possible is {best}"))
+    (best > deadline).then(|| {
+        let parts = parts(model, request, fastest);
+        format!("the deadline of {deadline} cannot be met; the best possible is {best}{parts}")
+    })
+}
+
+/// What [`best_bound`] is made of, where the cycles are aligned.
+fn parts(model: &Model, request: &Request, links: Nanos) -> String {
+    let (cycle, best) = (model.cycle, best_bound(model, links));
+    if !model.aligned || best <= request.deadline {
+        return String::new();
+    }
+    let excess = Nanos(best.0 - request.deadline.0);
+    format!(
+        ", {excess} more: {cycle} waiting for a slot, {links} on the links and {cycle} for the last cycle"
+    )
 }
 
 /// Explains a refusal by the paths that the algorithm was bound to, or else by the fastest.
@@ -53,18 +67,49 @@ pub fn obstacle(model: &Model, load: &Load, request: &Request, paths: Vec<Path>)
             model.most_links()
         );
     }
-    let best =
-        best_bound(model, paths.iter().map(|path| model.latency(path)).max().unwrap_or_default());
+    let links = model.slowest(&paths);
     let Some(route) = request.route(model, paths) else {
         return format!(
-            "the deadline of {} cannot be met; the best possible there is {best}",
-            request.deadline
+            "the deadline of {} cannot be met; the best possible there is {}{}",
+            request.deadline,
+            best_bound(model, links),
+            parts(model, request, links)
         );
     };
-    match load.lacking(&request.uses(model, &route)) {
-        Some(lacking) => full(model, load, lacking),
-        None => "its replicas do not fit apart".into(),
+    let lacking = match request.has_slot {
+        true => no_slot(model, load, request, route),
+        false => load.lacking(&request.uses(model, &route)).map(|it| full(model, load, it)),
+    };
+    lacking.unwrap_or_else(|| "its replicas do not fit apart".into())
+}
+
+/// What is shortest in the slot that comes nearest to fitting, and whether the flow could do with
+/// fewer slots if it could wait for them.
+fn no_slot(model: &Model, load: &Load, request: &Request, route: Route) -> Option<String> {
+    let route = load.nearest(model, request, route);
+    let uses = request.uses(model, &route).into_iter().filter(|it| load.shortage(it) > 0);
+    let worst = uses.min_by_key(|it| std::cmp::Reverse(load.shortage(it)))?;
+    let reason = full(model, load, worst);
+    let mut patient = request.clone();
+    (patient.deadline, patient.max_jitter) = (Nanos(u64::MAX - 1), None);
+    let paces = patient.paces_on(model, &route.paths);
+    let rarest = paces.take_while(|it| it.per_cycle <= route.per_cycle).last()?;
+    if rarest.every == route.slot.every || worst.resource >= model.channels.len() {
+        return Some(reason);
     }
+    patient.max_jitter = request.max_jitter;
+    let (links, spread) = (model.slowest(&route.paths), model.spread(&route.paths));
+    let is_steady = patient.pace(model, rarest.every, links, spread) == Some(rarest);
+    let limit = match request.latency_budget(model).filter(|_| is_steady) {
+        Some(budget) => {
+            let left = Nanos((budget + model.cycle).0 - links.0);
+            format!(
+                "after {links} on the links and the last cycle, its deadline leaves {left} to wait for a slot"
+            )
+        }
+        None => "its max_jitter allows no longer wait for a slot".into(),
+    };
+    Some(format!("{reason}; one cycle in {} would carry it, but {limit}", rarest.every))
 }
 
 pub fn full(model: &Model, load: &Load, Use { resource, amount, slot }: Use) -> String {
@@ -75,7 +120,19 @@ pub fn full(model: &Model, load: &Load, Use { resource, amount, slot }: Use) -> 
     let all = load.capacity[resource];
     let [needed, free, all] =
         [amount, all.saturating_sub(load.held(resource, slot)), all].map(grouped);
-    format!("{what} is full: the flow needs {needed} {unit}, and {free} of {all} are free")
+    if !model.aligned || resource >= model.channels.len() {
+        return format!(
+            "{what} is full: the flow needs {needed} {unit}, and {free} of {all} are free"
+        );
+    }
+    let short = grouped(load.shortage(&Use { resource, amount, slot }));
+    let cycles = match slot.every {
+        1 => "every cycle".into(),
+        every => format!("one cycle of {every}"),
+    };
+    format!(
+        "{what} is full: the flow needs {needed} bytes in {cycles}, and {free} of {all} are free, {short} too few"
+    )
 }
 
 /// A refusal without the figures of the one flow.

@@ -7,6 +7,9 @@ use super::timetable::{CYCLES, Timetable};
 use crate::algorithms::{Search, Toll, replicas};
 use crate::model::{Model, Path, Request, Route, Use};
 
+/// The links without a common slot that one search goes round.
+const MOST_CLOSED: usize = 4;
+
 #[derive(Clone, Debug)]
 pub struct Load {
     /// By resource.
@@ -151,10 +154,21 @@ impl Load {
         if request.exit.is_some_and(exit_is_full) {
             return None;
         }
+        if request.has_slot && request.replicas == 1 {
+            let route = search.slots.route(model, self, request, &price);
+            // That search keeps to the paces of the fastest path. A slower one may need more packets.
+            let slowest = request.per_cycle(model, request.latency_budget(model)?);
+            if route.is_some() || slowest == Some(per_cycle) {
+                return route;
+            }
+        }
+        let mut closed = Vec::new();
         let mut least = request.cycle_bytes(model, per_cycle, (fastest > Nanos(0)).into()).0;
         loop {
-            let usable =
-                |channel| self.has_room(model, request, channel, least).then(|| price(channel));
+            let usable = |channel| {
+                (self.has_room(model, request, channel, least) && !closed.contains(&channel))
+                    .then(|| price(channel))
+            };
             let routes: Vec<Route> = if request.replicas > 1 {
                 replicas::spread(model, request, search, usable).into_iter().collect()
             } else {
@@ -176,6 +190,22 @@ impl Load {
                 .min_by(|a, b| cost(a).total_cmp(&cost(b)));
             if best.is_some() {
                 return best;
+            }
+            // Links that each have a free slot need not have the same one.
+            if request.has_slot
+                && closed.len() < MOST_CLOSED
+                && let Some(route) = routes.first()
+            {
+                let uses = request.uses(model, &self.nearest(model, request, route.clone()));
+                let links = uses
+                    .iter()
+                    .filter(|it| route.paths.iter().any(|path| path.contains(&it.resource)));
+                if let Some(worst) =
+                    links.filter(|it| self.shortage(it) > 0).max_by_key(|it| self.shortage(it))
+                {
+                    closed.push(worst.resource);
+                    continue;
+                }
             }
             // Slower or longer paths need more bytes. Any route that fits needs as many as the
             // leanest of these, so look again among the links that have that much.

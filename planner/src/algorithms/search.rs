@@ -6,6 +6,7 @@ use std::collections::BinaryHeap;
 
 use ldn_api::units::Nanos;
 
+use super::slots::Finder;
 use crate::model::{Model, Path, Request};
 
 /// What a link costs for each byte, and the router behind it for each packet. Neither is negative.
@@ -40,6 +41,7 @@ pub struct Search {
     /// By router, fastest first.
     fronts: Vec<Vec<Label>>,
     queue: BinaryHeap<Reverse<(Nanos, u64, u32)>>,
+    pub(super) slots: Finder,
 }
 
 impl Search {

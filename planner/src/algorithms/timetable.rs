@@ -40,6 +40,10 @@ impl Timetable {
         slot.cycles().map(|cycle| self.cycles[cycle]).max().unwrap_or(0) as u64
     }
 
+    pub fn fullest_cycle(&self, slot: Slot) -> u16 {
+        slot.cycles().max_by_key(|&cycle| self.cycles[cycle]).unwrap_or(0) as u16
+    }
+
     /// Returns what the fullest cycle then has.
     pub fn add(&mut self, slot: Slot, bytes: i64) -> u64 {
         slot.cycles().for_each(|cycle| self.cycles[cycle] += bytes as i32);

@@ -28,6 +28,11 @@ impl Pace {
         model.cycle * self.every.into()
     }
 
+    /// Whether it needs no more than `other` does, in only some of the same cycles.
+    pub fn is_within(self, other: Self) -> bool {
+        self.every.is_multiple_of(other.every) && self.per_cycle <= other.per_cycle
+    }
+
     /// The slot that has this cycle of the table.
     pub fn slot(self, cycle: usize) -> Slot {
         let mut first = Slot::ALL;
@@ -85,6 +90,28 @@ impl Request {
     /// The same over these paths.
     pub fn paces_on(&self, model: &Model, paths: &[Path]) -> impl Iterator<Item = Pace> {
         self.paces(model, model.slowest(paths), model.spread(paths))
+    }
+
+    /// The bytes that it takes in the mean cycle: of each link of a path with so many, and of its
+    /// edge port.
+    pub fn volumes(&self, model: &Model, pace: Pace, links: usize) -> [f64; 2] {
+        let every = f64::from(pace.every);
+        let at_exit = self.exit.map_or(0, |_| self.exit_bytes(model, pace.per_cycle).0) as f64;
+        [
+            self.cycle_bytes(model, pace.per_cycle, links).0 as f64 / every,
+            if self.exits_in_slot() { at_exit / every } else { at_exit },
+        ]
+    }
+
+    /// The same flow with no slot.
+    pub fn in_every_cycle(&self) -> Self {
+        Self { has_slot: false, ..self.clone() }
+    }
+
+    /// What its deadline leaves of the fastest path.
+    pub fn slack(&self, model: &Model) -> Nanos {
+        let fastest = model.fastest(self.from, self.to).unwrap_or_default();
+        Nanos(self.deadline.0.saturating_sub(fastest.0))
     }
 
     /// Whether it leaves its edge port only in its slot. A sink that merges or holds packets

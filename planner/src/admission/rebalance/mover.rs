@@ -86,6 +86,7 @@ impl<'a> Mover<'a> {
             let links = mover.congested_links(flow);
             links.len() > 1 && links.iter().any(|&link| mover.try_move(flow, &[link]))
         };
+        while self.model.aligned && self.round(Self::change_slot) {}
         while self.round(off_all) || self.round(off_one) {}
     }
 
@@ -104,7 +105,7 @@ impl<'a> Mover<'a> {
         let mut queue: BinaryHeap<_> = (0..self.entries.len())
             .filter_map(|flow| Some((self.relief(flow)?, Reverse(flow))))
             .collect();
-        // Relief never grows, so a flow whose figure still holds is the best.
+        // Relief never grows, or with slots hardly, so a flow whose figure still holds is the best.
         while let Some((relief, Reverse(flow))) = queue.pop() {
             match self.relief(flow) {
                 Some(now) if now == relief => _ = attempt(self, flow),
@@ -156,6 +157,20 @@ impl<'a> Mover<'a> {
 
     fn failed_link(&self, flow: usize) -> Option<usize> {
         self.links(flow).find(|&channel| self.is_failed[channel])
+    }
+
+    /// Gives a flow other cycles on the same paths, if some are within the threshold all the way.
+    fn change_slot(&mut self, flow: usize) -> bool {
+        let Some(Entry { demand, request, route: Ok(route) }) = &mut self.entries[flow] else {
+            return false;
+        };
+        self.load.release(&request.uses(self.model, route));
+        if let Some(new) = self.load.fitting(self.model, request, route.paths.clone()) {
+            (*route, self.has_moved[flow]) = (new, true);
+            self.outcome.moved.push(demand.name.clone());
+        }
+        self.load.take(&request.uses(self.model, route));
+        self.has_moved[flow]
     }
 
     fn try_move(&mut self, flow: usize, avoided: &[usize]) -> bool {

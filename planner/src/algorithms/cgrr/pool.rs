@@ -3,13 +3,17 @@
 //! A flow's value is its rate over the mean rate. A column's amounts are shares of what was free of
 //! each resource, so every row's limit is 1.
 
-use ldn_api::units::Rate;
+use ldn_api::units::{Nanos, Rate};
 
 use crate::algorithms::Load;
 use crate::model::{Model, Request, Route};
 
 /// A level closer than this to 0 or 1 counts as that.
 pub const TINY: f64 = 1e-6;
+
+/// The least that a flow with a slot takes of a link and of its edge port, by the latency and the
+/// length of the paths that have been priced.
+pub type Volumes = Vec<((Nanos, u32), [f64; 2])>;
 
 pub struct Column {
     pub route: Route,
@@ -32,6 +36,7 @@ pub struct Flow<'a> {
     pub request: &'a Request,
     pub value: f64,
     pub columns: Vec<Column>,
+    pub volumes: Volumes,
 }
 
 impl Flow<'_> {
@@ -49,8 +54,8 @@ pub struct Pool<'a> {
     pub model: &'a Model,
     /// Before the batch.
     pub load: Load,
-    /// By resource, what there was to give.
-    pub free: Vec<u64>,
+    /// By resource, what there was to give. Where cycles are aligned, the mean over them.
+    pub free: Vec<f64>,
     /// Ordered by source, so that one search serves a run of them.
     pub flows: Vec<Flow<'a>>,
     /// Each flow's place in the batch.
@@ -66,9 +71,14 @@ impl<'a> Pool<'a> {
         order.sort_by_key(|&index| requests[index].from);
         let flows = order.iter().map(|&index| {
             let request = requests[index];
-            Flow { request, value: request.rate.0 as f64 / mean_rate, columns: Vec::new() }
+            Flow {
+                request,
+                value: request.rate.0 as f64 / mean_rate,
+                columns: Vec::new(),
+                volumes: Vec::new(),
+            }
         });
-        let free = (0..load.capacity.len()).map(|resource| load.free(resource)).collect();
+        let free = (0..load.capacity.len()).map(|resource| load.mean_free(resource)).collect();
         Self { model, load: load.clone(), free, flows: flows.collect(), order, mean_rate }
     }
 

@@ -6,9 +6,9 @@
 use ldn_api::units::Nanos;
 use rayon::prelude::*;
 
-use super::pool::{Column, Flow, Pool};
+use super::pool::{Column, Flow, Pool, Volumes};
 use crate::algorithms::{Label, Load, Search, Toll};
-use crate::model::{Model, Request, Route, Use};
+use crate::model::{Model, Pace, Request, Route, Use};
 
 /// A flow keeps this many columns besides those in use.
 const SPARE_COLUMNS: usize = 4;
@@ -22,7 +22,9 @@ pub struct Priced {
 struct Market<'a> {
     model: &'a Model,
     load: &'a Load,
-    free: &'a [u64],
+    free: &'a [f64],
+    /// The most that any link has free in a cycle.
+    widest: u64,
     prices: &'a [f64],
     /// For one byte or packet of each resource.
     unit_prices: Vec<f64>,
@@ -30,12 +32,13 @@ struct Market<'a> {
 
 /// Adds the columns that are cheaper than those in the pool.
 pub fn extend(pool: &mut Pool, prices: &[f64]) -> Priced {
-    let unit_prices =
-        prices.iter().zip(&pool.free).map(|(price, &free)| price / free.max(1) as f64);
+    let unit_prices = prices.iter().zip(&pool.free).map(|(price, &free)| price / free.max(1.0));
+    let links = pool.model.routers.iter().flat_map(|router| &router.links);
     let market = Market {
         model: pool.model,
         load: &pool.load,
         free: &pool.free,
+        widest: links.map(|&channel| pool.load.most_free(channel)).max().unwrap_or(0),
         prices,
         unit_prices: unit_prices.collect(),
     };
@@ -60,7 +63,7 @@ impl Market<'_> {
         let least = flows.iter().map(leanest).min().unwrap_or(0);
         search.everywhere(model, flows[0].request.from, budget.unwrap_or(Nanos(0)), |channel| {
             let packets = self.unit_prices[model.processor(model.channels[channel].to)];
-            (self.free[channel] >= least)
+            (self.load.most_free(channel) >= least)
                 .then(|| Toll { bytes: self.unit_prices[channel], packets })
         });
         let mut priced = Priced { bound: 0.0, added: 0 };
@@ -68,7 +71,7 @@ impl Market<'_> {
             let request = flow.request;
             let costs = search
                 .arrivals(request.to)
-                .filter_map(|label| Some((self.cost(request, label)?, label)));
+                .filter_map(|label| Some((self.cost(request, &mut flow.volumes, label)?, label)));
             let Some((cost, label)) = costs.min_by(|a, b| a.0.total_cmp(&b.0)) else { continue };
             priced.bound += (flow.value - cost).max(0.0);
             let known =
@@ -86,16 +89,36 @@ impl Market<'_> {
     }
 
     /// What a flow pays on one path. Each replica pays at least as much as the cheapest would.
-    fn cost(&self, request: &Request, label: &Label) -> Option<f64> {
+    fn cost(&self, request: &Request, known: &mut Volumes, label: &Label) -> Option<f64> {
         let model = self.model;
-        let per_cycle = request.per_cycle(model, label.latency)?;
-        let bytes = request.cycle_bytes(model, per_cycle, label.links as usize).0 as f64;
+        let [bytes, at_exit] = self.least_volumes(request, known, label)?;
         let packets = label.toll.packets + self.unit_prices[model.processor(request.from)];
         let packets = if packets > 0.0 { packets * request.packet_rate() as f64 } else { 0.0 };
-        let exit = request.exit.map_or(0.0, |exit| {
-            self.unit_prices[exit] * request.exit_bytes(model, per_cycle).0 as f64
-        });
+        let exit = request.exit.map_or(0.0, |exit| self.unit_prices[exit] * at_exit);
         Some(request.replicas as f64 * (bytes * label.toll.bytes + packets) + exit)
+    }
+
+    /// The least that a flow takes of each link of a path and of its edge port, at any pace.
+    fn least_volumes(
+        &self,
+        request: &Request,
+        known: &mut Volumes,
+        label: &Label,
+    ) -> Option<[f64; 2]> {
+        let (model, key, links) = (self.model, (label.latency, label.links), label.links as usize);
+        if let Some(&(_, volumes)) = known.iter().find(|it| it.0 == key) {
+            return Some(volumes);
+        }
+        let paces = request.paces(model, label.latency, Nanos(0));
+        let possible = paces.filter(|pace| {
+            pace.every == 1
+                || links == 0
+                || request.cycle_bytes(model, pace.per_cycle, links).0 <= self.widest
+        });
+        let volumes = possible.map(|pace| request.volumes(model, pace, links));
+        let least = volumes.reduce(|a, b| [a[0].min(b[0]), a[1].min(b[1])])?;
+        known.extend(request.has_slot.then_some((key, least)));
+        Some(least)
     }
 
     /// A search for one flow: it has replicas, or its cheapest path cannot carry it even alone.
@@ -103,13 +126,46 @@ impl Market<'_> {
         self.load.cheapest(self.model, request, search, |channel| self.unit_prices[channel])
     }
 
-    fn column(&self, request: &Request, route: Route) -> Option<Column> {
-        let shares =
-            request.uses(self.model, &route).into_iter().map(|Use { resource, amount, .. }| {
-                let free = self.free[resource];
-                (amount <= free).then_some((resource as u32, (amount as f64 / free as f64) as f32))
-            });
-        Some(Column { shares: shares.collect::<Option<_>>()?, route, level: 0.0 })
+    fn column(&self, request: &Request, mut route: Route) -> Option<Column> {
+        if request.has_slot {
+            route.set(self.cheapest_pace(request, &route)?, 0);
+        }
+        let mut shares: Vec<(u32, f32)> = Vec::new();
+        let uses = request.uses(self.model, &route);
+        shares.reserve_exact(uses.len());
+        for Use { resource, amount, slot } in uses {
+            if amount > self.load.most_free(resource) {
+                return None;
+            }
+            let share = (amount as f64 / f64::from(slot.every) / self.free[resource]) as f32;
+            match shares.last_mut() {
+                // Two replicas can have different slots of one link.
+                Some(last) if last.0 == resource as u32 => last.1 += share,
+                _ => shares.push((resource as u32, share)),
+            }
+        }
+        Some(Column { shares: shares.into(), route, level: 0.0 })
+    }
+
+    /// Of the paces that its emptiest cycles could hold, the one that costs a route least.
+    fn cheapest_pace(&self, request: &Request, Route { paths, .. }: &Route) -> Option<Pace> {
+        let (model, links) = (self.model, paths.iter().map(Vec::len).max()?);
+        let room = paths.iter().flatten().map(|&it| self.load.most_free(it)).min();
+        let fits = |pace: &Pace| {
+            room.is_none_or(|room| request.cycle_bytes(model, pace.per_cycle, links).0 <= room)
+                && request.exit.is_none_or(|exit| {
+                    request.exit_bytes(model, pace.per_cycle).0 <= self.load.most_free(exit)
+                })
+        };
+        // Where room costs nothing, less is still better.
+        let price = |channel: &usize| self.unit_prices[*channel] + 1e-15;
+        let prices: [f64; 2] =
+            [paths.iter().flatten().map(price).sum(), request.exit.iter().map(price).sum()];
+        let costs = request.paces_on(model, paths).filter(fits).map(|pace| {
+            let volumes = request.volumes(model, pace, links);
+            (volumes[0] * prices[0] + volumes[1] * prices[1], pace)
+        });
+        costs.min_by(|a, b| a.0.total_cmp(&b.0)).map(|it| it.1)
     }
 
     fn add(&self, flow: &mut Flow, column: Column) -> usize {

@@ -6,7 +6,6 @@
 
 use super::pool::{Flow, Pool};
 
-const SWEEPS: usize = 12;
 /// How steeply the price of a resource that has been free rises, in terms of the mean value.
 const LEAST_SLOPE: f64 = 0.2;
 /// The split flows that the LP solver is left with.
@@ -30,9 +29,9 @@ impl Relaxation {
     }
 
     /// Moves the flows among the columns that they have, and returns the prices.
-    pub fn improve(&mut self, pool: &mut Pool) -> Vec<f64> {
+    pub fn improve(&mut self, pool: &mut Pool, sweeps: usize) -> Vec<f64> {
         let mut fill = pool.fill();
-        for _ in 0..SWEEPS {
+        for _ in 0..sweeps {
             self.sweep(&mut fill, |prices, slopes| {
                 pool.flows.iter_mut().for_each(|flow| shift(flow, prices, slopes))
             });

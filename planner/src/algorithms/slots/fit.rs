@@ -18,11 +18,9 @@ impl Load {
         let narrowest = channels.map(|&it| self.capacity[it]).min().unwrap_or(u64::MAX);
         let weigh = |pace: Pace| {
             let bytes = request.cycle_bytes(model, pace.per_cycle, links).0 as f64;
-            let at_exit = match request.exit {
-                Some(_) if !request.exits_in_slot() => request.exit_bytes(model, pace.per_cycle).0,
-                _ => 0,
-            };
-            let mean = bytes / f64::from(pace.every) + at_exit as f64 / links.max(1) as f64;
+            let [on_link, at_exit] = request.volumes(model, pace, links);
+            let mean =
+                on_link * links as f64 + if links == 0 { at_exit.max(on_link) } else { at_exit };
             (mean * (1.0 + BULK * bytes / narrowest.max(1) as f64), pace)
         };
         let mut paces: Vec<(f64, Pace)> = request.paces_on(model, paths).map(weigh).collect();
@@ -35,11 +33,21 @@ impl Load {
 
     /// Gives a valid route the least wasteful pace that has room, and its best slot.
     pub fn slotted(&self, model: &Model, request: &Request, mut route: Route) -> Option<Route> {
+        let has_room = |path: &Path| {
+            let least = request.cycle_bytes(model, route.per_cycle, path.len()).0;
+            path.iter().all(|&channel| least <= self.most_free(channel))
+        };
+        if !route.paths.iter().all(has_room) {
+            return None;
+        }
         let mut failed: Vec<Pace> = Vec::new();
         for pace in self.ranked_paces(model, request, &route.paths) {
             // It would take all that one of those would, and more.
-            if failed.iter().any(|it| it.every % pace.every == 0 && it.per_cycle <= pace.per_cycle)
-            {
+            if failed.iter().any(|it| it.is_within(pace)) {
+                continue;
+            }
+            let bytes = request.cycle_bytes(model, pace.per_cycle, route.paths[0].len()).0;
+            if route.paths[0].iter().any(|&channel| bytes > self.most_free(channel)) {
                 continue;
             }
             route.set(pace, 0);
@@ -49,6 +57,35 @@ impl Load {
             failed.push(pace);
         }
         None
+    }
+
+    /// By slot, the bytes that are lacking in all, for what a route `uses` in slot 0.
+    pub fn shortages(&self, uses: &[Use], pace: Pace) -> Vec<u64> {
+        let every = usize::from(pace.every);
+        let (mut shortages, mut held) = (vec![0u64; every], [0; EVERY as usize]);
+        for it in
+            uses.iter().filter(|it| it.slot != Slot::ALL && it.amount > self.free(it.resource))
+        {
+            let Some(table) = self.table(it.resource) else { continue };
+            table.fold(every, &mut held);
+            held[..every].rotate_left(it.slot.slot.into());
+            for (shortage, &held) in shortages.iter_mut().zip(&held) {
+                *shortage += (held as u64 + it.amount).saturating_sub(self.capacity[it.resource]);
+            }
+        }
+        shortages
+    }
+
+    /// A valid route with the pace and the slot in which it lacks least.
+    pub fn nearest(&self, model: &Model, request: &Request, mut route: Route) -> Route {
+        // Of the paces with the fewest packets, the rarest has the most slots to choose from.
+        let paces = request.paces_on(model, &route.paths);
+        let pace =
+            paces.take_while(|it| it.per_cycle == route.per_cycle).last().unwrap_or(route.pace());
+        route.set(pace, 0);
+        let shortages = self.shortages(&request.uses(model, &route), pace);
+        route.set(pace, (0..shortages.len()).min_by_key(|&slot| shortages[slot]).unwrap_or(0));
+        route
     }
 
     /// The slot with room whose cycles are emptiest, for what a route `uses` in slot 0.
@@ -71,6 +108,7 @@ impl Load {
             let capacity = self.capacity[it.resource];
             let (most, scale) = ((capacity - it.amount) as i32, 1.0 / capacity as f32);
             for (cost, &held) in costs.iter_mut().zip(&held[..every]) {
+                // The cube lets the fullest link have the most say.
                 let fill = (held as f32 + it.amount as f32) * scale;
                 *cost += if held > most { f32::INFINITY } else { fill * fill * fill };
             }
