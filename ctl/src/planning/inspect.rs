@@ -22,6 +22,7 @@ struct Inspection {
     self_loops: usize,
     components: usize,
     edge_ports: usize,
+    aligned: bool,
     missing: Vec<Missing>,
     notes: Vec<String>,
     names: Vec<String>,
@@ -73,6 +74,7 @@ pub fn inspect(path: &Path, json: bool) -> Result<String> {
         self_loops: network.links.len() - links().count(),
         components: components(network),
         edge_ports: edge_ports().count(),
+        aligned: network.aligned,
         missing: missing
             .into_iter()
             .filter(|it| it.1 > 0)
@@ -103,10 +105,11 @@ fn render(it: Inspection) -> String {
             it.flag
         )
     });
+    let aligned = if it.aligned { "\ncycles      aligned" } else { "" };
     let notes = it.notes.iter().map(|note| format!("\nnote        {note}"));
     format!(
         "format      {}\nnodes       {nodes}\nedges       {edges} ({one_way} one way, {parallel} parallel, {loops} loops)\n\
-         components  {components}\nedge ports  {edge_ports}{}",
+         components  {components}\nedge ports  {edge_ports}{aligned}{}",
         it.format,
         missing.chain(notes).collect::<String>()
     )

@@ -1,5 +1,6 @@
 //! `inspect`, `plan`, `amend` and `rebalance`, which need files and no router.
 
+mod cycles;
 mod inspect;
 mod page;
 mod rebalance;
@@ -11,7 +12,9 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
 use clap::{Args, ValueEnum};
+use cycles::Comparison;
 pub use inspect::inspect;
+use ldn_api::config;
 use ldn_api::source::Source;
 use ldn_api::units::{Bytes, Nanos, Rate, Share, grouped};
 use ldn_planner::import::{self, Imported};
@@ -28,9 +31,10 @@ pub struct PlanArguments {
     network: PathBuf,
     /// TOML or CSV
     flows: PathBuf,
-    /// The cycle length, such as 200us [default: the file's]
-    #[arg(long)]
-    cycle: Option<Nanos>,
+    /// The cycle length, such as 200us. With a list, such as 50us,100us,200us, it tries each and
+    /// plans with the best [default: the file's]
+    #[arg(long, value_delimiter = ',')]
+    cycle: Vec<Nanos>,
     /// Take the routers' cycles to be aligned, and give each flow a slot [default: the file's]
     #[arg(long)]
     aligned: bool,
@@ -157,21 +161,39 @@ pub fn plan(given: PlanArguments, json: bool) -> Result<String> {
     given.outputs.check(&[&given.network, &given.flows])?;
     let network = noted(&given.network, import::network(&Source::read(&given.network)?)?);
     let demands = read_flows(&given.flows, &network)?;
-    let mut assumptions = Assumptions::default();
-    (assumptions.cycle, assumptions.share, assumptions.margin) =
-        (given.cycle, given.share, given.margin);
-    (assumptions.link_rate, assumptions.link_delay) = (given.link_rate, given.link_delay);
-    (assumptions.edge_rate, assumptions.deadline) = (given.edge_rate, given.deadline);
-    (assumptions.overhead, assumptions.clock_tolerance) = (given.overhead, given.clock_tolerance);
-    assumptions.aligned = given.aligned;
-    note_gaps(&network, &demands, &assumptions);
-    let planner = Planner::new(network, assumptions);
-    let mut planner = planner.map_err(|cause| anyhow!("{}: {cause}", given.network.display()))?;
-    given
-        .search
-        .admit(&mut planner, demands, started)
-        .with_context(|| given.flows.display().to_string())?;
-    given.outputs.deliver(&planner, json)
+    note_gaps(&network, &demands, &given);
+    let plan_for = |cycle, network, demands, started| {
+        let planner = Planner::new(network, given.assumptions(cycle));
+        let mut planner =
+            planner.map_err(|cause| anyhow!("{}: {cause}", given.network.display()))?;
+        let admitted = given.search.admit(&mut planner, demands, started);
+        admitted.with_context(|| given.flows.display().to_string()).map(|()| planner)
+    };
+    if given.cycle.len() <= 1 {
+        let planner = plan_for(given.cycle.first().copied(), network, demands, started)?;
+        return given.outputs.deliver(&planner, json);
+    }
+    let (comparison, planner) = Comparison::new(&given.cycle, |cycle| {
+        plan_for(Some(cycle), network.clone(), demands.clone(), Instant::now())
+    })?;
+    let text = given.outputs.deliver(&planner, json)?;
+    if json {
+        note(&format!("of the cycles that were tried, {} is recommended", planner.model().cycle));
+        return comparison.add_to(&text);
+    }
+    Ok(format!("{}\n\n{text}", comparison.render()))
+}
+
+impl PlanArguments {
+    fn assumptions(&self, cycle: Option<Nanos>) -> Assumptions {
+        let mut it = Assumptions::default();
+        (it.cycle, it.aligned, it.share, it.margin) =
+            (cycle, self.aligned, self.share, self.margin);
+        (it.link_rate, it.link_delay) = (self.link_rate, self.link_delay);
+        (it.edge_rate, it.deadline) = (self.edge_rate, self.deadline);
+        (it.overhead, it.clock_tolerance) = (self.overhead, self.clock_tolerance);
+        it
+    }
 }
 
 pub fn amend(mut given: AmendArguments, json: bool) -> Result<String> {
@@ -196,7 +218,7 @@ pub fn amend(mut given: AmendArguments, json: bool) -> Result<String> {
 }
 
 /// Points out what a plan can do without, but then does not cover.
-fn note_gaps(network: &Network, demands: &[Demand], given: &Assumptions) {
+fn note_gaps(network: &Network, demands: &[Demand], given: &PlanArguments) {
     let unbounded =
         demands.iter().filter(|demand| demand.deadline.or(given.deadline).is_none()).count();
     if unbounded > 0 {
@@ -219,9 +241,16 @@ fn note_gaps(network: &Network, demands: &[Demand], given: &Assumptions) {
     if given.link_rate.is_some() && network.links.iter().any(|link| link.port.rate.is_some()) {
         note("links that the file gives a rate keep it; --link-rate is for the others");
     }
-    let is_retimed = given.cycle.zip(network.cycle).is_some_and(|(flag, file)| flag != file);
-    if is_retimed && network.links.iter().any(|link| link.wait.is_some()) {
+    let is_retimed = network.cycle.is_some_and(|file| given.cycle.iter().any(|&it| it != file));
+    let heeds_waits = !network.aligned && !given.aligned;
+    if is_retimed && heeds_waits && network.links.iter().any(|link| link.wait.is_some()) {
         note("the file's waits are those of its own cycle; remove them to plan for another");
+    }
+    let default = network.cycle.map(config::default_hysteresis);
+    if is_retimed && network.nodes.iter().any(|node| node.hysteresis == default) {
+        note(
+            "the file's hysteresis is the default for its own cycle; once the routers have another, run `ldnctl discover` and plan again",
+        );
     }
 }
 

@@ -1,10 +1,12 @@
 //! Moving a stored plan's flows off links.
 
+use std::collections::HashSet;
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow};
 use ldn_api::units::Share;
 
+use super::summary;
 use crate::output;
 
 #[derive(clap::Args)]
@@ -27,8 +29,13 @@ pub fn rebalance(given: RebalanceArguments, json: bool) -> Result<String> {
     let outcome = planner.rebalance(given.threshold, given.failed.as_chunks().0);
     let outcome = outcome.map_err(|cause| anyhow!("{}: {cause}", given.plan.display()))?;
     let path = given.output.unwrap_or(given.plan);
-    output::write(&path, &(planner.plan().json() + "\n"))?;
+    let plan = planner.plan();
+    output::write(&path, &(plan.json() + "\n"))?;
     output::either(json, outcome, |it| {
+        let moved: HashSet<&str> = it.moved.iter().map(String::as_str).collect();
+        let slots =
+            planner.model().aligned.then(|| summary::slotted(&plan, |it| moved.contains(it)));
+        let slots = slots.flatten().map(|table| format!("\n{table}\n\n")).unwrap_or_default();
         let lists = [
             ("moved", it.moved),
             ("left with fewer replicas", it.degraded),
@@ -44,7 +51,7 @@ pub fn rebalance(given: RebalanceArguments, json: bool) -> Result<String> {
             .map(|(what, names)| format!("{what}: {}\n", names.join(", ")));
         match lines.collect::<String>() {
             lines if lines.is_empty() => "no flow needs to move".into(),
-            lines => format!("{lines}`ldnctl apply {}` makes the changes", path.display()),
+            lines => format!("{lines}{slots}`ldnctl apply {}` makes the changes", path.display()),
         }
     })
 }

@@ -9,7 +9,7 @@ use ldn_planner::{Plan, Planner, import};
 const SHOWN: usize = 20;
 const FULLEST: usize = 5;
 
-fn percent(part: u64, whole: u64) -> String {
+pub fn percent(part: u64, whole: u64) -> String {
     // Rounded down, so that 100% means all.
     format!(
         "{:.2}%",
@@ -27,6 +27,10 @@ fn reserved(promise: &Promise) -> String {
         (0, rates) => rates.iter().map(|rate| format!("{rate:.1}")).collect::<Vec<_>>().join(" "),
         (bytes, _) => format!("{} B/cycle", grouped(bytes)),
     }
+}
+
+fn slot(promise: &Promise) -> [String; 2] {
+    [promise.every, promise.slot].map(|it| it.map(|it| it.to_string()).unwrap_or_default())
 }
 
 fn shared(promise: &Promise) -> String {
@@ -57,6 +61,34 @@ pub fn accepted(plan: &Plan) -> impl Iterator<Item = [String; 5]> {
     })
 }
 
+/// The same with each flow's `every` and slot, for those that are `wanted`.
+pub fn slotted(plan: &Plan, wanted: impl Fn(&str) -> bool) -> Option<String> {
+    let promises = plan.flows.iter().filter_map(|flow| flow.promise.as_ref());
+    let rows = accepted(plan).zip(promises).filter(|([name, ..], _)| wanted(name));
+    let rows = rows.map(|([name, latency, jitter, reserved, paths], promise)| {
+        let [every, slot] = slot(promise);
+        [name, latency, jitter, reserved, every, slot, paths]
+    });
+    list(["FLOW", "LATENCY", "JITTER", "RESERVED", "EVERY", "SLOT", "PATH"], rows)
+}
+
+/// The fullest channels. With slots, the fullest cycle says little of the room that is left.
+fn fullest(planner: &Planner) -> Option<String> {
+    let (model, channels) = (planner.model(), planner.fullest().into_iter().take(FULLEST));
+    let most = |id: usize| percent(planner.reserved(id).0, model.capacity(id).0);
+    let mean = |id: usize| {
+        let cycles = planner.reserved_by_cycle(id);
+        percent(cycles.iter().map(|it| it.0).sum(), model.capacity(id).0 * cycles.len() as u64)
+    };
+    match model.aligned {
+        true => list(
+            ["FULLEST", "IN ITS FULLEST CYCLE", "ON AVERAGE"],
+            channels.map(|id| [model.describe(id), most(id), mean(id)]),
+        ),
+        false => list(["FULLEST", "RESERVED"], channels.map(|id| [model.describe(id), most(id)])),
+    }
+}
+
 pub fn render(planner: &Planner, plan: &Plan) -> String {
     let promises =
         || plan.flows.iter().filter_map(|flow| Some((&flow.demand.name, flow.promise.as_ref()?)));
@@ -76,24 +108,24 @@ pub fn render(planner: &Planner, plan: &Plan) -> String {
         .map(|(name, it)| [name.clone(), shared(it)]);
     let refused =
         plan.flows.iter().filter_map(|flow| Some([flow.demand.name.clone(), flow.reason.clone()?]));
-    let model = planner.model();
-    let fullest = planner
-        .fullest()
-        .into_iter()
-        .take(FULLEST)
-        .map(|it| [model.describe(it), percent(planner.reserved(it).0, model.capacity(it).0)]);
+    let flows = match planner.model().aligned {
+        true => slotted(plan, |_| true),
+        false => list(["FLOW", "LATENCY", "JITTER", "RESERVED", "PATH"], accepted(plan)),
+    };
     let parts = [
         Some(head),
-        list(["FLOW", "LATENCY", "JITTER", "RESERVED", "PATH"], accepted(plan)),
+        flows,
         list(["REPLICAS OF", "SHARE THE LINKS"], sharing),
         list(["REFUSED", "BECAUSE"], refused),
-        list(["FULLEST", "RESERVED"], fullest),
+        fullest(planner),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join("\n\n")
 }
 
 pub fn csv(plan: &Plan) -> String {
     let header = "name from to rate_bps accepted latency_bound_ns jitter_bound_ns cycle_bytes path shared_links reason";
+    let more =
+        if plan.network.aligned || plan.assumptions.aligned { &["every", "slot"][..] } else { &[] };
     let row = |PlannedFlow { demand, accepted, promise, reason, .. }: &PlannedFlow| {
         let promised = promise.as_ref().map(|it| {
             let [latency, jitter, bytes] =
@@ -112,10 +144,11 @@ pub fn csv(plan: &Plan) -> String {
             .into_iter()
             .chain(promised.unwrap_or_default())
             .chain([reason.clone().unwrap_or_default()])
+            .chain(promise.as_ref().map(slot).unwrap_or_default().into_iter().take(more.len()))
             .collect()
     };
     import::csv_text(
-        [header.split(' ').map(String::from).collect()]
+        [header.split(' ').chain(more.iter().copied()).map(String::from).collect()]
             .into_iter()
             .chain(plan.flows.iter().map(row)),
     )
