@@ -1,4 +1,5 @@
-//! The planner on a network and flows of the user's, as the LDN paper's ideal network.
+//! The planner on a network and flows of the user's, as the LDN paper's ideal network or with
+//! aligned cycles.
 
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
@@ -15,13 +16,18 @@ use crate::system;
 /// Link rates in Gb/s, deadlines in µs, and how many copies there are of each flow.
 const ROWS: [(u64, u64, u64); 6] =
     [(20, 200, 1), (20, 400, 1), (20, 1_000, 1), (40, 400, 1), (100, 400, 1), (200, 400, 10)];
+/// The same with aligned cycles, where the flows have their own deadlines.
+const ALIGNED_ROWS: [(u64, u64); 2] = [(1, 1), (10, 10)];
 
 #[derive(clap::Args)]
 pub struct Instance {
     /// A network that gives no link rates
     network: PathBuf,
-    /// Flows that give no deadlines
+    /// Flows that give no deadlines, unless the cycles are aligned
     flows: PathBuf,
+    /// Plan slots in aligned cycles of 100us, with real framing and 60% of each link
+    #[arg(long)]
+    aligned: bool,
 }
 
 /// Runs a command to its end, and returns the most memory that it had. The kernel's own account
@@ -57,47 +63,57 @@ impl Instance {
                 [format!("{}.{copy}", it.name), ends.from.clone(), ends.to.clone()]
                     .into_iter()
                     .chain(numbers)
+                    .chain(
+                        self.aligned
+                            .then(|| it.deadline.map(|it| it.0.to_string()).unwrap_or_default()),
+                    )
                     .collect()
             },
         );
-        let header = ["name", "src", "dst", "rate_bps", "burst_bytes", "max_packet_bytes"]
-            .map(String::from)
-            .to_vec();
+        let header = ["name", "src", "dst", "rate_bps", "burst_bytes", "max_packet_bytes"];
+        let header = header.into_iter().chain(self.aligned.then_some("deadline_ns"));
+        let header = header.map(String::from).collect();
         Ok(import::csv_text([header].into_iter().chain(rows)))
     }
 
     pub fn round(&self, figures: &mut Figures) -> Result<()> {
+        if self.aligned {
+            return ALIGNED_ROWS.into_iter().try_for_each(|(gbps, copies)| {
+                let rate = Rate(gbps * 1_000_000_000);
+                let flags = format!("--aligned --cycle 100us --link-rate {rate} --share 60%");
+                self.row(&format!("{rate}_aligned"), &flags, copies, figures)
+            });
+        }
+        ROWS.into_iter().try_for_each(|(gbps, deadline, copies)| {
+            let (rate, deadline) = (Rate(gbps * 1_000_000_000), Nanos(deadline * 1_000));
+            let flags = format!(
+                "--cycle 25us --link-rate {rate} --deadline {deadline} --share 100% --overhead 0 --clock-tolerance 0"
+            );
+            self.row(&format!("{rate}_{deadline}"), &flags, copies, figures)
+        })
+    }
+
+    fn row(&self, name: &str, flags: &str, copies: u64, figures: &mut Figures) -> Result<()> {
         let folder = tempfile::tempdir()?;
         let [flows, output] = ["flows.csv", "plan.json"].map(|name| folder.path().join(name));
-        for (gbps, deadline, copies) in ROWS {
-            std::fs::write(&flows, self.multiplied(copies)?)?;
-            for algorithm in ["spf", "cgrr"] {
-                let (rate, deadline) = (Rate(gbps * 1_000_000_000), Nanos(deadline * 1_000));
-                let flags = format!(
-                    "--algorithm {algorithm} --cycle 25us --link-rate {rate} --deadline {deadline} --share 100% --overhead 0 --clock-tolerance 0"
-                );
-                let mut command = Command::new(system::sibling("ldnctl"));
-                command
-                    .arg("plan")
-                    .args([&self.network, &flows])
-                    .args(flags.split(' '))
-                    .arg("--output")
-                    .arg(&output);
-                let began = Instant::now();
-                let (bytes, time) = (peak_bytes(&mut command)?, began.elapsed());
-                let plan = Plan::parse(&Source::read_up_to(&output, plan::FILE_BYTES)?)?;
-                let (name, percent) = (format!("{rate}_{deadline}_{algorithm}"), |rate: Rate| {
-                    100.0 * rate.0 as f64 / plan.offered_rate_bps.0 as f64
-                });
-                figures.add(format!("{name}_accepted_percent"), percent(plan.accepted_rate_bps));
-                if algorithm == "cgrr" {
-                    figures.add(format!("{name}_bound_percent"), percent(plan.upper_bound_bps));
-                    figures.add(format!("{name}_seconds"), time.as_secs_f64());
-                    figures.add(format!("{name}_megabytes"), (bytes / 1e6).round());
-                    if copies == 1 {
-                        figures
-                            .add(format!("{name}_slowest_single_flow_ns"), slowest_change(plan)?);
-                    }
+        std::fs::write(&flows, self.multiplied(copies)?)?;
+        for algorithm in ["spf", "cgrr"] {
+            let mut command = Command::new(system::sibling("ldnctl"));
+            command.arg("plan").args([&self.network, &flows]).args(["--algorithm", algorithm]);
+            command.args(flags.split(' ')).arg("--output").arg(&output);
+            let began = Instant::now();
+            let (bytes, time) = (peak_bytes(&mut command)?, began.elapsed());
+            let plan = Plan::parse(&Source::read_up_to(&output, plan::FILE_BYTES)?)?;
+            let (name, percent) = (format!("{name}_{algorithm}"), |rate: Rate| {
+                100.0 * rate.0 as f64 / plan.offered_rate_bps.0 as f64
+            });
+            figures.add(format!("{name}_accepted_percent"), percent(plan.accepted_rate_bps));
+            if algorithm == "cgrr" {
+                figures.add(format!("{name}_bound_percent"), percent(plan.upper_bound_bps));
+                figures.add(format!("{name}_seconds"), time.as_secs_f64());
+                figures.add(format!("{name}_megabytes"), (bytes / 1e6).round());
+                if copies == 1 {
+                    figures.add(format!("{name}_slowest_single_flow_ns"), slowest_change(plan)?);
                 }
             }
         }
