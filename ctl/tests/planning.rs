@@ -87,3 +87,53 @@ fn no_output_takes_the_place_of_an_input() {
     }
     assert_eq!(json(&folder, "amend plan.json --remove camera")["flows"][0]["name"], "control");
 }
+
+#[test]
+fn each_planning_command_shows_slots() {
+    let folder = examples();
+    let words = "plan network.toml flows.toml --aligned --output plan.json --csv flows.csv";
+    let text = ldnctl(&folder, words).unwrap();
+    let plan = json(&folder, "amend plan.json --remove samples");
+    let control = &plan["flows"][1];
+    let pace = [&control["every"], &control["slot"]].map(Value::to_string);
+    assert!(control["every"].as_u64() > Some(1) && control["shifts"].is_array());
+    let row = text.lines().find(|line| line.starts_with("control")).unwrap();
+    let cells: Vec<&str> = row.split_whitespace().collect();
+    assert!(text.contains("EVERY") && cells.windows(2).any(|it| it == pace), "{text}");
+    let csv = std::fs::read_to_string(folder.path().join("flows.csv")).unwrap();
+    let rows: Vec<&str> = csv.lines().collect();
+    assert!(rows[0].ends_with("every,slot") && rows[2].ends_with(&pace.join(",")), "{csv}");
+    let hop = &control["path"];
+    let [from, to] = [&hop[0], &hop[1]].map(|name| name.as_str().unwrap());
+    let moved = ldnctl(&folder, &format!("rebalance plan.json --failed {from} {to}")).unwrap();
+    assert!(moved.contains("SLOT"), "{moved}");
+    assert!(!ldnctl(&folder, "plan network.toml flows.toml").unwrap().contains("SLOT"));
+}
+
+#[test]
+fn of_several_cycles_the_best_that_routers_take_is_planned_with() {
+    let folder = examples();
+    let write = |name: &str, text: &str| std::fs::write(folder.path().join(name), text).unwrap();
+    write("links.csv", "src,dst,delay,rate\na,b,1us,1Gbps\n");
+    write("flows.csv", "name,src,dst,period,max_packet,deadline\nf,a,b,1ms,64B,500us\n");
+    write("hasty.csv", "name,src,dst,period,max_packet,deadline\nf,a,b,1ms,64B,100us\n");
+    for aligned in ["", " --aligned"] {
+        let words = format!("plan links.csv flows.csv --cycle 1ms,20us,100us,50us{aligned}");
+        let plan = json(&folder, &words);
+        let rows = plan["cycles"].as_array().unwrap().iter();
+        let rows = rows
+            .map(|it| json!([it["accepted_flows"], it["refused"].is_string(), it["recommended"]]));
+        let expected =
+            json!([[1, true, false], [1, false, false], [1, false, true], [0, false, false]]);
+        assert_eq!((Value::from_iter(rows), &plan["cycle_ns"]), (expected, &json!(100_000)));
+        let text = ldnctl(&folder, &words).unwrap();
+        assert!(
+            text.lines().any(|it| it.starts_with("100us") && it.contains("recommended")),
+            "{text}"
+        );
+    }
+    let plan = json(&folder, "plan links.csv hasty.csv --cycle 20us,50us");
+    assert_eq!([&plan["cycles"][0]["accepted_flows"], &plan["cycle_ns"]], [1, 50_000]);
+    let error = ldnctl(&folder, "plan links.csv flows.csv --cycle 10us,20us").unwrap_err();
+    assert!(error.contains("would refuse each") && error.contains("a full frame takes"), "{error}");
+}
