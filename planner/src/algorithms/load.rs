@@ -3,6 +3,7 @@
 use ldn_api::flow::Slot;
 use ldn_api::units::Nanos;
 
+use super::slots::Style;
 use super::timetable::{CYCLES, Timetable};
 use crate::algorithms::{Search, Toll, replicas};
 use crate::model::{Model, Path, Request, Route, Use};
@@ -16,6 +17,8 @@ pub struct Load {
     pub capacity: Vec<u64>,
     /// In the fullest cycle.
     pub used: Vec<u64>,
+    /// How slots are chosen.
+    pub style: Style,
     /// By channel, where the cycles are aligned. Until a flow has a slot there, all cycles are alike.
     tables: Vec<Option<Box<Timetable>>>,
 }
@@ -26,7 +29,7 @@ impl Load {
         let routers = model.routers.iter().map(|it| it.packets_per_second.unwrap_or(u64::MAX));
         let capacity: Vec<u64> = channels.chain(routers).collect();
         let tables = vec![None; if model.aligned { model.channels.len() } else { 0 }];
-        Self { used: vec![0; capacity.len()], capacity, tables }
+        Self { used: vec![0; capacity.len()], capacity, style: Style::default(), tables }
     }
 
     pub fn table(&self, resource: usize) -> Option<&Timetable> {

@@ -1,14 +1,44 @@
 //! The best pace and slot for a flow on given paths.
 
+use fastrand::Rng;
 use ldn_api::flow::Slot;
-use ldn_api::limits::EVERY;
+use ldn_api::limits::{EVERY, SLOT_TABLE};
 
 use crate::algorithms::Load;
 use crate::model::{Model, Pace, Path, Request, Route, Use};
 
-/// How much dearer a byte is in a reservation that takes a whole cycle, than in a tiny one. Large
-/// pieces leave gaps that nothing fits.
-const BULK: f64 = 1.0;
+/// How much dearer a byte is at a pace that is out of step with [`Style::beat`].
+const OUT_OF_STEP: f64 = 1.6;
+
+/// One way to choose among paces and slots. None is the best for all flows.
+#[derive(Clone, Copy, Debug)]
+pub struct Style {
+    /// How much dearer a byte is in a reservation that takes a whole cycle, than in a tiny one.
+    /// Large pieces leave gaps that nothing fits.
+    bulk: f64,
+    /// An `every` that divides this is preferred. Two that have no common factor meet in some
+    /// cycle, whatever their slots.
+    beat: u16,
+    /// Whether a flow takes the fullest slot with room, and not the emptiest.
+    is_snug: bool,
+}
+
+impl Default for Style {
+    fn default() -> Self {
+        Self { bulk: 1.0, beat: SLOT_TABLE as u16, is_snug: false }
+    }
+}
+
+impl Style {
+    pub fn drawn(rng: &mut Rng) -> Self {
+        const BEATS: [u16; 10] = [16, 18, 24, 36, 48, 60, 72, 80, 144, 720];
+        Self {
+            bulk: [0.3, 1.0, 3.0][rng.usize(..3)],
+            beat: BEATS[rng.usize(..BEATS.len())],
+            is_snug: rng.bool(),
+        }
+    }
+}
 
 impl Load {
     /// The paces that a flow can have on these paths, with the least wasteful first.
@@ -21,7 +51,8 @@ impl Load {
             let [on_link, at_exit] = request.volumes(model, pace, links);
             let mean =
                 on_link * links as f64 + if links == 0 { at_exit.max(on_link) } else { at_exit };
-            (mean * (1.0 + BULK * bytes / narrowest.max(1) as f64), pace)
+            let step = if self.style.beat.is_multiple_of(pace.every) { 1.0 } else { OUT_OF_STEP };
+            (mean * step * (1.0 + self.style.bulk * bytes / narrowest.max(1) as f64), pace)
         };
         let mut paces: Vec<(f64, Pace)> = request.paces_on(model, paths).map(weigh).collect();
         if let Some(&(_, plain)) = paces.first().filter(|_| request.is_gentle) {
@@ -88,7 +119,7 @@ impl Load {
         route
     }
 
-    /// The slot with room whose cycles are emptiest, for what a route `uses` in slot 0.
+    /// The slot with room that suits the style best, for what a route `uses` in slot 0.
     pub fn best_slot(&self, uses: &[Use], pace: Pace) -> Option<Slot> {
         if uses.iter().any(|it| it.amount > self.most_free(it.resource)) {
             return None;
@@ -114,6 +145,7 @@ impl Load {
             }
         }
         let open = (0..every).filter(|&slot| costs[slot].is_finite());
-        open.min_by(|&a, &b| costs[a].total_cmp(&costs[b])).map(|slot| pace.slot(slot))
+        let cost = |slot: usize| if self.style.is_snug { -costs[slot] } else { costs[slot] };
+        open.min_by(|&a, &b| cost(a).total_cmp(&cost(b))).map(|slot| pace.slot(slot))
     }
 }

@@ -15,6 +15,7 @@ mod repair;
 pub use ease::ease;
 use fastrand::Rng;
 pub use finder::Finder;
+pub use fit::Style;
 use ldn_api::units::Rate;
 use packing::{Order, Packing};
 
@@ -22,9 +23,9 @@ use crate::algorithms::cgrr::{self, Advice};
 use crate::algorithms::{Load, Progress, Search, Verdict};
 use crate::model::{Model, Request, Route};
 
-/// A small batch is packed in several orders, up to about this many flows in all.
-const PACKED_FLOWS: usize = 20_000;
-const MOST_ORDERS: usize = 6;
+/// A small batch is packed in several orders and styles, up to about this many flows in all.
+const PACKED_FLOWS: usize = 60_000;
+const MOST_ATTEMPTS: usize = 48;
 
 /// Reserves routes in `load`. Also returns a rate that no plan exceeds.
 pub fn admit(
@@ -41,15 +42,18 @@ pub fn admit(
     }
     let advice = Advice::new(model, requests, load, go_on);
     let mut rng = Rng::with_seed(seed);
-    let mut best = Packing::new(model, requests, &advice, load.clone());
-    let orders = if advice.is_in_time { PACKED_FLOWS / requests.len() } else { 1 };
-    let all = [Order::Bulk, Order::Deadline].into_iter().chain(std::iter::repeat(Order::Drawn));
-    for order in all.take(orders.clamp(1, MOST_ORDERS)) {
+    let attempts = if advice.is_in_time { PACKED_FLOWS / requests.len() } else { 1 };
+    let attempt = |order: Order, style: Style| {
         let mut packing = Packing::new(model, requests, &advice, load.clone());
-        packing.follow_advice(order, &mut rng);
-        if packing.accepted() > best.accepted() {
-            best = packing;
-        }
+        packing.load.style = style;
+        packing.follow_advice(order);
+        packing
+    };
+    let mut best = attempt(Order::ALL[0], Style::default());
+    for index in 1..attempts.min(MOST_ATTEMPTS) {
+        let orders = Order::ALL.len();
+        let style = if index < orders { Style::default() } else { Style::drawn(&mut rng) };
+        best = best.or_better(attempt(Order::ALL[index % orders], style));
     }
     best.finish(&mut rng);
 
@@ -66,11 +70,10 @@ pub fn admit(
         let (routes, _) = cgrr::admit(model, &plain, &mut packing.load, seed, go_on);
         packing.routes = routes.into_iter().map(Result::ok).collect();
         packing.finish(&mut rng);
-        if packing.accepted() > best.accepted() {
-            best = packing;
-        }
+        best = best.or_better(packing);
     }
     *load = best.load;
+    load.style = Style::default();
     (verdicts(best.routes), advice.bound)
 }
 

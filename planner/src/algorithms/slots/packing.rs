@@ -18,8 +18,14 @@ pub enum Order {
     Bulk,
     /// Those that can wait least, and so have the fewest slots to choose from.
     Deadline,
-    /// By bulk, roughly.
-    Drawn,
+    /// Those that come round most often, and so must find room in the most cycles.
+    Every,
+    /// Those with the most rate.
+    Rate,
+}
+
+impl Order {
+    pub const ALL: [Self; 4] = [Self::Bulk, Self::Deadline, Self::Every, Self::Rate];
 }
 
 /// One attempt at a batch.
@@ -59,7 +65,7 @@ impl<'a> Packing<'a> {
     }
 
     /// Places the flows that the linear program accepts, and then the others on their ways.
-    pub fn follow_advice(&mut self, order: Order, rng: &mut Rng) {
+    pub fn follow_advice(&mut self, order: Order) {
         let model = self.model;
         let mut chosen = Vec::new();
         for (flow, (request, hint)) in self.requests.iter().zip(&self.advice.hints).enumerate() {
@@ -71,7 +77,8 @@ impl<'a> Packing<'a> {
             let rank = match order {
                 Order::Bulk => bulk,
                 Order::Deadline => -(request.slack(model).0 as f64),
-                Order::Drawn => bulk / f64::from(pace.every).sqrt() * (0.5 + rng.f64()),
+                Order::Every => -f64::from(pace.every),
+                Order::Rate => request.rate.0 as f64,
             };
             chosen.push(([rank, bulk, hint.merit], flow));
         }
@@ -93,6 +100,11 @@ impl<'a> Packing<'a> {
         let hints = &self.advice.hints;
         flows.sort_by(|&a, &b| hints[b].merit.total_cmp(&hints[a].merit));
         flows
+    }
+
+    /// The one that accepts more, and of equals this one.
+    pub fn or_better(self, other: Self) -> Self {
+        if other.accepted() > self.accepted() { other } else { self }
     }
 
     /// Makes room for more flows, and then gives the rest any path that is left.
