@@ -20,7 +20,7 @@ pub struct Load {
     /// How slots are chosen.
     pub style: Style,
     /// By channel, where the cycles are aligned. Until a flow has a slot there, all cycles are alike.
-    tables: Vec<Option<Box<Timetable>>>,
+    tables: Vec<Option<Timetable>>,
 }
 
 impl Load {
@@ -33,7 +33,7 @@ impl Load {
     }
 
     pub fn table(&self, resource: usize) -> Option<&Timetable> {
-        self.tables.get(resource)?.as_deref()
+        self.tables.get(resource)?.as_ref()
     }
 
     /// In the fullest cycle.
@@ -106,9 +106,7 @@ impl Load {
     fn add(&mut self, &Use { resource, slot, .. }: &Use, amount: i64) {
         let used = &mut self.used[resource];
         *used = match self.tables.get_mut(resource).filter(|it| it.is_some() || slot != Slot::ALL) {
-            Some(table) => {
-                table.get_or_insert_with(|| Box::new(Timetable::level(*used))).add(slot, amount)
-            }
+            Some(table) => table.get_or_insert_with(|| Timetable::level(*used)).add(slot, amount),
             None => used.saturating_add_signed(amount),
         };
     }

@@ -11,7 +11,8 @@ pub type BySlot<T> = [T; EVERY as usize];
 /// [`crate::model::Model::new`] refuses a channel that holds more.
 #[derive(Clone, Debug)]
 pub struct Timetable {
-    cycles: [i32; CYCLES],
+    /// Apart from the sums, which a search reads of every link.
+    cycles: Box<[i32; CYCLES]>,
     emptiest: i32,
     total: u64,
 }
@@ -19,7 +20,11 @@ pub struct Timetable {
 impl Timetable {
     /// The same in every cycle.
     pub fn level(bytes: u64) -> Self {
-        Self { cycles: [bytes as i32; CYCLES], emptiest: bytes as i32, total: bytes * SLOT_TABLE }
+        Self {
+            cycles: Box::new([bytes as i32; CYCLES]),
+            emptiest: bytes as i32,
+            total: bytes * SLOT_TABLE,
+        }
     }
 
     pub fn cycles(&self) -> impl Iterator<Item = u64> {
