@@ -126,6 +126,9 @@ impl Load {
         }
         let every = usize::from(pace.every);
         let (mut costs, mut held) = ([0f32; EVERY as usize], [0; EVERY as usize]);
+        // In a full network most attempts fail, and the fullest links show that soonest.
+        let mut uses = uses.to_vec();
+        uses.sort_by_cached_key(|it| self.most_free(it.resource));
         for it in uses {
             let table = self.table(it.resource).filter(|_| it.slot != Slot::ALL);
             let Some(table) = table else {
@@ -142,6 +145,9 @@ impl Load {
                 // The cube lets the fullest link have the most say.
                 let fill = (held as f32 + it.amount as f32) * scale;
                 *cost += if held > most { f32::INFINITY } else { fill * fill * fill };
+            }
+            if costs[..every].iter().all(|cost| cost.is_infinite()) {
+                return None;
             }
         }
         let open = (0..every).filter(|&slot| costs[slot].is_finite());
