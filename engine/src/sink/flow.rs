@@ -146,7 +146,9 @@ impl Sink {
         if let (Some(start), Ok(()) | Err(DropReason::Duplicate)) = (&mut self.start, verdict) {
             start.unheard &= !(1 << member);
             if start.unheard == 0 {
-                start.ends.get_or_insert(booking.cycle.max(drain.now.cycle + 1));
+                // With shifts, the slowest copy can be read just as it is due, and has no cycle to spare.
+                let is_due = drain.now.cycle_at(origin + self.due + ROUNDING) == drain.now.cycle;
+                start.ends.get_or_insert(booking.cycle.max(drain.now.cycle + i64::from(!is_due)));
             }
         }
         if let Some((received, last)) = self.members.get_mut(usize::from(member)) {
