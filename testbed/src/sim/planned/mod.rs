@@ -37,6 +37,8 @@ const CYCLES: u64 = 1_000;
 const ROUTERS_A_TASK: usize = 4;
 /// How long routers get to learn their mappings.
 const WARM_UP: Nanos = Nanos(60_000_000_000);
+/// They do so in steps of this length. Aligned ones take many, and pass on their probes once in each.
+const STRIDE: Nanos = Nanos(1_000_000);
 
 /// Gives a study's routers an edge port that limits nothing, and its flows a destination.
 fn completed(mut plan: Plan) -> Plan {
@@ -77,12 +79,11 @@ pub fn run(plan: Plan, overrides: Overrides) -> Result<Report> {
         grouped(packets),
         grouped(MOST_PACKETS)
     );
+    let lookahead =
+        flows.iter().all(|it| it.demand.class == Class::Cyclic).then(|| lookahead(model));
     let mut run = Run {
         routers: routers::start(&planner, hosts, &flows, &mut rng)?,
-        lookahead: flows
-            .iter()
-            .all(|it| it.demand.class == Class::Cyclic)
-            .then(|| lookahead(model)),
+        lookahead: if model.aligned { Some(model.cycle.max(STRIDE)) } else { lookahead },
         timeline: Timeline::default(),
     };
 
@@ -91,8 +92,12 @@ pub fn run(plan: Plan, overrides: Overrides) -> Result<Report> {
         if now > WARM_UP {
             bail!("the routers did not learn their mappings within {WARM_UP}");
         }
-        now = now + model.cycle.max(Nanos(1_000_000));
+        now = now + model.cycle.max(STRIDE);
         run.until(now);
+    }
+    run.lookahead = lookahead;
+    for router in run.routers.iter_mut().filter(|it| it.is_idle) {
+        (router.is_idle, router.next_turn) = (false, now + Nanos(1));
     }
     let mut last_sending = now + duration;
     for flow @ &Placed { source: (router, source), .. } in &flows {

@@ -34,6 +34,8 @@ pub struct Router {
     pub senders: BinaryHeap<Reverse<(Nanos, u32)>>,
     pub last_sending: Nanos,
     pub next_turn: Nanos,
+    /// While there are only probes, it need not wake at each cycle's opening.
+    pub is_idle: bool,
     outbox: Outbox<u32>,
     most_queued: usize,
     batch: Vec<(Class, Nanos, Parcel)>,
@@ -72,7 +74,10 @@ impl Router {
         fabric.shares.enter(boundary);
         outbox.sent.drain(..).for_each(|(port, parcel)| fabric.send(*now, boundary, port, parcel));
         fabric.deliver();
-        *now = engine.next_wake().map_or(boundary, |wake| wake.min(boundary));
+        *now = match engine.next_wake() {
+            Some(wake) if self.is_idle || wake < boundary => wake,
+            _ => boundary,
+        };
     }
 }
 
@@ -215,6 +220,7 @@ pub fn start(
             senders: BinaryHeap::new(),
             last_sending: Nanos(0),
             next_turn: Nanos(0),
+            is_idle: model.aligned,
             outbox: io,
             most_queued: 0,
             batch: Vec::new(),
