@@ -10,7 +10,7 @@ use serde_json::Value;
 use crate::harness::*;
 
 /// Each router's flows, with their paths.
-fn installed(lab: &Lab) -> BTreeMap<String, Vec<ldn_api::flow::Flow>> {
+pub fn installed(lab: &Lab) -> BTreeMap<String, Vec<ldn_api::flow::Flow>> {
     let flows = |router: &str| {
         lab.try_ask::<Flows>(router, Request::FlowList)
             .unwrap()
@@ -22,7 +22,7 @@ fn installed(lab: &Lab) -> BTreeMap<String, Vec<ldn_api::flow::Flow>> {
     lab.routers().into_iter().map(|router| (router.clone(), flows(&router))).collect()
 }
 
-fn control(lab: &Lab, script: &str) -> std::process::Output {
+pub fn control(lab: &Lab, script: &str) -> std::process::Output {
     lab.try_sh("h1", &format!("cd \"$LDN_LAB_FOLDER\"; {script}"))
 }
 
@@ -42,7 +42,7 @@ fn write_plan(lab: &Lab, name: &str, port: u16) {
 }
 
 /// Sends a flow of the mesh while `work` runs, and checks that all of it arrives in order.
-fn assert_unbroken(lab: &Lab, port: u16, work: impl FnOnce()) {
+pub fn assert_unbroken(lab: &Lab, port: u16, work: impl FnOnce()) {
     let (receiver, sender, done) =
         (lab.udp("h2", H2, port), lab.udp("h1", H1, 0), AtomicBool::new(false));
     let before = lab.sent("r2", "to-h2");

@@ -22,6 +22,7 @@ mod replay;
 mod routing;
 mod senders;
 mod services;
+mod slots;
 mod strangers;
 mod tcqf;
 mod untidy;

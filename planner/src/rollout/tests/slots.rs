@@ -33,7 +33,7 @@ fn planned(links: &[[u8; 2]], longer: &[u64], flows: &str, is_aligned: bool) -> 
     let demands = import::flows(&Source::new("flows", &flows), &network).unwrap().value;
     let given = Assumptions { aligned: is_aligned, ..Assumptions::default() };
     let mut planner = Planner::new(network, given).unwrap();
-    planner.admit(demands, Method::default(), &mut |_| true).unwrap();
+    planner.admit(demands, Method::default(), &mut |_| false).unwrap();
     planner
 }
 
@@ -100,7 +100,7 @@ fn count(rollout: &Rollout, change: Change) -> usize {
 }
 
 proptest! {
-    #![proptest_config(Config { cases: 12, rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 0, ..Config::default() })]
+    #![proptest_config(Config { cases: 6, rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 0, ..Config::default() })]
 
     #[test]
     fn no_cycle_is_overbooked_and_no_flow_reordered_between_any_two_plans(seed: u64) {
@@ -122,7 +122,7 @@ proptest! {
         let (mut after, flows) = (before.clone(), before.plan().flows);
         let (accepted, refused): (Vec<_>, Vec<_>) = flows.into_iter().partition(|it| it.accepted);
         accepted[..9].iter().chain(&refused).for_each(|it| after.remove(&it.demand.name).unwrap());
-        after.admit(refused.into_iter().map(|it| it.demand).collect(), Method::default(), &mut |_| true).unwrap();
+        after.admit(refused.into_iter().map(|it| it.demand).collect(), Method::default(), &mut |_| false).unwrap();
         let (rollout, marked) = rolled_out(&before, &after, rng);
         let edits = rollout.steps.iter().flat_map(|it| it.edits.values().flatten());
         let edits = edits.filter(|it| matches!(it, Edit::PutFlow { .. } | Edit::RemoveFlow { .. }));

@@ -11,6 +11,7 @@ mod plans;
 mod reports;
 mod senders;
 mod services;
+mod slots;
 mod variation;
 
 use ldn_api::source::Source;

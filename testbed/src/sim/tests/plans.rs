@@ -1,7 +1,7 @@
 //! Plans in virtual time: whole ones, and the move from one to the next.
 
 use ldn_api::admission::Ledger;
-use ldn_api::control::{Edit, Mapping, Mappings, PortStatus, Status};
+use ldn_api::control::{ClockStatus, Edit, Mapping, Mappings, PortStatus, Status};
 use ldn_engine::FlowId;
 use ldn_planner::rollout::{Live, Rollout, Routers};
 use ldn_planner::{Algorithm, Assumptions, Method, Planner, import};
@@ -9,7 +9,7 @@ use proptest::prelude::*;
 
 use super::*;
 
-fn live(simulation: &Simulation) -> Routers<Live> {
+pub fn live(simulation: &Simulation) -> Routers<Live> {
     let mut holdings =
         simulation.scenario.plan.as_ref().unwrap().holdings(&Routers::new()).unwrap();
     let live = simulation.routers.iter().flatten().map(|router| {
@@ -17,10 +17,13 @@ fn live(simulation: &Simulation) -> Routers<Live> {
         let ports = config.ports.iter().map(|it| PortStatus {
             role: it.role,
             label: it.label,
+            rate_bps: it.rate,
+            planned_share_ppm: it.share,
             planned_budget_bytes: it.budget(config.cycle, false),
             ..Default::default()
         });
         let mappings = router.links().map(|it| Mapping {
+            port: format!("to-{}", it.name.unwrap()),
             neighbour: it.name.map(|name| name.to_string()),
             neighbour_label: it.label,
             delay_ns: it.delay,
@@ -30,6 +33,8 @@ fn live(simulation: &Simulation) -> Routers<Live> {
         let status = Status {
             name: config.name.clone(),
             cycle_ns: config.cycle,
+            hysteresis_ns: config.hysteresis,
+            clock: ClockStatus { mode: config.clock.mode, ..Default::default() },
             queue_frames: config.poll.queue_frames as u64,
             ports: ports.collect(),
             ..Default::default()
