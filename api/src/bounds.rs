@@ -118,6 +118,12 @@ pub fn link_latency(delay: Nanos, wait: Nanos, cycle: Nanos) -> Nanos {
     delay + wait + cycle
 }
 
+/// How far two measurements of a phase or a round trip can differ on a clean link. Software time
+/// stamps are no better than 5 µs, however short the cycle.
+pub fn probe_tolerance(hysteresis: Nanos) -> Nanos {
+    Nanos((hysteresis.0 / 3).max(5_000))
+}
+
 /// The time into a cycle by which an aligned port has sent its punctual cyclic packets: a probe,
 /// and then all of its `share`, planned and routed.
 pub fn cyclic_span(rate: Rate, share: Share, cycle: Nanos) -> Nanos {

@@ -182,7 +182,8 @@ impl<F: Frame> Engine<F> {
     }
 
     /// Swaps in what a plan assumes of the links that lead here, and returns the old list for the
-    /// caller to free. It holds from each link's next probe on. Of several workers, it is for worker 0.
+    /// caller to free. It holds from each link's next probe or [`Self::set_mapping`] on. Of several
+    /// workers, it is for worker 0.
     pub fn set_planned_links(&mut self, links: Vec<PlannedLink>) -> Vec<PlannedLink> {
         self.timing.set_plan(links)
     }

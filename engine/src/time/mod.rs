@@ -19,6 +19,7 @@ use std::ops::Range;
 
 use aligner::Aligner;
 use election::Election;
+use ldn_api::bounds;
 use ldn_api::config::{ClockMode, Config};
 use ldn_api::control::Lock;
 use ldn_api::net::{Mac, PortId};
@@ -35,8 +36,6 @@ use crate::wire::probe::{Name, Probe, Standing};
 
 /// The worker that makes and reads all probes, and steers the clock for the others.
 pub const TIMEKEEPER: usize = 0;
-/// Software time stamps are no better than this, however short the cycle.
-const LEAST_TOLERANCE: i64 = 5_000;
 
 /// The cycle clock's state, for `ldnctl status`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -74,7 +73,7 @@ pub struct Timing {
 impl Timing {
     pub fn new(config: &Config, (id, worker): (u64, usize), now: &Now) -> Self {
         let id = id.max(1);
-        let tolerance = (config.hysteresis.0 as i64 / 3).max(LEAST_TOLERANCE);
+        let tolerance = bounds::probe_tolerance(config.hysteresis).0 as i64;
         let interval = config.clock.probe_interval.0.div_ceil(config.cycle.0) as i64;
         let core = config.port_ids().filter(|&port| config.port(port).has_peer());
         // Ports probe in different cycles, so that one's probe does not delay another's.

@@ -14,8 +14,6 @@ use crate::model::Model;
 
 /// The first [`ldn_api::control::REVISION`] that knows slots and shifts.
 const SLOTS: u32 = 2;
-/// Two measurements of a round trip can differ by a third of the hysteresis, or by this.
-const LEAST_TOLERANCE: Nanos = Nanos(5_000);
 
 impl Planner {
     /// The links on which anything is reserved.
@@ -122,7 +120,7 @@ fn check_link(
         });
     };
     // As the receiver will judge it: all that the round trip has gained can be in this direction.
-    let tolerance = Nanos(receiver.status.hysteresis_ns.0 / 3).max(LEAST_TOLERANCE);
+    let tolerance = ldn_api::bounds::probe_tolerance(receiver.status.hysteresis_ns);
     let [delay, error] = [delay, error].map(i128::from);
     let [planned, round_trip, cycle, tolerance] =
         [link.delay, link.round_trip, model.cycle, tolerance].map(|it| i128::from(it.0));
