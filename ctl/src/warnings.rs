@@ -78,7 +78,7 @@ fn unaligned(mode: ClockMode, link: &Alignment) -> Option<Warning> {
         _ if link.aligned || link.planned_shift.is_none() => return None,
         _ if mode != ClockMode::Aligned => "set clock.mode = \"aligned\" here".into(),
         None => format!("if that lasts, check that {neighbour} has clock.mode = \"aligned\""),
-        Some(_) => "align every router, remove any mapping that was set by hand, and if a delay has changed, plan again".into(),
+        Some(_) => "align every router, and remove any mapping that was set by hand".into(),
     };
     let message = format!(
         "the plan has slots, and {neighbour} on {port} does not have this router's cycles, so packets are marked late; {cause}"

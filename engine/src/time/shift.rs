@@ -53,9 +53,10 @@ impl Alignment {
         };
         let delay = networked(neighbour.filter.inward_gap(), [lead, beat.lead], cycle);
         let error = delay - round_trip / 2;
-        // With no plan to say how unequal the two directions are, neither may seem to be negative.
-        let doubt = plan.map_or(error.abs() - round_trip / 2, |it| (error - it.asymmetry()).abs());
-        let is_aligned = neighbour.is_settled() && doubt < cycle / 2 + give && !is_manual;
+        // However unequal the two directions are, neither may seem to be negative.
+        let allowance = cycle / 2 + give;
+        let is_aligned =
+            neighbour.is_settled() && error.abs() < round_trip / 2 + allowance && !is_manual;
         if !is_aligned {
             let error = neighbour.is_settled().then_some(error);
             return Some(Self { error, ..unaligned });
@@ -67,6 +68,10 @@ impl Alignment {
         let worst = plan.filter(|_| growth > 0).map_or(delay, |it| delay.max(it.delay + growth));
         let slack =
             shift.saturating_mul(cycle).saturating_sub(worst + i64::from(beat.span_ns) + margin);
+        // A d that has moved against the other direction's can be an error of the clocks, which the
+        // bounds do not allow for, even if it has become shorter.
+        let moved = plan.map_or(0, |it| (error - it.asymmetry()).abs());
+        let slack = if moved > allowance { slack.min(allowance - moved) } else { slack };
         // Packets that are ever further behind their cycle would in the end be dropped as expired.
         let is_planned = plan.is_some() && slack > -cycle;
         Some(Self {

@@ -240,6 +240,23 @@ fn a_link_without_slack_is_named_and_marks_its_packets_until_it_has_some_again()
 }
 
 #[test]
+fn a_loop_whose_asymmetry_has_changed_marks_its_packets_and_can_be_discovered_again() {
+    let scenario = full_ring(1, "100ms");
+    let mut simulation = aged(&scenario);
+    for (n, from) in scenario.routers().enumerate() {
+        simulation.wires[from][scenario.port(from, link(n))].delay.0 -= 40_000;
+    }
+    simulation.run_until(simulation.now + time("12s")).unwrap();
+    let links = simulation.routers.iter().flatten().flat_map(Router::links);
+    let links = Vec::from_iter(links.map(|link| link.alignment.unwrap()));
+    assert!(links.iter().all(|it| it.is_aligned && it.delay.is_some()), "{links:?}");
+    assert_eq!(links.iter().filter(|it| it.slack < Some(0)).count(), 2, "{links:?}");
+    simulation.run_traffic().unwrap();
+    assert_honest(&simulation, |_| true);
+    assert!(marked(&simulation) > 0);
+}
+
+#[test]
 fn a_sender_beyond_its_declaration_waits_for_its_own_slots_and_touches_no_other() {
     let mut scenario = full_ring(1, "300ms");
     (scenario.flows[0].excess, scenario.flows[0].pattern) = (10, Pattern::Greedy);
