@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::bounds::{self, Envelope};
 use crate::limits;
-pub use crate::matches::Match;
+pub use crate::matches::{Match, check_vlan};
 use crate::net::LinkLabel;
 pub use crate::pacing::Pacing;
 pub use crate::slots::Slot;
@@ -150,7 +150,8 @@ impl Flow {
     pub fn for_revision(self, revision: u32) -> Self {
         match revision {
             0 => Self { patience: None, max_jitter: None, ..self }.for_revision(1),
-            1 => Self { every: None, slot: None, ..self },
+            1 => Self { every: None, slot: None, ..self }.for_revision(2),
+            2 => Self { matches: Match { spi: None, flow_label: None, ..self.matches }, ..self },
             _ => self,
         }
     }

@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 use crate::net::{EtherType, Mac, PortRange, Prefix, Protocol};
 use crate::source::{Invalid, require, within};
 
-/// Which packets belong to a flow: the fields of RFC 8939. A field that is left out matches all.
+/// Which packets belong to a flow: the fields of RFC 8939. A field that is left out matches all,
+/// but for `vlan` beside IP fields.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -25,12 +26,19 @@ pub struct Match {
     pub destination_port: Option<PortRange>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub dscp: Vec<u8>,
-    /// With any of these four, the flow is one of whole Ethernet frames, and has no IP fields.
+    /// Of ESP or AH.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub spi: Option<u32>,
+    /// Of IPv6.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub flow_label: Option<u32>,
+    /// With an address or an EtherType, the flow is one of whole Ethernet frames, and has no IP fields.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source_mac: Option<Mac>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub destination_mac: Option<Mac>,
-    /// The id in the outer tag. 0 also matches frames with no tag.
+    /// The id in the outer tag. 0 also matches frames with no tag, and is the default for IP
+    /// packets. Without IP fields, the flow is one of whole frames.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub vlan: Option<u16>,
     /// The one behind the tags.
@@ -50,6 +58,7 @@ impl Match {
             source_port: self.source_port.filter(narrowing),
             destination_port: self.destination_port.filter(narrowing),
             dscp: if listed.len() == 64 { Vec::new() } else { listed },
+            vlan: self.vlan.filter(|&id| id != 0 || self.is_ethernet()),
             priority: 0,
             ..self.clone()
         }
@@ -57,8 +66,11 @@ impl Match {
 
     /// Refuses a match that contradicts itself, or that says too little.
     pub fn check(&self) -> Result<(), Invalid> {
+        check_vlan("vlan", self.vlan)?;
         if self.is_ethernet() {
-            return self.check_ethernet();
+            return require(!self.has_ip_fields(), "destination", || {
+                "it matches on both Ethernet and IP fields; keep one kind".into()
+            });
         }
         require(self.destination.is_some(), "destination", || {
             "it has no destination; give a prefix, or \"0.0.0.0/0\" or \"::/0\" for any".into()
@@ -78,6 +90,15 @@ impl Match {
                 format!("{key} needs a protocol that has ports; set protocol to udp, tcp or sctp")
             })?;
         }
+        let has_spi = self.protocol.is_some_and(Protocol::has_spi);
+        require(self.spi.is_none() || has_spi, "spi", || {
+            "spi needs one of IPsec's protocols; set protocol to esp or ah".into()
+        })?;
+        let is_ipv6 = self.destination.is_some_and(|it| it.address().is_ipv6());
+        require(self.flow_label.is_none() || is_ipv6, "flow_label", || {
+            "only IPv6 has a flow label; remove flow_label, or give an IPv6 destination".into()
+        })?;
+        within("flow_label", self.flow_label.unwrap_or(0), 0..=0xf_ffff)?;
         require(self.dscp.iter().all(|&dscp| dscp < 64), "dscp", || {
             "a DSCP is a number from 0 to 63; divide a TOS byte by 4".into()
         })
@@ -119,18 +140,26 @@ impl Match {
     /// Whether it takes whole Ethernet frames, and not IP packets.
     pub fn is_ethernet(&self) -> bool {
         self.source_mac.or(self.destination_mac).is_some()
-            || self.vlan.is_some()
             || self.ether_type.is_some()
+            || (self.vlan.is_some() && !self.has_ip_fields())
     }
 
-    fn check_ethernet(&self) -> Result<(), Invalid> {
-        let has_ip = self.source.or(self.destination).is_some()
-            || self.source_port.or(self.destination_port).is_some()
-            || self.protocol.is_some()
-            || !self.dscp.is_empty();
-        require(!has_ip, "destination", || {
-            "it matches on both Ethernet and IP fields; keep one kind".into()
-        })?;
-        within("vlan", self.vlan.unwrap_or(0), 0..=4_094).map(drop)
+    /// The first [`crate::control::REVISION`] that can steer by it.
+    pub fn revision(&self) -> u32 {
+        let is_tagged_ip = self.vlan.is_some() && !self.is_ethernet();
+        if is_tagged_ip || self.spi.or(self.flow_label).is_some() { 3 } else { 0 }
     }
+
+    fn has_ip_fields(&self) -> bool {
+        self.source.or(self.destination).is_some()
+            || self.source_port.or(self.destination_port).is_some()
+            || self.spi.or(self.flow_label).is_some()
+            || self.protocol.is_some()
+            || !self.dscp.is_empty()
+    }
+}
+
+/// Refuses an id that no tag may have.
+pub fn check_vlan(key: &'static str, id: Option<u16>) -> Result<(), Invalid> {
+    within(key, id.unwrap_or(0), 0..=4_094).map(drop)
 }

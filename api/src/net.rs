@@ -179,12 +179,13 @@ impl Protocol {
     /// UDP.
     pub const UDP: Self = Self(17);
 
-    const NAMES: [(&str, u8); 8] = [
+    const NAMES: [(&str, u8); 9] = [
         ("icmp", 1),
         ("tcp", 6),
         ("udp", 17),
         ("gre", 47),
         ("esp", 50),
+        ("ah", 51),
         ("icmpv6", 58),
         ("sctp", 132),
         ("udplite", 136),
@@ -193,6 +194,11 @@ impl Protocol {
     /// Whether its header starts with a source and a destination port.
     pub fn has_ports(self) -> bool {
         matches!(self.0, 6 | 17 | 33 | 132 | 136)
+    }
+
+    /// Whether it is ESP or AH.
+    pub(crate) fn has_spi(self) -> bool {
+        matches!(self.0, 50 | 51)
     }
 }
 
@@ -218,6 +224,17 @@ impl fmt::Display for Protocol {
     }
 }
 
+/// Reads a field that tools print in hexadecimal, such as an SPI.
+pub fn parse_code(text: &str) -> Result<u32, String> {
+    let lower = text.trim().to_ascii_lowercase();
+    let number = match lower.strip_prefix("0x") {
+        Some(digits) => u32::from_str_radix(digits, 16),
+        None => lower.parse(),
+    };
+    number
+        .map_err(|_| format!("{text:?} is not a number of 32 bits; write one like 4096 or 0x1000"))
+}
+
 /// What an Ethernet frame carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
@@ -226,12 +243,8 @@ pub struct EtherType(pub u16);
 impl FromStr for EtherType {
     type Err = String;
     fn from_str(text: &str) -> Result<Self, String> {
-        let lower = text.trim().to_ascii_lowercase();
-        let number = match lower.strip_prefix("0x") {
-            Some(digits) => u16::from_str_radix(digits, 16),
-            None => lower.parse(),
-        };
-        number.ok().filter(|&number| number >= 0x600).map(Self).ok_or_else(|| {
+        let number = parse_code(text).ok().and_then(|number| u16::try_from(number).ok());
+        number.filter(|&number| number >= 0x600).map(Self).ok_or_else(|| {
             format!("{text:?} is not an EtherType; write one from 0x0600 to 0xffff, with its 0x")
         })
     }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use ldn_api::config::DEFAULT_SOCKET;
 use ldn_api::flow::{Class, Flow, Pacing};
-use ldn_api::net::{LinkLabel, PortRange, Prefix, Protocol};
+use ldn_api::net::{LinkLabel, PortRange, Prefix, Protocol, parse_code};
 use ldn_api::units::{Bytes, Nanos, Rate};
 
 use crate::fleet::{ApplyArguments, DiscoverArguments, TraceArguments};
@@ -115,6 +115,15 @@ pub struct FlowArguments {
     /// DSCP values, separated by commas
     #[arg(long, value_delimiter = ',')]
     dscp: Vec<u8>,
+    /// The SPI of esp or ah, such as 0xc1a2b3d4
+    #[arg(long, value_parser = parse_code)]
+    spi: Option<u32>,
+    /// The flow label of IPv6
+    #[arg(long, value_parser = parse_code, value_name = "LABEL")]
+    flow_label: Option<u32>,
+    /// The VLAN in which the flow arrives [default: none]
+    #[arg(long, value_name = "ID")]
+    vlan: Option<u16>,
     /// The edge port on which the flow arrives [default: any]
     #[arg(long, value_name = "PORT")]
     in_port: Option<String>,
@@ -172,6 +181,9 @@ impl TryFrom<FlowArguments> for Flow {
         flow.matches.destination_port = given.destination_port;
         flow.matches.source_port = given.source_port;
         flow.matches.dscp = given.dscp;
+        flow.matches.spi = given.spi;
+        flow.matches.flow_label = given.flow_label;
+        flow.matches.vlan = given.vlan;
         flow.matches.in_port = given.in_port;
         flow.matches.priority = given.priority;
         flow.max_packet = given.max_packet;

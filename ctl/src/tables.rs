@@ -165,6 +165,8 @@ fn describe(matches: &Match) -> String {
         matches.source_port.map(|ports| format!("from port {ports}")),
         matches.destination.map(|prefix| format!("to {prefix}")),
         matches.destination_port.map(|ports| format!("port {ports}")),
+        matches.spi.map(|spi| format!("spi {spi:#x}")),
+        matches.flow_label.map(|label| format!("flow label {label:#x}")),
         matches.ether_type.map(|ether_type| format!("type {ether_type}")),
         matches.source_mac.map(|mac| format!("from {mac}")),
         matches.destination_mac.map(|mac| format!("to {mac}")),

@@ -109,6 +109,9 @@ fn of_flow(status @ FlowStatus { flow, packets, .. }: &FlowStatus) -> Vec<Warnin
     let mut found = Vec::new();
     if packets.conforming == 0 && !has_strayed(status) {
         let cure = match flow.matches.check_carried() {
+            Ok(()) if flow.matches.vlan > Some(0) => {
+                "check its sender, that its match fits, and with `ldnctl doctor` that no card hides its tags".into()
+            }
             Ok(()) => "check its sender, and that its match fits".into(),
             Err(fault) => fault.message,
         };
@@ -147,7 +150,7 @@ fn of_flow(status @ FlowStatus { flow, packets, .. }: &FlowStatus) -> Vec<Warnin
         found.push((
             "tagged",
             format!(
-                "would match packets but for their VLAN tag ({} left to the kernel); send them untagged, or declare an Ethernet flow",
+                "would match packets but for their VLAN tag ({} left to the kernel); give the flow their vlan, or if they have two tags declare an Ethernet flow",
                 grouped(packets.tagged)
             ),
         ));

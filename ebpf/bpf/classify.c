@@ -20,6 +20,9 @@
 #define MAX_VLAN_TAGS 2
 #define FILTER_BITS 20
 #define VLAN_ID_BITS 0xfff
+#define VLAN_TAG_BYTES 4
+#define FLOW_LABEL_BITS 0xfffff
+#define KEY_WORDS 6
 #define ARP_BYTES 28
 /* No flow has a larger frame, and a buffer of ldnd's holds little more. */
 #define LARGEST_FRAME 3700
@@ -56,7 +59,10 @@ struct address {
 	__be32 words[4];
 };
 
-/* For a whole frame, the addresses are the MACs, and the ports are the VLAN id and the EtherType. */
+/*
+ * In IPsec the ports are the SPI. For a whole frame, the addresses are the MACs, and the ports are
+ * the VLAN id and the EtherType.
+ */
 union key {
 	struct {
 		struct address source;
@@ -66,8 +72,11 @@ union key {
 		__u8 dscp;
 		__u8 in_port;
 		__u8 shape;
+		__be32 flow_label;
+		__be16 vlan;
+		__u16 unused;
 	};
-	__u64 words[5];
+	__u64 words[KEY_WORDS];
 };
 
 /* What a shape requires of a packet, and what a packet has. */
@@ -148,6 +157,8 @@ static __always_inline __u32 parse_ports(struct cursor *cursor, union key *key)
 {
 	struct transport_ports *ports = take(cursor, sizeof(*ports));
 
+	if (ports && key->protocol == IPPROTO_AH)
+		ports = take(cursor, sizeof(*ports));
 	/* A rule with ports always names a protocol that has them, so any protocol will do here. */
 	if (!ports)
 		return 0;
@@ -184,6 +195,7 @@ static __always_inline __u32 parse_ipv6(struct cursor *cursor, union key *key, _
 	__builtin_memcpy(&key->source, &ip->saddr, sizeof(key->source));
 	__builtin_memcpy(&key->destination, &ip->daddr, sizeof(key->destination));
 	key->dscp = ip->priority << 2 | ip->flow_lbl[0] >> 6;
+	key->flow_label = *(__be32 *)ip & bpf_htonl(FLOW_LABEL_BITS);
 	key->protocol = ip->nexthdr;
 	*length = sizeof(*ip) + bpf_ntohs(ip->payload_len);
 	for (int i = 0; i <= MAX_EXTENSION_HEADERS; i++) {
@@ -307,7 +319,7 @@ __noinline int try_shape(const struct shape *shape, __u32 index, const union key
 
 	if (!shape || !key || !best)
 		return 0;
-	for (int i = 0; i < 5; i++)
+	for (int i = 0; i < KEY_WORDS; i++)
 		masked.words[i] = key->words[i] & shape->mask.words[i];
 	masked.shape = index;
 	if (shape->is_ranged) {
@@ -334,7 +346,7 @@ static __always_inline bool may_match(const struct shape *shape, const union key
 	__u64 hash = 0;
 	__u32 index;
 
-	for (int i = 0; i < 5; i++)
+	for (int i = 0; i < KEY_WORDS; i++)
 		hash = ((hash ^ hash >> 32) + (key->words[i] & shape->mask.words[i])) * 0x9e3779b97f4a7c15;
 	hash >>= 64 - FILTER_BITS;
 	index = hash / 64;
@@ -419,32 +431,6 @@ __noinline __s64 find_ethernet_flow(struct xdp_md *ctx, const struct shapes *tab
 	return best.rank ? (__s64)best.flow : -1;
 }
 
-/* Counts a tagged IP packet for the flow that would have it without its tags. */
-__noinline int count_tagged(struct xdp_md *ctx, const struct shapes *table, __u32 in_port)
-{
-	struct cursor cursor = { (void *)(long)ctx->data, (void *)(long)ctx->data_end };
-	const struct ethhdr *eth = take(&cursor, sizeof(*eth));
-	union key key = { .in_port = in_port };
-	struct strays *counts;
-	struct rule best = {};
-	__u32 has, length;
-	__be16 type, vlan;
-
-	if (!eth)
-		return 0;
-	type = eth->h_proto;
-	has = skip_tags(&cursor, &type, &vlan) ? parse_ip(&cursor, type, &key, &length) : 0;
-	if (!has)
-		return 0;
-	find_flow(table, &key, has, &best);
-	if (!best.rank || is_kernels(&key, has))
-		return 0;
-	counts = strays_of(best.flow);
-	if (counts)
-		__sync_fetch_and_add(&counts->tagged, 1);
-	return 0;
-}
-
 /*
  * The packet has no place in its flow's reservation. The kernel routes it as best effort, so its
  * sender needs no ICMP error, which would lower the path MTU of all its flows.
@@ -460,6 +446,58 @@ static __always_inline int pass_oversize(__u32 flow, __u32 length)
 			counts->largest = length;
 	}
 	return XDP_PASS;
+}
+
+/* A header that claims more than the frame holds is malformed, and ldnd counts it so. */
+static __always_inline bool is_oversize(struct xdp_md *ctx, const struct rule *rule, __u32 length,
+					__u32 link_header)
+{
+	return rule->max_packet && length > rule->max_packet &&
+	       link_header + length <= bpf_xdp_get_buff_len(ctx);
+}
+
+/*
+ * Returns the flow that takes an IP packet with a tag, or -1. No flow takes one with two. If none
+ * does, the packet counts for the flow that would have it without its tags.
+ */
+__noinline __s64 find_tagged_flow(struct xdp_md *ctx, const struct shapes *table, __u32 in_port)
+{
+	struct cursor cursor = { (void *)(long)ctx->data, (void *)(long)ctx->data_end };
+	const struct ethhdr *eth = take(&cursor, sizeof(*eth) + VLAN_TAG_BYTES);
+	union key key = { .in_port = in_port };
+	struct strays *counts;
+	struct rule best = {};
+	__be16 type, inner;
+	__u32 has, length;
+	bool is_stray;
+
+	if (!eth)
+		return -1;
+	key.vlan = *(const __be16 *)(eth + 1) & bpf_htons(VLAN_ID_BITS);
+	type = ((const __be16 *)(eth + 1))[1];
+	is_stray = is_tag(type);
+	has = skip_tags(&cursor, &type, &inner) ? parse_ip(&cursor, type, &key, &length) : 0;
+	if (!has)
+		return -1;
+	if (!is_stray)
+		find_flow(table, &key, has, &best);
+	if (!best.rank) {
+		is_stray = true;
+		key.vlan = 0;
+		find_flow(table, &key, has, &best);
+	}
+	if (!best.rank || is_kernels(&key, has))
+		return -1;
+	if (is_stray) {
+		counts = strays_of(best.flow);
+		if (counts)
+			__sync_fetch_and_add(&counts->tagged, 1);
+		return -1;
+	}
+	if (!is_oversize(ctx, &best, length, ETH_HLEN + VLAN_TAG_BYTES))
+		return best.flow;
+	pass_oversize(best.flow, length);
+	return -1;
 }
 
 static __always_inline bool is_label_or_probe(const struct ethhdr *eth, struct cursor *cursor)
@@ -551,9 +589,11 @@ static __always_inline int classify(struct xdp_md *ctx)
 	}
 	if (eth->h_proto != bpf_htons(ETH_P_IP) && eth->h_proto != bpf_htons(ETH_P_IPV6)) {
 		if (is_tag(eth->h_proto)) {
+			__s64 found = -1;
+
 			if (!port->is_core && is_addressed_to(eth, port))
-				count_tagged(ctx, in_use, port->index);
-			return XDP_PASS;
+				found = find_tagged_flow(ctx, in_use, port->index);
+			return found >= 0 ? steer(ctx, port, found) : XDP_PASS;
 		}
 		if (port->tc_tags || port->dscp_tags)
 			return is_addressed_to(eth, port) && has_tc_tag(eth, &cursor, port) ?
@@ -576,9 +616,7 @@ static __always_inline int classify(struct xdp_md *ctx)
 		find_flow(in_use, &key, has, &best);
 	if (!(port->is_core ? has_dscp_tag(&key, port) : best.rank) || is_kernels(&key, has))
 		return XDP_PASS;
-	/* A header that claims more than the frame holds is malformed, and ldnd counts it so. */
-	if (best.max_packet && length > best.max_packet &&
-	    ETH_HLEN + length <= bpf_xdp_get_buff_len(ctx))
+	if (is_oversize(ctx, &best, length, ETH_HLEN))
 		return pass_oversize(best.flow, length);
 	return steer(ctx, port, best.flow);
 }

@@ -70,15 +70,18 @@ pub struct Key {
     pub dscp: u8,
     pub in_port: u8,
     pub shape: u8,
+    pub flow_label: [u8; 4],
+    pub vlan: [u8; 2],
+    pub unused: [u8; 2],
 }
 
 impl Key {
     /// Its bit in the filter, as `may_match` finds it. That has not filled in the shape yet.
     pub fn filter_bit(&self) -> u32 {
         let rest = [self.protocol, self.dscp, self.in_port, 0];
-        let bytes =
-            [&self.source[..], &self.destination, &self.source_port, &self.destination_port, &rest]
-                .concat();
+        let ports = [self.source_port, self.destination_port].concat();
+        let last = [&self.flow_label[..], &self.vlan, &self.unused].concat();
+        let bytes = [&self.source[..], &self.destination, &ports, &rest, &last].concat();
         let mix = |hash: u64, word: &[u8; 8]| {
             (hash ^ hash >> 32)
                 .wrapping_add(u64::from_ne_bytes(*word))
@@ -113,7 +116,7 @@ pub struct Strays {
     pub oversize: u64,
     /// The size of the largest of them.
     pub largest_bytes: u64,
-    /// Those that had a VLAN tag or a priority tag.
+    /// Those that were in a VLAN that no flow takes, or had two tags.
     pub tagged: u64,
 }
 
@@ -180,10 +183,10 @@ macro_rules! plain_data {
 }
 plain_data!(
     Ports = 8 + 16 * limits::PORTS,
-    Key = 40,
+    Key = 48,
     Target = 16,
     Strays = 24,
     Bypass = 48,
-    Shapes = 16 + 48 * MAX_SHAPES,
+    Shapes = 16 + 56 * MAX_SHAPES,
     Ranges = 8 + 32 * MAX_RANGES
 );

@@ -39,7 +39,9 @@ impl Rule {
         if matches.is_ethernet() {
             return Ok(Self::ethernet(&matches, priority, in_port));
         }
-        let ranges = [matches.source_port, matches.destination_port];
+        // An SPI stands where the ports would.
+        let halves = |spi: u32| [spi >> 16, spi].map(|half| Some(PortRange::from(half as u16)));
+        let ranges = matches.spi.map_or([matches.source_port, matches.destination_port], halves);
         let [source, destination] =
             ranges.map(|range| range.map_or((0, u16::MAX), PortRange::ends));
         let single = |(first, last): (u16, u16)| (first == last).then_some(first.to_be_bytes());
@@ -52,6 +54,8 @@ impl Rule {
         ([mask.protocol], [key.protocol]) = exact_bits(matches.protocol.map(|it| [it.0]));
         ([mask.dscp], [key.dscp]) = exact_bits(matches.dscp.as_slice().try_into().ok());
         ([mask.in_port], [key.in_port]) = exact_bits(in_port.map(|port| [port.0]));
+        (mask.flow_label, key.flow_label) = exact_bits(matches.flow_label.map(u32::to_be_bytes));
+        (mask.vlan, key.vlan) = exact_bits(Some(matches.vlan.unwrap_or(0).to_be_bytes()));
 
         let is_ipv4 = matches.destination.is_some_and(|prefix| prefix.address().is_ipv4());
         let family = if is_ipv4 { layout::IS_IPV4 } else { layout::IS_IPV6 };
@@ -64,17 +68,19 @@ impl Rule {
         // The order of flows: priority, then the narrower match, field by field.
         let length = |prefix: Option<Prefix>| prefix.map_or(0, |prefix| prefix.length().into());
         let narrowness = |(first, last): (u16, u16)| u64::from(u16::MAX - (last - first));
-        let fields: [(u64, u32); 8] = [
-            (priority.into(), 8),
-            (1 + length(matches.destination), 8),
-            (length(matches.source), 8),
-            (narrowness(destination), 16),
-            (narrowness(source), 16),
-            (matches.protocol.is_some().into(), 1),
-            (dscps.count_zeros().into(), 6),
-            (in_port.is_some().into(), 1),
+        // Each with the number of its values.
+        let fields: [(u64, u64); 9] = [
+            (priority.into(), 256),
+            (1 + length(matches.destination), 130),
+            (length(matches.source), 129),
+            (matches.flow_label.is_some().into(), 2),
+            (narrowness(destination), 1 << 16),
+            (narrowness(source), 1 << 16),
+            (matches.protocol.is_some().into(), 2),
+            (dscps.count_zeros().into(), 64),
+            (in_port.is_some().into(), 2),
         ];
-        let rank = fields.iter().fold(0, |rank, (value, bits)| rank << bits | value);
+        let rank = fields.iter().fold(0, |rank, (value, values)| rank * values + value);
         Ok(Self {
             shape: Shape { mask, needs: family | ports, is_ranged: is_ranged.into() },
             key,

@@ -104,6 +104,7 @@ fn strays(classifier: &Classifier) -> Vec<(u32, [u64; 3])> {
     all.map(|(flow, it)| (flow, [it.oversize, it.largest_bytes, it.tagged])).collect()
 }
 
+const PRIORITY: &[u8] = &[0x81, 0, 0xa0, 0];
 const VLAN_7: &[u8] = &[0x81, 0, 0, 7];
 const QINQ: &[u8] = &[0x88, 0xa8, 0, 7, 0x81, 0, 0, 8];
 const EVERYTHING: [&str; 2] = ["destination = '0.0.0.0/0'", "destination = '::/0'"];
@@ -289,10 +290,10 @@ fn an_oversize_packet_is_the_kernels_and_counts_for_its_own_flow_and_no_wider_on
 }
 
 #[test]
-fn a_packet_that_would_match_but_for_its_tag_is_the_kernels_and_is_counted() {
+fn a_packet_that_would_match_but_for_its_vlan_is_the_kernels_and_is_counted() {
     let mut classifier = classifier(Role::Edge, &[UDP_5000, UDP6_5000]);
     let to_another_station = [&HOST, &udp4(5000)[6..]].concat();
-    for tags in [&[0x81, 0, 0xa0, 0], VLAN_7, QINQ] {
+    for tags in [VLAN_7, QINQ, &[PRIORITY, VLAN_7].concat()] {
         for frame in [&udp4(5000), &udp6(&[60]), &udp4(5001), &to_another_station] {
             assert_eq!(steered(&mut classifier, &tagged(frame, tags)), None);
         }
@@ -300,6 +301,67 @@ fn a_packet_that_would_match_but_for_its_tag_is_the_kernels_and_is_counted() {
     classifier.set_own_address(TO.into(), true).unwrap();
     assert_eq!(steered(&mut classifier, &tagged(&udp4(5000), VLAN_7)), None);
     assert_eq!(strays(&classifier), [(0, [0, 0, 3]), (1, [0, 0, 3])]);
+}
+
+#[test]
+fn each_vlan_has_its_own_ip_flows_and_a_priority_tag_matches_as_no_tag_does() {
+    for (keys, frame) in [(UDP_5000, udp4(5000)), (UDP6_5000, udp6(&[60]))] {
+        let [seven, eight, none] = [7, 8, 0].map(|id| format!("{keys}; vlan = {id}"));
+        let mut classifier = classifier(Role::Edge, &[keys, &seven, &eight]);
+        let tags = [&[][..], PRIORITY, VLAN_7, &[0x81, 0, 0xf0, 8], &[0x81, 0, 0, 9], QINQ];
+        let found = tags.map(|tags| steered(&mut classifier, &tagged(&frame, tags)));
+        assert_eq!(found, [Some(0), Some(0), Some(1), Some(2), None, None]);
+        assert!(classifier.add_rule(&rule(&none), 3).is_err(), "it is the first flow again");
+    }
+}
+
+#[test]
+fn a_tag_gets_no_packet_past_the_checks_that_others_meet() {
+    let mut classifier = classifier(Role::Edge, &[]);
+    let everything = rule("destination = '0.0.0.0/0'; vlan = 7").with_max_packet(Bytes(35));
+    classifier.add_rule(&everything, 0).unwrap();
+    let mut larger = [udp4(5000), vec![0]].concat();
+    larger[17] += 1;
+    let frames = [
+        udp4(5000),
+        larger,
+        between("127.0.0.1", "198.18.1.2"),
+        [&HOST, &udp4(5000)[6..]].concat(),
+        udp4_with((9, 5000), |ip| ip.options = [0x94, 4, 0, 0].into()),
+    ];
+    let found = frames.map(|frame| steered(&mut classifier, &tagged(&frame, VLAN_7)));
+    assert_eq!(found, [Some(0), None, None, None, None]);
+    assert_eq!(strays(&classifier), [(0, [1, 36, 0])]);
+}
+
+#[test]
+fn an_spi_and_a_flow_label_narrow_a_match() {
+    let mut classifier = classifier(
+        Role::Edge,
+        &[
+            "destination = '198.18.1.2'; protocol = 'esp'; spi = 0xc0010002",
+            "destination = '198.18.1.2'; protocol = 'ah'; spi = 0xc0010002; dscp = [0, 46]",
+            "destination = '198.18.1.2'",
+            "destination = '::/0'; flow_label = 0xabcde",
+            "destination = '::/0'; protocol = 'udp'; destination_port = 5000",
+        ],
+    );
+    let ipsec = |protocol: u8, words: [u32; 2]| {
+        let mut frame = udp4(0);
+        frame[23] = protocol;
+        frame[34..42].copy_from_slice(words.map(u32::to_be_bytes).as_flattened());
+        frame
+    };
+    let labelled = |label: [u8; 3]| [&udp6(&[])[..15], &label, &udp6(&[])[18..]].concat();
+    let frames = [
+        ipsec(50, [0xc001_0002, 1]),
+        ipsec(51, [1, 0xc001_0002]),
+        ipsec(50, [0xc001_0003, 0xc001_0002]),
+        ipsec(51, [0xc001_0002, 0xc000_0002]),
+        labelled([0x8a, 0xbc, 0xde]),
+        labelled([0x8b, 0xbc, 0xde]),
+    ];
+    assert_eq!(frames.map(|it| steered(&mut classifier, &it)), [0, 1, 2, 2, 3, 4].map(Some));
 }
 
 #[test]

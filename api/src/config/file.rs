@@ -130,6 +130,9 @@ pub struct Flow {
     destination_port: Option<Text<PortRange>>,
     #[serde(default)]
     dscp: Vec<u8>,
+    spi: Option<u32>,
+    flow_label: Option<u32>,
+    vlan: Option<u16>,
     #[serde(default)]
     priority: u8,
     rate: Option<Text<Rate>>,
@@ -166,6 +169,9 @@ impl TryFrom<Flow> for flow::Flow {
                 source_port: given(flow.source_port),
                 destination_port: given(flow.destination_port),
                 dscp: flow.dscp,
+                spi: flow.spi,
+                flow_label: flow.flow_label,
+                vlan: flow.vlan,
                 priority: flow.priority,
                 ..Match::default()
             },

@@ -19,7 +19,7 @@ use crate::part::Part;
 pub const VERSION: u32 = 1;
 /// Counts the additions to flows, parts and clock modes, whose readers refuse what they do not know.
 /// A client gives its revision when it asks for them, and the router leaves out what is newer.
-pub const REVISION: u32 = 2;
+pub const REVISION: u32 = 3;
 
 /// What a client asks for.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -145,6 +145,10 @@ fn notes(key: Key, kind: Kind, stream: &Stream, too_short: bool) -> Vec<String> 
             "it had no VLAN tag; if the capturing card took that off, add 4B to max_packet",
         ),
         (
+            is_ip && stream.is_tagged,
+            "it had a VLAN tag; to have it leave with one, and with its priority, add out_vlan",
+        ),
+        (
             stream.largest > if is_ip { 1_500 } else { 1_522 },
             "its packets are larger than the usual MTU; if the capturing host merged them, turn off its gro, gso and tso",
         ),

@@ -25,7 +25,7 @@ pub struct Frame<'a> {
     /// To a group, or to all.
     is_to_many: bool,
     pub tags: usize,
-    vlan: u16,
+    pub vlan: u16,
     pub ether_type: u16,
     pub payload: &'a [u8],
     /// Of the payload before any snapping.
@@ -190,7 +190,8 @@ impl<'a> Ip<'a> {
             (destination.is_multicast(), Reason::Multicast),
             (is_broadcast, Reason::Broadcast),
             (self.ttl <= 1, Reason::NotRouted),
-            (frame.tags > 0, Reason::Tagged),
+            (frame.tags > 1, Reason::Tagged),
+            (frame.vlan == 4_095, Reason::Unmatchable),
             (self.has_options, Reason::Options),
             (self.is_fragment && self.protocol.has_ports(), Reason::Fragments),
         ];

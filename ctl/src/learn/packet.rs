@@ -51,23 +51,19 @@ pub enum Key {
         destination: IpAddr,
         protocol: Protocol,
         ports: [Option<u16>; 2],
+        vlan: u16,
     },
     /// A cooked capture has no destination address.
-    Frames {
-        source: Mac,
-        destination: Option<Mac>,
-        vlan: u16,
-        ether_type: EtherType,
-    },
+    Frames { source: Mac, destination: Option<Mac>, vlan: u16, ether_type: EtherType },
 }
 
 impl Key {
     pub fn matches(self) -> Match {
         let mut it = Match::default();
         match self {
-            Self::Ip { source, destination, protocol, ports } => {
+            Self::Ip { source, destination, protocol, ports, vlan } => {
                 (it.source, it.destination) = (Some(source.into()), Some(destination.into()));
-                it.protocol = Some(protocol);
+                (it.protocol, it.vlan) = (Some(protocol), (vlan != 0).then_some(vlan));
                 [it.source_port, it.destination_port] = ports.map(|port| port.map(Into::into));
             }
             Self::Frames { source, destination, vlan, ether_type } => {
@@ -155,7 +151,7 @@ impl<'a> Packet<'a> {
                 Some(ports) => lasting(protocol, ports),
                 None => [None; 2],
             };
-            let key = Key::Ip { source, destination, protocol, ports };
+            let key = Key::Ip { source, destination, protocol, ports, vlan: frame.vlan };
             routed = (!grouping.as_frames).then(|| ((key, ip.length), ip.obstacle(&frame)));
         }
         let ((key, length), obstacle) = match routed {

@@ -50,7 +50,7 @@ impl Reason {
             Self::Multicast => {
                 "IP multicast, which no IP flow carries; --as-frames bridges it to one port"
             }
-            Self::Tagged => "IP with a VLAN tag, which no IP flow takes; --as-frames bridges it",
+            Self::Tagged => "IP with two VLAN tags, which no IP flow takes; --as-frames bridges it",
             Self::Fragments => "IP fragments, which have no ports to match; send smaller datagrams",
             Self::Options => "IP options, which only the kernel handles",
             Self::Snapped => "cut short within their headers; capture with a larger snap length",

@@ -33,6 +33,16 @@ fn known_protocols_are_named_and_matched() {
 }
 
 #[test]
+fn ip_streams_are_told_apart_by_their_vlan_and_a_priority_tag_is_none() {
+    let frames = [7, 8, 0].map(|vlan| tagged(udp(5_000, 100), vlan));
+    let capture = pcap(&streams_of(frames.into_iter().chain([udp(5_000, 100)])));
+    let (found, planned) = learn_and_plan(&capture, "");
+    let vlans = planned.as_array().unwrap().iter().map(|it| it["match"]["vlan"].as_u64());
+    assert_eq!(Vec::from_iter(vlans), [Some(7), Some(8), None]);
+    assert_eq!(column(&found["flows"], "/max_packet_bytes"), [100; 3]);
+}
+
+#[test]
 fn names_from_the_wire_are_plain_short_and_unique() {
     let ids: [&[u8]; 7] = [
         b"a",

@@ -12,7 +12,7 @@ pub use pace::Pace;
 
 use crate::driver::{Frame, Io};
 use crate::facts::{Outcome, Room, Time};
-use crate::ways::{Packet, next_ttl};
+use crate::ways::{Packet, next_ttl, remove_tag};
 use crate::wire::{ethernet, ip};
 
 /// One flow's envelope and patience. It fits a cache line.
@@ -59,11 +59,12 @@ impl Policer {
         traffic
     }
 
-    /// Polices the IP packet in a frame, and cuts off any padding. Returns the bytes that it is
+    /// Polices the IP packet in a frame, and cuts off any tag and padding. Returns the bytes that it is
     /// charged, and its next TTL.
     #[inline(always)]
     pub fn police_ip(&mut self, packet: &mut Packet<impl Io>, room: Room) -> Outcome<(u32, u8)> {
-        take_ip(packet, |header, arrived| {
+        remove_tag(packet.frame);
+        take_ip(packet, DropReason::Malformed, |header, arrived| {
             let charge = self.police(header.length(), arrived, room)?;
             if !self.is_settled {
                 self.patience.is_tcp = header.is_tcp();
@@ -72,11 +73,11 @@ impl Policer {
         })
     }
 
-    /// The same for a packet that needs no patience. For any other it returns
+    /// The same for a packet that has no tag and needs no patience. For any other it returns
     /// [`DropReason::Policed`], and has neither changed nor counted it.
     #[inline(always)]
     pub fn pass_ip(&mut self, packet: &mut Packet<impl Io>) -> Outcome<(u32, u8)> {
-        take_ip(packet, |header, arrived| {
+        take_ip(packet, DropReason::Policed, |header, arrived| {
             self.pass(header.length(), arrived).ok_or(DropReason::Policed)
         })
     }
@@ -164,10 +165,11 @@ impl Policer {
 #[inline(always)]
 fn take_ip(
     packet: &mut Packet<impl Io>,
+    if_no_header: DropReason,
     police: impl FnOnce(&ip::Header, Time) -> Outcome<u32>,
 ) -> Outcome<(u32, u8)> {
     let Packet { frame, io, time, .. } = packet;
-    let header = ip::Header::of_frame(frame.bytes()).ok_or(DropReason::Malformed)?;
+    let header = ip::Header::of_frame(frame.bytes()).ok_or(if_no_header)?;
     let (length, charge) = (header.length(), police(&header, *time)?);
     let ttl = next_ttl(*io, header.ttl(), || frame.bytes().get(ethernet::HEADER..))?;
     frame.truncate(ethernet::HEADER + length);

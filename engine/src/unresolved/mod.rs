@@ -14,7 +14,8 @@ use crate::driver::{Frame, Io, Trouble};
 use crate::egress::Drain;
 use crate::facts::{Booking, Onward, Outcome, Stripped, Time};
 use crate::queue::Fifo;
-use crate::ways::{Ways, tag};
+use crate::ways::{Ways, put_tag};
+use crate::wire::ethernet::Tag;
 use crate::wire::label::{self, CycleLabel};
 use crate::wire::{ethernet, ip};
 
@@ -178,7 +179,7 @@ fn settle<I: Io>(
         let for_host =
             ip::Header::of_frame(frame.bytes()).filter(|_| ways.port(port).role == Role::Edge);
         let vlan = for_host.and_then(|it| ways.routes().vlan(port, None, it.destination()));
-        vlan.map_or(Ok(()), |vlan| tag(&mut frame, vlan))
+        vlan.map_or(Ok(()), |vlan| put_tag(&mut frame, Tag { vlan, priority: 0 }))
     });
     if let Err(reason) = addressed {
         drain.discard(port, frame, reason);

@@ -2,6 +2,7 @@
 
 mod packet;
 mod routes;
+mod tagging;
 
 use std::hash::BuildHasher;
 use std::net::IpAddr;
@@ -10,9 +11,10 @@ use std::sync::Arc;
 use ldn_api::config::{Config, Role};
 use ldn_api::counters::DropReason;
 use ldn_api::net::{LinkLabel, Mac, PortId};
-pub use packet::{Packet, check_mtu, next_ttl, tag};
+pub use packet::{Packet, check_mtu, next_ttl};
 pub use routes::{GroupId, NextHop, RouteChange, Routes};
 use rustc_hash::FxBuildHasher;
+pub use tagging::{put_tag, remove_tag};
 
 use crate::facts::{Outcome, Peer};
 use crate::wire::{ethernet, ip};

@@ -4,9 +4,10 @@ use ldn_api::config::Role;
 use ldn_api::counters::DropReason;
 use ldn_api::net::{LinkLabel, PortId};
 
-use super::{Way, Ways};
+use super::{Way, Ways, put_tag};
 use crate::driver::{Frame, Io, Trouble};
 use crate::facts::{Booking, Now, Onward, Outcome, Time, Verdict};
+use crate::wire::ethernet::Tag;
 use crate::wire::label::{self, CycleLabel, Kind};
 use crate::wire::service::{BELOW, ELAPSED_AT, emit_elapsed};
 use crate::wire::{ethernet, ip};
@@ -88,7 +89,7 @@ impl<I: Io> Packet<'_, I> {
         let packet = ethernet::emit(frame.bytes_mut(), &mac, &way.interface.mac, ether_type);
         ip::lower_ttl(packet.ok_or(DropReason::Malformed)?, top.ttl);
         match routes.vlan(way.port, way.hop, destination) {
-            Some(vlan) if mac != ethernet::UNKNOWN => tag(frame, vlan),
+            Some(vlan) if mac != ethernet::UNKNOWN => put_tag(frame, Tag { vlan, priority: 0 }),
             _ => Ok(()),
         }
     }
@@ -106,19 +107,6 @@ impl<I: Io> Packet<'_, I> {
             label::payload(stack).map(|packet| (stack.len() - packet.len(), packet))
         })
     }
-}
-
-/// Puts a frame for a host into a VLAN. On an edge port a flow has the room of one label for that.
-#[inline(always)]
-pub fn tag(frame: &mut impl Frame, vlan: u16) -> Outcome<()> {
-    std::hint::cold_path();
-    if !frame.grow_front(4) {
-        return Err(DropReason::TooBig);
-    }
-    let bytes = frame.bytes_mut();
-    bytes.copy_within(4..16, 0);
-    bytes[12..16].copy_from_slice(&(0x8100 << 16 | u32::from(vlan)).to_be_bytes());
-    Ok(())
 }
 
 /// The TTL for the next link. Labels carry it between the gateways (RFC 3443's uniform model).

@@ -1,4 +1,4 @@
-//! The untagged Ethernet header.
+//! The Ethernet header, and its VLAN tag.
 
 use ldn_api::net::Mac;
 
@@ -25,10 +25,36 @@ pub fn split(frame: &[u8]) -> Option<(u16, &[u8])> {
     Some((u16::from_be_bytes([header[12], header[13]]), payload))
 }
 
+/// What a tag of IEEE 802.1Q says.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tag {
+    /// The three bits of priority, and then the one that allows dropping.
+    pub priority: u8,
+    pub vlan: u16,
+}
+
+impl Tag {
+    pub const SIZE: usize = 4;
+    /// Where the outer one is in a frame.
+    pub const AT: usize = 12;
+    pub const USUAL_TYPE: [u8; 2] = [0x81, 0];
+
+    /// The outer one.
+    #[inline]
+    pub fn of_frame(frame: &[u8]) -> Option<Self> {
+        let (0x8100 | 0x88a8, &[high, low, _, _, ..]) = split(frame)? else { return None };
+        Some(Self { priority: high >> 4, vlan: u16::from_be_bytes([high, low]) & 0xfff })
+    }
+
+    /// The bytes behind its type.
+    pub fn emit(self) -> [u8; 2] {
+        (u16::from(self.priority) << 12 | self.vlan).to_be_bytes()
+    }
+}
+
 /// The bytes of a frame that count against the MTU. The first VLAN tag does not.
 pub fn untagged_length(frame: &[u8]) -> Option<usize> {
-    let (ether_type, payload) = split(frame)?;
-    Some(payload.len().saturating_sub(if matches!(ether_type, 0x8100 | 0x88a8) { 4 } else { 0 }))
+    Some(split(frame)?.1.len() - Tag::of_frame(frame).map_or(0, |_| Tag::SIZE))
 }
 
 pub fn source(frame: &[u8]) -> Option<Mac> {

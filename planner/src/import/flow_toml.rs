@@ -48,6 +48,8 @@ struct Flow {
     source_port: Option<Text<PortRange>>,
     destination_port: Option<Text<PortRange>>,
     dscp: Option<Vec<u8>>,
+    spi: Option<u32>,
+    flow_label: Option<u32>,
     source_mac: Option<Text<Mac>>,
     destination_mac: Option<Text<Mac>>,
     vlan: Option<u16>,
@@ -74,6 +76,7 @@ fn demand(keys: Flow) -> Result<Demand, Invalid> {
     matches.source_port = given(keys.source_port);
     matches.destination_port = given(keys.destination_port);
     matches.dscp = keys.dscp.unwrap_or_default();
+    (matches.spi, matches.flow_label) = (keys.spi, keys.flow_label);
     matches.source_mac = given(keys.source_mac);
     matches.destination_mac = given(keys.destination_mac);
     matches.vlan = keys.vlan;

@@ -158,7 +158,7 @@ impl Scenario {
             None => sender_keys(flow.pace, flow.packet(flow.payload), flow.burst, flow.tolerances),
         };
         if !flow.is_ethernet() {
-            keys.retain(|key, _| !["source_port", "dscp"].contains(&key));
+            keys.retain(|key, _| !["source_port", "dscp", "flow_label", "vlan"].contains(&key));
             keys.extend(table([
                 ("name", text(&flow.name)),
                 ("source", text(self.host_address(flow.from, flow.ipv6))),

@@ -62,11 +62,14 @@ pub fn one_packet(
     ways: &[Vec<Step>],
     wait: Duration,
 ) -> Result<Vec<Vec<Passage>>> {
+    // Beyond the ingress an IP packet has no tag, and a router may be older.
+    let mut carried = flow.clone().for_revision(0).matches;
+    carried.vlan = carried.vlan.filter(|_| flow.matches.is_ethernet());
     // The ingress last, so that whatever it sees, the others will.
     for (index, router) in routers.all.iter_mut().enumerate().rev() {
         let filter = CaptureFilter {
             flow: (index == 0).then(|| flow.name.clone()),
-            matches: (index > 0).then(|| flow.matches.clone()),
+            matches: (index > 0).then(|| carried.clone()),
             snap_bytes: Some(SNAP),
             ..CaptureFilter::default()
         };

@@ -1,6 +1,7 @@
 //! A list of flows, one to a row.
 
 use ldn_api::flow::{Match, Pacing};
+use ldn_api::net::parse_code;
 use ldn_api::source::{Error, Invalid, Source};
 use ldn_api::units::{Bytes, Nanos, Rate};
 
@@ -41,6 +42,8 @@ const COLUMNS: &[Column] = &[
     column("source_port", Kind::Text, &["srcport", "sport"]),
     column("destination_port", Kind::Text, &["dstport", "dport"]),
     column("dscp", Kind::Text, &[]),
+    column("spi", Kind::Text, &[]),
+    column("flow_label", Kind::Text, &[]),
     column("source_mac", Kind::Text, &["srcmac"]),
     column("destination_mac", Kind::Text, &["dstmac"]),
     column("vlan", Kind::Number, &["vlanid"]),
@@ -95,12 +98,17 @@ fn matches(row: &Row) -> Result<Match, Invalid> {
     matches.source_port = row.parse("source_port")?;
     matches.destination_port = row.parse("destination_port")?;
     matches.dscp = row.text("dscp").map(dscp).transpose()?.unwrap_or_default();
+    (matches.spi, matches.flow_label) = (code(row, "spi")?, code(row, "flow_label")?);
     matches.source_mac = row.parse("source_mac")?;
     matches.destination_mac = row.parse("destination_mac")?;
     matches.vlan = row.whole("vlan")?;
     matches.ether_type = row.parse("ether_type")?;
     matches.priority = row.whole("priority")?.unwrap_or_default();
     Ok(matches)
+}
+
+fn code(row: &Row, key: &'static str) -> Result<Option<u32>, Invalid> {
+    row.text(key).map(parse_code).transpose().map_err(|cause| invalid(key, &cause))
 }
 
 fn dscp(cell: &str) -> Result<Vec<u8>, Invalid> {

@@ -90,7 +90,7 @@ fn tcp_with_full_segments_completes_in_a_flow_of_small_packets() {
 }
 
 #[test]
-fn a_flow_counts_the_packets_that_miss_it_only_by_their_tag() {
+fn a_flow_takes_a_priority_tag_and_counts_the_packets_that_miss_it_only_by_their_vlan() {
     let lab = Lab::up("line");
     let h1 = Wire::open(&lab, "h1", "to-r1");
     let receiver = lab.udp("h2", H2, 5000);
@@ -98,10 +98,9 @@ fn a_flow_counts_the_packets_that_miss_it_only_by_their_tag() {
     for (tag, port) in [([0, 7], 5001), ([0, 7], 5000), ([0xa0, 0], 5000)] {
         h1.send(&h1.frame(0x8100, &[&tag[..], &[8, 0], &udp_to_h2(port, b"tagged")].concat()));
     }
-    // The kernel routes the one with only a priority.
     receiver.recv(&mut [0; 8]).unwrap();
     let counted = flow(&lab, "hp").packets;
-    assert_eq!((counted.tagged, counted.conforming), (2, 0));
+    assert_eq!((counted.tagged, counted.conforming), (1, 1));
 }
 
 #[test]
