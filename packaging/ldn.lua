@@ -34,6 +34,7 @@ local field = declare(labels, {
     { "distance", ProtoField.uint32, "Distance" },
     { "service", ProtoField.uint32, "Service", base.DEC, nil, 0x0ffff000 },
     { "member", ProtoField.uint32, "Replica", base.DEC, nil, 0xe00 },
+    { "priority", ProtoField.uint8, "Priority of the sender's tag" },
     { "sequence", ProtoField.uint32, "Sequence number", base.DEC, nil, 0x0fffffff },
 })
 local malformed = ProtoExpert.new("ldn.malformed", "The labels are cut short, or of no known kind",
@@ -60,6 +61,7 @@ local function add_entries(tvb, tree, class)
         elseif kind == SERVICE then
             tree:add(field.service, tvb(at, 4))
             tree:add(field.member, tvb(at, 4))
+            tree:add(field.priority, tvb(at + 3, 1), 7 - tvb(at + 3, 1):bitfield(4, 3))
             tree:add(field.sequence, tvb(at + 4, 4))
             return at + 8, true
         else

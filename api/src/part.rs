@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::bounds::Envelope;
 use crate::config::{Config, Role};
-use crate::flow::check_name;
+use crate::flow::{check_name, check_vlan};
 use crate::limits;
 use crate::net::{LinkLabel, PortId, Prefix};
 use crate::source::{Invalid, require, within};
@@ -36,7 +36,18 @@ impl Part {
     pub fn revision(&self) -> u32 {
         match self {
             Self::Link(link) => 1 + u32::from(link.shift.is_some()),
+            Self::Sink(Sink { out_vlan: Some(_), .. }) => 3,
             _ => 0,
+        }
+    }
+
+    /// The part as a reader of this revision knows it, if at all. An older `ldnctl apply` must see
+    /// every sink, to remove it and to keep clear of its label.
+    pub fn for_revision(&self, revision: u32) -> Option<Self> {
+        match self {
+            _ if self.revision() <= revision => Some(self.clone()),
+            Self::Sink(sink) => Some(Self::Sink(Sink { out_vlan: None, ..sink.clone() })),
+            _ => None,
         }
     }
 }
@@ -69,6 +80,9 @@ pub struct Sink {
     pub constant_latency: bool,
     /// Whether it carries whole frames.
     pub ethernet: bool,
+    /// The id in the tag with which its packets leave.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub out_vlan: Option<u16>,
 }
 
 impl Sink {
@@ -84,6 +98,7 @@ impl Sink {
         check_name(&self.name)?;
         let Self { max_packet, min_packet, .. } = *self;
         Envelope { rate: Rate(8), burst: max_packet, max_packet, min_packet }.check()?;
+        check_vlan("out_vlan", self.out_vlan)?;
         within("members", self.members, 1..=limits::REPLICAS as u8)?;
         within("per_cycle", self.per_cycle, 1..=(1 << 30) / max_packet.0)?;
         within("due", self.due.max(self.spread), Nanos(0)..=limits::ELAPSED)?;

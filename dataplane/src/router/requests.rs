@@ -72,8 +72,9 @@ impl Router {
                 ok(Flows { flows: all.into_iter().map(|it| session.readable(it)).collect() })
             }
             Request::PartList => {
-                let known = self.parts.0.values().filter(|it| it.revision() <= session.revision);
-                ok(Parts { parts: known.cloned().collect() })
+                let known =
+                    self.parts.0.values().filter_map(|it| it.for_revision(session.revision));
+                ok(Parts { parts: known.collect() })
             }
             Request::Lock => {
                 if self.require_unlocked().is_ok() {

@@ -51,7 +51,12 @@ impl Source {
         for (entry, &link) in entries.as_chunks_mut().0.iter_mut().zip(links) {
             *entry = label::emit_link(link, false);
         }
-        let trailer = Trailer { label: self.label, member: member as u8, sequence: self.sequence };
+        let trailer = Trailer {
+            label: self.label,
+            member: member as u8,
+            sequence: self.sequence,
+            priority: launch.priority,
+        };
         rest[..Trailer::SIZE].copy_from_slice(&trailer.emit());
         packet.relabel_timed(*out, launch.booking, launch.elapsed, launch.ttl)
     }
@@ -64,6 +69,7 @@ pub struct Launch {
     booking: Booking,
     elapsed: i64,
     ttl: u8,
+    priority: u8,
 }
 
 /// Leaves the payload behind the room for an Ethernet header.
@@ -72,6 +78,7 @@ pub fn admit(packet: &mut Packet<impl Io>, flow: &mut Shaper, room: Room) -> Out
         return Err(DropReason::UnknownFlow);
     };
     let (before, arrived) = (flow.policer.conforming(), packet.time);
+    let priority = ethernet::Tag::of_frame(packet.frame.bytes()).unwrap_or_default().priority;
     let (charge, ttl) = if source.is_ethernet {
         let charge = flow.policer.police(packet.frame.bytes().len(), arrived, room)?;
         packet.grow(ethernet::HEADER).map(|()| (charge, u8::MAX))?
@@ -86,5 +93,5 @@ pub fn admit(packet: &mut Packet<impl Io>, flow: &mut Shaper, room: Room) -> Out
     let late = late || (is_marked && flow.policer.is_late(arrived, start, Nanos(0)));
     let booking = Booking { cycle, arrived, late, routed: false };
     let elapsed = if is_constant { start - arrived } else { 0 };
-    Ok(Launch { flow: flow.id, copies, booking, elapsed, ttl })
+    Ok(Launch { flow: flow.id, copies, booking, elapsed, ttl, priority })
 }

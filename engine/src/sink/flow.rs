@@ -17,7 +17,8 @@ use crate::driver::{Frame, Io};
 use crate::egress::Drain;
 use crate::facts::{Cycle, Stripped, Time};
 use crate::queue::Fifo;
-use crate::wire::ethernet;
+use crate::ways::put_tag;
+use crate::wire::ethernet::{self, Tag};
 use crate::wire::service::Trailer;
 
 /// The most packets that one call lets go out of their time: overdue, or to make room.
@@ -66,6 +67,7 @@ pub struct Sink {
     pub(super) label: u16,
     pub(super) port: PortId,
     pub(super) is_ethernet: bool,
+    out_vlan: Option<u16>,
     due: i64,
     spread: i64,
     /// The cycles for which the port keeps an overdue packet.
@@ -111,6 +113,7 @@ impl Sink {
             port: part.check(config)?,
             label: part.label,
             is_ethernet: part.ethernet,
+            out_vlan: part.out_vlan,
             due: part.due.0 as i64,
             spread: part.spread.0 as i64,
             backlog: (config.backlog.0 / config.cycle.0) as i64,
@@ -128,11 +131,20 @@ impl Sink {
         }))
     }
 
-    pub(super) fn take<I: Io>(&mut self, drain: &mut Drain<I>, packet: Stripped, frame: I::Frame) {
-        let Stripped { trailer: Trailer { sequence, member, .. }, booking, origin } = packet;
-        let verdict = self.judge(drain, packet);
+    pub(super) fn take<I: Io>(
+        &mut self,
+        drain: &mut Drain<I>,
+        packet: Stripped,
+        mut frame: I::Frame,
+    ) {
+        let Stripped { trailer: Trailer { sequence, member, priority, .. }, booking, origin } =
+            packet;
+        let charge = self.charge(frame.bytes());
+        let tagged =
+            self.out_vlan.map_or(Ok(()), |vlan| put_tag(&mut frame, Tag { priority, vlan }));
+        let verdict = tagged.and_then(|()| self.judge(drain, packet));
         match verdict {
-            Ok(()) => self.accept(drain, packet, frame),
+            Ok(()) => self.accept(drain, packet, charge, frame),
             Err(reason) => drain.discard(self.port, frame, reason),
         }
         // A mark that one copy lacks is about the other's path, and not about the packet.
@@ -155,6 +167,15 @@ impl Sink {
             (*received, *last) = (*received + 1, self.traffic.passed);
         }
         self.release(drain, Occasion::Arrival);
+    }
+
+    /// What the ingress has charged for it. A tag that this router adds is no part of that.
+    fn charge(&self, frame: &[u8]) -> u32 {
+        let length = match self.is_ethernet {
+            true => frame.len(),
+            false => ethernet::untagged_length(frame).unwrap_or(0),
+        };
+        (length as u32).max(self.min_packet)
     }
 
     /// Whether a packet is to be kept. If so, there is a slot and a frame for it.
@@ -199,7 +220,13 @@ impl Sink {
         if is_in_the_way(&self.recovery) { Err(DropReason::QueueFull) } else { Ok(()) }
     }
 
-    fn accept<I: Io>(&mut self, drain: &mut Drain<I>, packet: Stripped, frame: I::Frame) {
+    fn accept<I: Io>(
+        &mut self,
+        drain: &mut Drain<I>,
+        packet: Stripped,
+        charge: u32,
+        frame: I::Frame,
+    ) {
         let Stripped { trailer: Trailer { sequence, .. }, booking, origin } = packet;
         let now = drain.now;
         if self.recovery.newest().is_none_or(|newest| ahead(sequence, newest) > 0) {
@@ -209,8 +236,6 @@ impl Sink {
         self.traffic.passed += 1;
         let waits = self.member_count > 1 && self.start.is_none();
         self.traffic.held += u64::from(waits && !self.recovery.is_next(sequence));
-        let length = frame.bytes().len() - if self.is_ethernet { 0 } else { ethernet::HEADER };
-        let charge = (length as u32).max(self.min_packet);
         let packet = Packet { booking, charge, due: origin + self.due, taken: now.time };
         // If it is late itself, what it waits for is likely to be as late. With constant latency
         // a mark can mean that the ingress has used up the time for the slowest path.

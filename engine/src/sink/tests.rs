@@ -68,7 +68,8 @@ impl Gateway {
         bytes[..4].copy_from_slice(&sequence.to_be_bytes());
         let cycle = Cycle(self.host.time / T + 1);
         let booking = Booking { cycle, arrived: self.host.time, late, routed: false };
-        let (trailer, frame) = (Trailer { label, member, sequence }, HeapFrame::new(&bytes));
+        let (trailer, frame) =
+            (Trailer { label, member, sequence, priority: 0 }, HeapFrame::new(&bytes));
         self.with(|sinks, drain| {
             sinks.take(drain, EDGE, Stripped { trailer, booking, origin }, frame)
         });
@@ -92,6 +93,24 @@ fn a_copy_that_comes_after_its_successor_has_left_is_dropped_and_counted() {
     let drops = gateway.egress.counted(EDGE).1;
     assert_eq!(gateway.got(0).0, [0, 2]);
     assert_eq!([DropReason::OutOfOrder, DropReason::Duplicate].map(|it| drops.get(it)), [1, 1]);
+}
+
+#[test]
+fn a_tag_that_the_egress_adds_does_not_slow_a_flow_that_fills_its_reservation() {
+    let (mut gateway, mut part) = (Gateway::new(), part::Sink::default());
+    (part.name, part.port, part.members, part.per_cycle) = ("f".into(), "edge".into(), 1, 40);
+    (part.max_packet, part.min_packet) = (Bytes(100), Bytes(100));
+    gateway.with(|sinks, drain| sinks.put(drain, Sink::new(&config(""), &part).unwrap()));
+    gateway.approach(10);
+    for sequence in 0..40 {
+        let booking = Booking { cycle: Cycle(10), arrived: 9 * T, late: false, routed: false };
+        let trailer = Trailer { label: 0, member: 0, sequence, priority: 0 };
+        let frame = HeapFrame::new(&[&[0; 12][..], &[0x81, 0, 0, 7, 8, 0], &[0; 100]].concat());
+        let packet = Stripped { trailer, booking, origin: 10 * T };
+        gateway.with(|sinks, drain| sinks.take(drain, EDGE, packet, frame));
+    }
+    gateway.approach(11);
+    assert_eq!(gateway.host.sent.len(), 40);
 }
 
 /// A search from slot to slot would take 40,000 million steps.

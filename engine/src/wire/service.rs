@@ -51,6 +51,8 @@ pub struct Trailer {
     /// Which of the flow's paths this copy takes.
     pub member: u8,
     pub sequence: u32,
+    /// That of the tag with which the packet entered. It is taken from the entry's TTL of 255.
+    pub priority: u8,
 }
 
 impl Trailer {
@@ -63,12 +65,16 @@ impl Trailer {
             label: (entry >> 12) as u16,
             member: (entry >> 9) as u8 & 7,
             sequence,
+            priority: !entry as u8 & 0xf,
         })
     }
 
     pub fn emit(self) -> [u8; Self::SIZE] {
-        let entry =
-            SERVICE | u32::from(self.label) << 12 | u32::from(self.member) << 9 | BOTTOM | 0xff;
+        let entry = SERVICE
+            | u32::from(self.label) << 12
+            | u32::from(self.member) << 9
+            | BOTTOM
+            | u32::from(!self.priority);
         bytes([entry, self.sequence])
     }
 }
@@ -85,8 +91,11 @@ mod tests {
             (elapsed, Some(0x1234_5678))
         );
         assert_eq!(parse_elapsed(&emit_elapsed(1 << 40)), Some(u32::MAX));
-        let trailer = Trailer { label: 7, member: 1, sequence: 0x0abc_def0 };
+        let trailer = Trailer { label: 7, member: 1, sequence: 0x0abc_def0, priority: 0 };
         let bytes = [0xd0, 0x00, 0x73, 0xff, 0x0a, 0xbc, 0xde, 0xf0];
+        assert_eq!((trailer.emit(), Trailer::parse(&bytes)), (bytes, Some(trailer)));
+        let (trailer, bytes) =
+            (Trailer { priority: 10, ..trailer }, [0xd0, 0x00, 0x73, 0xf5, 0x0a, 0xbc, 0xde, 0xf0]);
         assert_eq!((trailer.emit(), Trailer::parse(&bytes)), (bytes, Some(trailer)));
         assert_eq!(Trailer::parse(&[0xd0, 0x00, 0x73, 0xff, 0x1a, 0, 0, 0]), None);
     }

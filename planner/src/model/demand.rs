@@ -44,6 +44,9 @@ pub struct Demand {
     /// The edge port by which it leaves. It can be left out unless `to` has several.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub out_port: Option<String>,
+    /// The id in the tag with which it leaves. The priority stays that of the tag that it came with.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub out_vlan: Option<u16>,
     /// Its packets. Only installing it needs this.
     #[serde(default, rename = "match", skip_serializing_if = "Option::is_none")]
     pub matches: Option<Box<Match>>,
@@ -86,8 +89,10 @@ impl Demand {
         let most = ldn_api::limits::REPLICAS as u8;
         within("replicas", self.replicas.unwrap_or(1), 1..=most)?;
         self.packets().map_or(Ok(()), Match::check)?;
+        ldn_api::flow::check_vlan("out_vlan", self.out_vlan)?;
         require(self.class.is_cyclic() || !self.is_served(), "class", || {
-            "only a cyclic flow has replicas, constant latency or Ethernet frames".into()
+            "only a cyclic flow has replicas, constant latency, Ethernet frames or an out_vlan"
+                .into()
         })?;
         require(self.class == Class::Rate || self.peak.is_none(), "peak", || {
             "only a flow of the rate class has a peak; remove it".into()
@@ -113,7 +118,11 @@ impl Demand {
 
     /// Whether its egress gateway has a sink for it.
     pub fn is_served(&self) -> bool {
-        self.replicas > Some(1) || self.numbered || self.constant_latency || self.is_ethernet()
+        self.replicas > Some(1)
+            || self.numbered
+            || self.constant_latency
+            || self.is_ethernet()
+            || self.out_vlan.is_some()
     }
 
     pub(crate) fn envelope(&self) -> ldn_api::bounds::Envelope {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use ldn_api::flow::{Class, Flow, Service, Slot};
+use ldn_api::flow::{Class, Flow, Match, Service, Slot};
 use ldn_api::net::{LinkLabel, Prefix};
 use ldn_api::part::{Part, Reservation, Sink, Topology};
 use ldn_api::units::Nanos;
@@ -102,6 +102,7 @@ impl Planner {
         revision: impl Fn(&str) -> u32,
     ) -> Result<Routers<Holdings>, String> {
         let (model, mut wanted) = (&self.model, self.holdings(installed)?);
+        self.accepted().try_for_each(|(demand, _)| check_gateways(demand, &revision))?;
         if model.aligned {
             wanted.keys().try_for_each(|name| links::check_revision(name, revision(name)))?;
             return Ok(wanted);
@@ -236,8 +237,26 @@ impl Planner {
         (sink.max_packet, sink.min_packet) = (demand.max_packet, request.envelope.min_packet);
         sink.due = links + if request.is_constant { shaping } else { Nanos(0) };
         (sink.spread, sink.constant_latency) = (model.spread(&route.paths), request.is_constant);
-        sink.ethernet = flow.matches.is_ethernet();
+        (sink.ethernet, sink.out_vlan) = (flow.matches.is_ethernet(), demand.out_vlan);
         Ok((flow, Some(sink)))
+    }
+}
+
+/// Refuses a flow that asks more of a gateway than its release can do.
+fn check_gateways(demand: &Demand, revision: impl Fn(&str) -> u32) -> Result<(), String> {
+    let [from, to] = [&demand.from, &demand.to];
+    let of_tags = demand.out_vlan.map_or(0, |_| 3);
+    let needs = [
+        (from, demand.packets().map_or(0, Match::revision), "no vlan, spi or flow_label for IP"),
+        (from, of_tags, "no out_vlan"),
+        (to, of_tags, "no out_vlan"),
+    ];
+    match needs.into_iter().find(|(router, needed, _)| *needed > 0 && revision(router) < *needed) {
+        Some((router, _, lack)) => Err(format!(
+            "flow {:?}: {router} runs a release that has {lack}; upgrade it, or remove the key",
+            demand.name
+        )),
+        None => Ok(()),
     }
 }
 

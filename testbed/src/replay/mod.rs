@@ -64,7 +64,7 @@ fn stream(mut declaration: Table) -> Result<Stream> {
     let (mut network, mut node) = (Network::default(), Node::default());
     node.name = "lab".into();
     network.nodes.push(node);
-    declaration.retain(|key, _| !["in_port", "out_port"].contains(&key));
+    declaration.retain(|key, _| !["in_port", "out_port", "out_vlan"].contains(&key));
     declaration.extend(table([("from", text("lab")), ("to", text("lab"))]));
     let file = table([("version", number(1)), ("flow", list([declaration.clone()].into_iter()))]);
     let read = import::flows(&Source::new("flows.toml", &file.to_string()), &network);

@@ -24,6 +24,7 @@ mod senders;
 mod services;
 mod slots;
 mod strangers;
+mod tags;
 mod tcqf;
 mod untidy;
 mod uppers;

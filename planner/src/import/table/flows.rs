@@ -17,6 +17,7 @@ const COLUMNS: &[Column] = &[
     FROM,
     TO,
     column("out_port", Kind::Text, &["egressport"]),
+    column("out_vlan", Kind::Number, &["egressvlan"]),
     column("rate", Kind::Rate, &["bandwidth", "bitrate", "bw"]),
     // Without a rate it is missed anyway, and beside one it is only a remark.
     column("period", Kind::Time, &[]).lenient(),
@@ -73,6 +74,7 @@ fn demand(row: &Row) -> Result<Demand, Invalid> {
         from: row.name("from")?.into(),
         to: row.name("to")?.into(),
         out_port: row.text("out_port").map(String::from),
+        out_vlan: row.whole("out_vlan")?,
         matches: if_given(matches(row)?),
         rate,
         burst,

@@ -157,7 +157,7 @@ pub fn place<'a>(model: &Model, plan: &'a Plan) -> Result<(Vec<Hosts>, Vec<Place
             queuing: None,
             propagation: is_plain.then(|| links.map(|id| model.channels[id].delay).sum()),
             bound: promise.latency_bound_ns,
-            length: source.length.into(),
+            length: usize::from(source.length) + demand.out_vlan.map_or(0, |_| 4),
         });
         hosts[from].sources.push(source);
         placed.push(flow);
