@@ -72,7 +72,7 @@ pub struct PlanArguments {
 pub struct AmendArguments {
     /// The plan to change, in place unless --output is given
     plan: PathBuf,
-    /// A flow to take out. It can be given more than once
+    /// A flow to take out, with its other direction if it has both_ways. It can be given more than once
     #[arg(long, value_name = "NAME", required_unless_present = "add")]
     remove: Vec<String>,
     /// A file of flows to fit into the room that is left
@@ -203,7 +203,12 @@ pub fn amend(mut given: AmendArguments, json: bool) -> Result<String> {
         ldn_host::file::check_target(output, &[&given.plan])?;
     }
     let mut planner = resume(&given.plan)?;
-    for name in &given.remove {
+    // Of a pair whose directions are both named, the first takes the second with it.
+    let is_gone = |at: usize, name: &str| {
+        planner.other_direction(name).is_some_and(|it| given.remove[..at].iter().any(|to| to == it))
+    };
+    let names = given.remove.iter().enumerate().filter(|(at, name)| !is_gone(*at, name));
+    for (_, name) in names.collect::<Vec<_>>() {
         planner.remove(name).map_err(|cause| anyhow!("{}: {cause}", given.plan.display()))?;
     }
     if let Some(path) = &given.add {

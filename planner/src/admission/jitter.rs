@@ -10,7 +10,7 @@ use std::collections::{HashMap, HashSet};
 use ldn_api::bounds;
 use ldn_api::units::Nanos;
 
-use super::{Entry, Planner};
+use super::{Entry, Planner, pairs};
 use crate::model::{Model, Request};
 use crate::{Class, Demand};
 
@@ -107,12 +107,17 @@ impl Planner {
         }
     }
 
-    fn refuse(&mut self, index: usize, reason: String) {
-        if let Some(Entry { request, route, .. }) = &mut self.entries[index]
-            && let Ok(held) = route
-        {
-            self.load.release(&request.uses(&self.model, held));
-            *route = Err(reason);
+    fn refuse(&mut self, index: usize, mut reason: String) {
+        if let Some(entry) = self.entries[index].as_ref().filter(|it| it.request.is_paired) {
+            reason = pairs::blame(&self.model, &entry.request, &reason);
+        }
+        for index in self.partner(index).into_iter().chain([index]) {
+            if let Some(Entry { request, route, .. }) = &mut self.entries[index]
+                && let Ok(held) = route
+            {
+                self.load.release(&request.uses(&self.model, held));
+                *route = Err(reason.clone());
+            }
         }
     }
 

@@ -4,6 +4,7 @@ mod frames;
 mod jitter;
 mod lower;
 mod matches;
+mod pairs;
 mod rebalance;
 mod refusal;
 mod resume;
@@ -141,13 +142,15 @@ impl Planner {
     }
 
     /// Plans a batch in the room that is left, or on an error changes nothing. `go_on` hears of the
-    /// search's progress, and ends it early by returning false.
+    /// search's progress, and ends it early by returning false. A flow with `both_ways` brings its
+    /// reverse.
     pub fn admit(
         &mut self,
-        mut demands: Vec<Demand>,
+        demands: Vec<Demand>,
         method: Method,
         go_on: &mut dyn FnMut(Progress) -> bool,
     ) -> Result<(), String> {
+        let mut demands = pairs::with_reverses(demands)?;
         let mut names = HashSet::new();
         if let Some(twice) = demands.iter().find(|demand| !names.insert(&demand.name)) {
             return Err(format!("two flows are called {:?}; rename one", twice.name));
@@ -169,11 +172,19 @@ impl Planner {
             };
             reason.or_else(|| matches.add(demand).err())
         });
-        let hopeless: Vec<_> = hopeless.collect();
-        let hopeful = requests.iter().zip(demands.iter().zip(&hopeless));
-        let hopeful = hopeful
-            .filter(|(_, (demand, reason))| demand.class == Class::Cyclic && reason.is_none());
-        let hopeful: Vec<&Request> = hopeful.map(|(request, _)| request).collect();
+        let mut hopeless: Vec<_> = hopeless.collect();
+        let mut joints = HashMap::new();
+        for at in pairs::firsts(&demands) {
+            pairs::refuse_both(&self.model, &requests[at..at + 2], &mut hopeless[at..at + 2]);
+            joints.insert(at, Request::joint(&requests[at], &requests[at + 1]));
+        }
+        let is_hopeful = |&at: &usize| {
+            let Demand { class, reverse_of, .. } = &demands[at];
+            *class == Class::Cyclic && reverse_of.is_none() && hopeless[at].is_none()
+        };
+        let places: Vec<usize> = (0..demands.len()).filter(is_hopeful).collect();
+        let hopeful: Vec<&Request> =
+            places.iter().map(|at| joints.get(at).unwrap_or(&requests[*at])).collect();
         let lower: Rate =
             demands.iter().filter(|it| it.class != Class::Cyclic).map(|it| it.rate).sum();
         let (model, load) = (&self.model, &mut self.load);
@@ -197,10 +208,11 @@ impl Planner {
             hopeful.iter().zip(&verdicts).filter(|(_, it)| it.is_ok()).map(|(request, _)| *request);
         let earlier =
             self.entries.iter().flatten().filter(|it| it.route.is_ok()).map(|it| &it.request);
-        let timed = accepted.chain(earlier).filter(|it| it.is_constant).filter_map(|it| it.exit);
+        let timed = accepted.chain(earlier).filter(|it| it.is_constant).flat_map(Request::exits);
         let timed: HashSet<usize> = if lower > Rate(0) { timed.collect() } else { HashSet::new() };
-        let mut verdicts = verdicts.into_iter();
-        for ((demand, request), hopeless) in demands.into_iter().zip(requests).zip(hopeless) {
+        let (mut verdicts, mut reverse) = (verdicts.into_iter(), None);
+        let batch = demands.into_iter().zip(requests).zip(hopeless);
+        for (at, ((demand, request), hopeless)) in batch.enumerate() {
             if demand.class != Class::Cyclic {
                 let clashes = demand.class == Class::Rate
                     && request.exit.is_some_and(|it| timed.contains(&it));
@@ -217,8 +229,16 @@ impl Planner {
                 continue;
             }
             let explain = |tried| refusal::explain(&self.model, &self.load, &request, tried);
-            let route =
-                hopeless.map_or_else(|| verdicts.next().unwrap_or(Err(None)).map_err(explain), Err);
+            let mut verdict = || verdicts.next().unwrap_or(Err(None));
+            let route = match (hopeless, joints.get(&at)) {
+                (Some(reason), _) => Err(reason),
+                (None, Some(joint)) => {
+                    let [there, back] = pairs::outcomes(&self.model, &self.load, joint, verdict());
+                    reverse = Some(back);
+                    there
+                }
+                (None, None) => reverse.take().unwrap_or_else(|| verdict().map_err(explain)),
+            };
             self.push(Entry { demand, request, route });
         }
         assumed.into_iter().for_each(|index| self.relax(index));
@@ -228,8 +248,13 @@ impl Planner {
         Ok(())
     }
 
-    /// Takes a flow out of the plan, and frees its room.
+    /// Takes a flow out of the plan, with its other direction, and frees their room.
     pub fn remove(&mut self, name: &str) -> Result<(), String> {
+        let other = self.other_direction(name).map(String::from);
+        other.as_deref().into_iter().chain([name]).try_for_each(|name| self.remove_one(name))
+    }
+
+    fn remove_one(&mut self, name: &str) -> Result<(), String> {
         let index =
             self.by_name.remove(name).ok_or_else(|| format!("the plan has no flow {name:?}"))?;
         if let Some(Entry { request, route: Ok(route), .. }) = self.entries[index].take() {

@@ -41,13 +41,18 @@ pub fn explain(model: &Model, load: &Load, request: &Request, tried: Option<Vec<
     if let Some(reason) = hopeless(model, request) {
         return reason;
     }
-    let place = match tried {
-        Some(_) => "on its shortest path",
-        None => "no path within the deadline will do; on the fastest",
-    };
+    let place = place(tried.is_some());
     let fastest =
         || vec![model.fastest_path(request.from, request.to).unwrap_or_default(); request.replicas];
     format!("{place}, {}", obstacle(model, load, request, tried.unwrap_or_else(fastest)))
+}
+
+/// The path that an explanation is about.
+pub fn place(is_bound: bool) -> &'static str {
+    match is_bound {
+        true => "on its shortest path",
+        false => "no path within the deadline will do; on the fastest",
+    }
 }
 
 pub fn narrow(model: &Model, channel: usize, size: u64) -> String {
@@ -67,7 +72,10 @@ pub fn obstacle(model: &Model, load: &Load, request: &Request, paths: Vec<Path>)
             model.most_links()
         );
     }
-    let links = model.slowest(&paths);
+    if let Some(&channel) = paths.iter().flatten().find(|&&it| !request.may_take(model, it)) {
+        return format!("{} has no way back", model.describe(channel));
+    }
+    let (links, _) = request.timing(model, &paths);
     let Some(route) = request.route(model, paths) else {
         return format!(
             "the deadline of {} cannot be met; the best possible there is {}{}",
@@ -98,7 +106,7 @@ fn no_slot(model: &Model, load: &Load, request: &Request, route: Route) -> Optio
         return Some(reason);
     }
     patient.max_jitter = request.max_jitter;
-    let (links, spread) = (model.slowest(&route.paths), model.spread(&route.paths));
+    let (links, spread) = request.timing(model, &route.paths);
     let is_steady = patient.pace(model, rarest.every, links, spread) == Some(rarest);
     let limit = match request.latency_budget(model).filter(|_| is_steady) {
         Some(budget) => {

@@ -54,6 +54,7 @@ impl Planner {
             };
             planner.push_lower(Lower { demand, request, outcome });
         }
+        planner.check_pairs()?;
         match planner.too_jittery() {
             Some(Demand { name, .. }) => Err(format!(
                 "flow {name:?}: its edge port is too full for its max_jitter; plan again"
@@ -75,7 +76,8 @@ impl Planner {
             return Err(refusal::obstacle(model, &self.load, request, paths));
         }
         let slot = stored_slot(model, promise, &paths[0])?;
-        let leanest = request.pace(model, slot.every, model.slowest(&paths), model.spread(&paths));
+        let (links, spread) = request.timing(model, &paths);
+        let leanest = request.pace(model, slot.every, links, spread);
         let leanest = leanest.ok_or_else(|| {
             format!("one cycle in {} is too few for its deadline or its max_jitter", slot.every)
         })?;
@@ -86,7 +88,7 @@ impl Planner {
                 promise.per_cycle, leanest.per_cycle
             ));
         }
-        let route = Route { per_cycle: promise.per_cycle, slot, paths };
+        let route = Route { per_cycle: promise.per_cycle, slot, lag: 0, paths };
         let uses = request.uses(model, &route);
         if let Some(lacking) = self.load.lacking(&uses) {
             return Err(refusal::full(model, &self.load, lacking));

@@ -113,10 +113,13 @@ impl Load {
 
     /// Whether a channel, and the router behind it, have room for `bytes` of a flow.
     pub fn has_room(&self, model: &Model, request: &Request, channel: usize, bytes: u64) -> bool {
-        let link = &model.channels[channel];
-        self.most_free(channel) >= bytes
-            && link.mtu.is_none_or(|mtu| request.size(model, 0) <= mtu.into())
-            && self.can_process(model, request, link.to)
+        let passes = |channel: usize| {
+            self.most_free(channel) >= bytes
+                && model.channels[channel].mtu.is_none_or(|it| request.size(model, 0) <= it.into())
+        };
+        passes(channel)
+            && (!request.is_paired || model.channels[channel].twin.is_some_and(passes))
+            && self.can_process(model, request, model.channels[channel].to)
     }
 
     pub fn can_process(&self, model: &Model, request: &Request, router: usize) -> bool {
@@ -152,14 +155,16 @@ impl Load {
         let fastest = model.fastest(request.from, request.to)?;
         let per_cycle = request.per_cycle(model, fastest)?;
         let exit_is_full = |exit| self.most_free(exit) < request.exit_bytes(model, per_cycle).0;
-        if request.exit.is_some_and(exit_is_full) {
+        if request.exits().any(exit_is_full) {
             return None;
         }
+        let price = |channel: usize| request.price(model, channel, &price);
         if request.has_slot && request.replicas == 1 {
             let route = search.slots.route(model, self, request, &price);
             // That search keeps to the paces of the fastest path. A slower one may need more packets.
             let slowest = request.per_cycle(model, request.latency_budget(model)?);
-            if route.is_some() || slowest == Some(per_cycle) {
+            // Nor does it look at the slots of a way back.
+            if route.is_some() || slowest == Some(per_cycle) && !request.is_paired {
                 return route;
             }
         }
@@ -167,7 +172,9 @@ impl Load {
         let mut least = request.cycle_bytes(model, per_cycle, (fastest > Nanos(0)).into()).0;
         loop {
             let usable = |channel| {
-                (self.has_room(model, request, channel, least) && !closed.contains(&channel))
+                let is_closed = closed.contains(&channel)
+                    || request.twin(model, channel).is_some_and(|it| closed.contains(&it));
+                (self.has_room(model, request, channel, least) && !is_closed)
                     .then(|| price(channel))
             };
             let routes: Vec<Route> = if request.replicas > 1 {
@@ -200,7 +207,7 @@ impl Load {
                 let uses = request.uses(model, &self.nearest(model, request, route.clone()));
                 let links = uses
                     .iter()
-                    .filter(|it| route.paths.iter().any(|path| path.contains(&it.resource)));
+                    .filter(|it| request.channels(model, &route.paths).any(|id| id == it.resource));
                 if let Some(worst) =
                     links.filter(|it| self.shortage(it) > 0).max_by_key(|it| self.shortage(it))
                 {

@@ -117,8 +117,9 @@ fn in_turn(
             |channel: usize| taken.get(&model.cable(channel)).map_or(0.0, |&count| count as f64);
         search
             .between(model, request, |channel| price(channel).map(|_| Toll::link(others(channel))));
-        let best =
-            search.arrivals(request.to).min_by(|a, b| a.toll.bytes.total_cmp(&b.toll.bytes))?;
+        let budget = request.latency_budget(model)?.0 as f64;
+        let back_in_time = search.arrivals(request.to).filter(|it| it.toll.packets <= budget);
+        let best = back_in_time.min_by(|a, b| a.toll.bytes.total_cmp(&b.toll.bytes))?;
         paths.push(search.path(best));
     }
     request.route(model, paths)

@@ -56,7 +56,8 @@ impl Search {
         self.run(model, from, None, budget, toll);
     }
 
-    /// Finds the paths that could meet a request's deadline.
+    /// Finds the paths that could meet a request's deadline. Packets have no toll here, so for a
+    /// pair the latency of the way back takes its place.
     pub fn between(
         &mut self,
         model: &Model,
@@ -64,7 +65,13 @@ impl Search {
         toll: impl Fn(usize) -> Option<Toll>,
     ) {
         let budget = request.latency_budget(model).unwrap_or_default();
-        self.run(model, request.from, Some(request.to), budget, toll);
+        if !request.is_paired {
+            return self.run(model, request.from, Some(request.to), budget, toll);
+        }
+        self.run(model, request.from, Some(request.to), budget, |channel| {
+            let back = model.channels[model.channels[channel].twin?].latency;
+            Some(Toll { packets: back.0 as f64, ..toll(channel)? })
+        });
     }
 
     fn run(

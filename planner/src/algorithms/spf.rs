@@ -13,7 +13,8 @@ pub struct ShortestPaths<'a> {
     model: &'a Model,
     /// In whole numbers, so that equal sums are equal.
     weights: Vec<u64>,
-    trees: Vec<Option<Tree>>,
+    /// Over all links, and over those that have a way back.
+    trees: Vec<[Option<Tree>; 2]>,
 }
 
 impl<'a> ShortestPaths<'a> {
@@ -23,14 +24,20 @@ impl<'a> ShortestPaths<'a> {
         // Every number up to 16 divides this, so the usual ratios between metrics stay exact.
         let scale = 720_720.0 * 1e6 / heaviest;
         let weights = model.channels.iter().map(|it| (it.weight * scale).round() as u64).collect();
-        Self { model, weights, trees: vec![None; model.routers.len()] }
+        Self { model, weights, trees: vec![[None, None]; model.routers.len()] }
     }
 
     pub fn path(&mut self, from: usize, to: usize) -> Option<Path> {
+        self.among(from, to, false)
+    }
+
+    fn among(&mut self, from: usize, to: usize, is_two_way: bool) -> Option<Path> {
         let (model, weights) = (self.model, &self.weights);
-        let tree = self.trees[to].get_or_insert_with(|| {
+        let tree = self.trees[to][usize::from(is_two_way)].get_or_insert_with(|| {
             tree_to(model, to, |(weight, latency): (u64, Nanos), channel| {
-                Some((weight + weights[channel], latency + model.channels[channel].latency))
+                let link = &model.channels[channel];
+                (!is_two_way || link.twin.is_some())
+                    .then(|| (weight + weights[channel], latency + link.latency))
             })
         });
         climb(model, tree, from)
@@ -40,8 +47,10 @@ impl<'a> ShortestPaths<'a> {
 pub fn admit(model: &Model, requests: &[&Request], load: &mut Load) -> Vec<Verdict> {
     let (mut shortest, mut search) = (ShortestPaths::new(model), Search::default());
     let judge = |request: &&Request| {
-        let path = shortest.path(request.from, request.to).ok_or(None)?;
-        let weight = |channel: usize| Some(model.channels[channel].weight);
+        let path = shortest.among(request.from, request.to, request.is_paired).ok_or(None)?;
+        let weight = |channel: usize| {
+            request.may_take(model, channel).then(|| model.channels[channel].weight)
+        };
         let apart =
             (request.replicas > 1).then(|| replicas::spread(model, request, &mut search, weight));
         let paths =

@@ -29,7 +29,7 @@ impl<'a> FlowList<'a> {
     }
 
     pub fn add(&mut self, flow: Demand) -> Result<(), Invalid> {
-        limits::FLOWS.check(self.flows.len() + 1)?;
+        limits::FLOWS.check(self.taken.len() + 1 + usize::from(flow.both_ways))?;
         flow.check()?;
         let from = self.routers.find("from", &flow.from)?;
         let to = self.routers.find("to", &flow.to)?;
@@ -37,8 +37,16 @@ impl<'a> FlowList<'a> {
         self.check_port("in_port", from, in_port)?;
         self.check_port("out_port", to, flow.out_port.as_deref())?;
         require(self.taken.insert(flow.name.clone()), "name", || {
-            format!("another flow is named {:?}; rename one", flow.name)
+            let is_reverse = self.flows.iter().all(|it| it.name != flow.name);
+            let other = if is_reverse { "the reverse of another flow" } else { "another flow" };
+            format!("{other} is named {:?}; rename one", flow.name)
         })?;
+        if flow.both_ways {
+            let name = flow.reverse()?.name;
+            require(self.taken.insert(name.clone()), "both_ways", || {
+                format!("its reverse is named {name:?}, and so is another flow; rename one")
+            })?;
+        }
         self.flows.push(flow);
         Ok(())
     }

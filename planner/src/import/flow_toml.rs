@@ -40,6 +40,7 @@ struct Flow {
     deadline: Option<Text<Nanos>>,
     replicas: Option<u8>,
     constant_latency: Option<bool>,
+    both_ways: Option<bool>,
     class: Option<Text<Class>>,
     peak: Option<Text<Rate>>,
     in_port: Option<String>,
@@ -102,5 +103,7 @@ fn demand(keys: Flow) -> Result<Demand, Invalid> {
         class: given(keys.class).unwrap_or_default(),
         peak: given(keys.peak),
         numbered: false,
+        both_ways: keys.both_ways.unwrap_or_default(),
+        reverse_of: None,
     })
 }

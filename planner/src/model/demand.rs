@@ -80,6 +80,12 @@ pub struct Demand {
     /// In the rate class, the most at which it sends even a burst.
     #[serde(default, rename = "peak_bps", skip_serializing_if = "Option::is_none")]
     pub peak: Option<Rate>,
+    /// Whether the planner adds its reverse, on the same links.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub both_ways: bool,
+    /// In a plan, the flow for whose `both_ways` it was added.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reverse_of: Option<String>,
 }
 
 impl Demand {
@@ -100,6 +106,10 @@ impl Demand {
         require(self.class != Class::Deadline || self.max_jitter.is_none(), "max_jitter", || {
             "the deadline class promises no jitter; remove max_jitter, or the class".into()
         })?;
+        require(self.class.is_cyclic() || !self.is_paired(), "both_ways", || {
+            "only a cyclic flow has both_ways; remove the class, or declare a flow for each direction"
+                .into()
+        })?;
         ldn_api::flow::check_patience(self.patience)?;
         self.envelope().check()?;
         within("peak", self.peak.unwrap_or(self.rate), self.rate..=Rate(1_000_000_000_000))
@@ -109,6 +119,11 @@ impl Demand {
     /// Its match, unless that gives only its port, which is all that a study needs.
     pub(crate) fn packets(&self) -> Option<&Match> {
         self.matches.as_deref().filter(|matches| matches.names_packets())
+    }
+
+    /// Whether it is either direction of a pair.
+    pub(crate) fn is_paired(&self) -> bool {
+        self.both_ways || self.reverse_of.is_some()
     }
 
     /// Whether it is made of whole frames.

@@ -4,9 +4,11 @@
 pub(crate) mod demand;
 pub(crate) mod network;
 mod pace;
+mod pair;
 mod paths;
 pub(crate) mod plan;
 mod request;
+mod reverse;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::OnceLock;

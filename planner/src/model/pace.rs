@@ -89,7 +89,8 @@ impl Request {
 
     /// The same over these paths.
     pub fn paces_on(&self, model: &Model, paths: &[Path]) -> impl Iterator<Item = Pace> {
-        self.paces(model, model.slowest(paths), model.spread(paths))
+        let (links, spread) = self.timing(model, paths);
+        self.paces(model, links, spread)
     }
 
     /// The bytes that it takes in the mean cycle: of each link of a path with so many, and of its
@@ -105,7 +106,7 @@ impl Request {
 
     /// The same flow with no slot.
     pub fn in_every_cycle(&self) -> Self {
-        Self { has_slot: false, ..self.clone() }
+        self.changed(|it| it.has_slot = false)
     }
 
     /// What its deadline leaves of the fastest path.

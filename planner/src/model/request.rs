@@ -18,6 +18,8 @@ pub struct Route {
     pub per_cycle: u64,
     /// The cycles in which it leaves its ingress.
     pub slot: Slot,
+    /// For a joint request, the cycles by which the slot of the reverse is later.
+    pub lag: u16,
     /// One for each replica.
     pub paths: Vec<Path>,
 }
@@ -47,7 +49,7 @@ pub struct Request {
     pub to: usize,
     /// The edge port by which it leaves, if the network has any there.
     pub exit: Option<usize>,
-    /// As declared. The envelope's has the clock tolerance added.
+    /// As declared, for both directions if it is joint. The envelope's has the clock tolerance added.
     pub rate: Rate,
     pub envelope: Envelope,
     pub deadline: Nanos,
@@ -62,6 +64,10 @@ pub struct Request {
     /// Whether its slot should hold no more than each cycle would without one, for the sake of
     /// some flow's `max_jitter` on its edge port.
     pub is_gentle: bool,
+    /// Whether it is a pair, or either direction of one.
+    pub is_paired: bool,
+    /// What a joint request stands for. Its other fields are those of the first.
+    pub directions: Option<Box<[Request; 2]>>,
     /// The fewest packets a cycle that carry it, and the shaping delay with those.
     pub(super) leanest: (u64, Nanos),
 }
@@ -70,7 +76,9 @@ impl Request {
     pub fn new(model: &Model, demand: &Demand, deadline: Option<Nanos>) -> Result<Self, String> {
         demand.check().map_err(|fault| fault.message)?;
         let (from, to) = (model.find(&demand.from)?, model.find(&demand.to)?);
-        let rate = demand.rate.with_tolerance(model.routers[from].clock_tolerance);
+        let [near, far] = [from, to].map(|router| model.routers[router].clock_tolerance);
+        let rate =
+            demand.rate.with_tolerance(if demand.is_paired() { near.max(far) } else { near });
         let envelope = Envelope { rate, ..demand.envelope() };
         let replicas = if from == to { 1 } else { demand.replicas.unwrap_or(1).into() };
         let longest = match (demand.class, demand.max_jitter) {
@@ -82,7 +90,7 @@ impl Request {
         Ok(Self {
             from,
             to,
-            exit: exit(model, to, demand.out_port.as_deref())?,
+            exit: exit(model, to, demand)?,
             rate: demand.rate,
             envelope,
             deadline: demand.deadline.or(deadline).unwrap_or(longest).min(longest),
@@ -93,8 +101,18 @@ impl Request {
             exit_size: exit_size(demand.max_packet, demand.is_ethernet()),
             has_slot: model.aligned,
             is_gentle: false,
+            is_paired: demand.is_paired(),
+            directions: None,
             leanest: pace::leanest(&envelope, model.cycle, 1),
         })
+    }
+
+    /// A copy with a change, which is also made to each of its directions.
+    pub fn changed(&self, change: impl Fn(&mut Self)) -> Self {
+        let mut copy = self.clone();
+        copy.directions.iter_mut().flat_map(|both| &mut **both).for_each(&change);
+        change(&mut copy);
+        copy
     }
 
     /// The most `Σ l` with which some reservation meets the deadline. Shaping takes a cycle at least.
@@ -114,11 +132,14 @@ impl Request {
     /// its packets. If there is none, there is none in a slot either.
     pub fn route(&self, model: &Model, paths: Vec<Path>) -> Option<Route> {
         let can_carry = |path: &Path| {
-            path.len() <= model.most_links() && self.too_narrow(model, path).is_none()
+            path.len() <= model.most_links()
+                && self.too_narrow(model, path).is_none()
+                && self.can_return(model, path)
         };
-        let pace = self.pace(model, 1, model.slowest(&paths), model.spread(&paths));
+        let (links, spread) = self.timing(model, &paths);
+        let pace = self.pace(model, 1, links, spread);
         let pace = pace.filter(|_| !paths.is_empty() && paths.iter().all(can_carry))?;
-        Some(Route { per_cycle: pace.per_cycle, slot: Slot::ALL, paths })
+        Some(Route { per_cycle: pace.per_cycle, slot: Slot::ALL, lag: 0, paths })
     }
 
     /// The bytes after the Ethernet header, on a link with `left` more behind it.
@@ -153,7 +174,10 @@ impl Request {
 
     /// Its long-run packets a second, if all are of the size that they are charged at least.
     pub fn packet_rate(&self) -> u64 {
-        self.rate.0.div_ceil(8 * self.envelope.min_packet.0)
+        match &self.directions {
+            Some(both) => both.iter().map(Self::packet_rate).sum(),
+            None => self.rate.0.div_ceil(8 * self.envelope.min_packet.0),
+        }
     }
 
     /// What one path takes of the routers that have a limit.
@@ -170,6 +194,9 @@ impl Request {
     /// All that a route takes, in the order of the resources. No two uses have a cycle of a
     /// resource in common.
     pub fn uses(&self, model: &Model, route: &Route) -> Vec<Use> {
+        if let Some(both) = self.split(model, route) {
+            return merged(both.iter().flat_map(|(it, route)| it.uses(model, route)).collect());
+        }
         let mut uses = Vec::with_capacity(route.paths[0].len() * route.paths.len() + 1);
         let mut slot = route.slot;
         for path in &route.paths {
@@ -186,20 +213,28 @@ impl Request {
             amount: self.exit_bytes(model, route.per_cycle).0,
             slot: if self.exits_in_slot() { slot } else { Slot::ALL },
         }));
-        uses.sort_unstable_by_key(|it| (it.resource, it.slot.slot));
-        uses.dedup_by(|later, earlier| {
-            let is_same = (later.resource, later.slot) == (earlier.resource, earlier.slot);
-            earlier.amount = earlier.amount.saturating_add(if is_same { later.amount } else { 0 });
-            is_same
-        });
-        uses
+        merged(uses)
     }
 
-    /// The longest wait for a cycle of its own, and `Σ l` on the slowest path.
+    /// The longest wait for a cycle of its own, and `Σ l` on the slowest path. With constant
+    /// latency, the quicker direction of a pair is held for as long as the slower takes.
     pub fn delays(&self, model: &Model, route: &Route) -> (Nanos, Nanos) {
         let shaping = self.envelope.shaping_delay(route.per_cycle, route.pace().turn(model));
-        (shaping, model.slowest(&route.paths))
+        match self.is_paired && self.is_constant {
+            true => (shaping, self.timing(model, &route.paths).0),
+            false => (shaping, model.slowest(&route.paths)),
+        }
     }
+}
+
+fn merged(mut uses: Vec<Use>) -> Vec<Use> {
+    uses.sort_unstable_by_key(|it| (it.resource, it.slot.slot));
+    uses.dedup_by(|later, earlier| {
+        let is_same = (later.resource, later.slot) == (earlier.resource, earlier.slot);
+        earlier.amount = earlier.amount.saturating_add(if is_same { later.amount } else { 0 });
+        is_same
+    });
+    uses
 }
 
 /// What counts against the edge port's MTU. A frame's header and one VLAN tag do not.
@@ -207,23 +242,29 @@ pub fn exit_size(max_packet: Bytes, is_ethernet: bool) -> u64 {
     max_packet.0.saturating_sub(if is_ethernet { 18 } else { 0 })
 }
 
-fn exit(model: &Model, router: usize, wanted: Option<&str>) -> Result<Option<usize>, String> {
-    let router = &model.routers[router];
+fn exit(model: &Model, router: usize, demand: &Demand) -> Result<Option<usize>, String> {
+    let (router, wanted) = (&model.routers[router], demand.out_port.as_deref());
+    let key = || match &demand.reverse_of {
+        Some(first) => format!("the in_port of {first:?}"),
+        None => "out_port".into(),
+    };
     let name = |id: &usize| model.channels[*id].name.as_deref();
     let names = || router.exits.iter().filter_map(name).collect::<Vec<_>>().join(", ");
     match (wanted, &router.exits[..]) {
         (None, [] | [_]) => Ok(router.exits.first().copied()),
         (None, _) => Err(format!(
-            "{} has several edge ports; set out_port to one of {}",
+            "{} has several edge ports; set {} to one of {}",
             router.name,
+            key(),
             names()
         )),
         (Some(_), exits) if exits.iter().all(|id| name(id).is_none()) => Ok(exits.first().copied()),
         (Some(port), exits) => {
             exits.iter().find(|id| name(id) == wanted).map(|&id| Some(id)).ok_or_else(|| {
                 format!(
-                    "{} has no edge port {port:?}; set out_port to one of {}",
+                    "{} has no edge port {port:?}; set {} to one of {}",
                     router.name,
+                    key(),
                     names()
                 )
             })

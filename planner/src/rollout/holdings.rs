@@ -236,7 +236,10 @@ impl Planner {
         (sink.members, sink.per_cycle) = (route.paths.len() as u8, route.per_cycle);
         (sink.max_packet, sink.min_packet) = (demand.max_packet, request.envelope.min_packet);
         sink.due = links + if request.is_constant { shaping } else { Nanos(0) };
-        (sink.spread, sink.constant_latency) = (model.spread(&route.paths), request.is_constant);
+        // What waits for the slower direction of its pair needs room in the sink's window too.
+        let held = Nanos(links.0 - model.slowest(&route.paths).0);
+        sink.spread = model.spread(&route.paths) + held;
+        sink.constant_latency = request.is_constant;
         (sink.ethernet, sink.out_vlan) = (flow.matches.is_ethernet(), demand.out_vlan);
         Ok((flow, Some(sink)))
     }

@@ -41,10 +41,16 @@ impl Planner {
         }
         let is_failed = failed_channels(model, failed)?;
         let mut next = self.clone();
+        let reverses = next.join_pairs();
         let mut mover = Mover::new(model, &mut next.load, &mut next.entries, threshold, &is_failed);
         mover.evacuate();
         mover.relieve();
         let mut outcome = mover.finish();
+        next.part_pairs(reverses);
+        for names in [&mut outcome.moved, &mut outcome.degraded, &mut outcome.dropped] {
+            let both = names.iter().flat_map(|it| [Some(&**it), self.other_direction(it)]);
+            *names = both.flatten().map(String::from).collect();
+        }
         next.moves.clone_from(&outcome.moved);
         let is_cut = |flow: &&Lower| {
             flow.outcome.as_ref().is_ok_and(|it| it.path.iter().any(|&channel| is_failed[channel]))

@@ -1,7 +1,8 @@
 //! Which flows move, and in what order.
 //!
 //! A flow moves once at most, and its new route fits while every other flow is where the moves so
-//! far have left it. So a rollout can make the same moves in the same order.
+//! far have left it. So a rollout can make the same moves in the same order. A pair is one joint
+//! entry here.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -144,7 +145,7 @@ impl<'a> Mover<'a> {
     }
 
     fn links(&self, flow: usize) -> impl Iterator<Item = usize> {
-        self.flow(flow).into_iter().flat_map(|(_, route)| route.paths.iter().flatten().copied())
+        self.flow(flow).into_iter().flat_map(|(it, route)| it.channels(self.model, &route.paths))
     }
 
     fn excess(&self, channel: usize) -> u64 {
@@ -193,7 +194,9 @@ impl<'a> Mover<'a> {
             self.load.capacity[channel] = if is_open(&channel) { most } else { 0 };
         }
         self.load.release(&asked.uses(model, route));
-        let kept = route.paths.iter().filter(|path| path.iter().all(is_open));
+        let kept = route.paths.iter().filter(|&path| {
+            request.channels(model, std::slice::from_ref(path)).all(|channel| is_open(&channel))
+        });
         let kept = kept.take(request.replicas).cloned().collect();
         let overlap = |route: &Route| replicas::overlap(model, &route.paths);
         let new = self.balancer.route(self.load, &request, kept);
@@ -215,8 +218,7 @@ impl<'a> Mover<'a> {
         };
         for count in (1..demand.replicas.unwrap_or(1)).rev() {
             (demand.replicas, demand.numbered) = (Some(count), count == 1);
-            let fewer = Request::new(self.model, &demand, Some(request.deadline));
-            if fewer.is_ok_and(|fewer| self.try_move_as(flow, fewer, &[])) {
+            if self.try_move_as(flow, request.changed(|it| it.replicas = count.into()), &[]) {
                 self.entries[flow].iter_mut().for_each(|it| it.demand.clone_from(&demand));
                 self.outcome.degraded.push(demand.name);
                 return true;

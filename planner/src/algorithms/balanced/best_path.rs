@@ -133,7 +133,7 @@ impl<'a> Extender<'a> {
     ) -> Option<Self> {
         let per_cycle = request.per_cycle(model, model.fastest(request.from, request.to)?)?;
         let paths = vec![Path::new(); request.replicas];
-        let at_gateways = request.uses(model, &Route { per_cycle, slot: Slot::ALL, paths });
+        let at_gateways = request.uses(model, &Route { per_cycle, slot: Slot::ALL, lag: 0, paths });
         if at_gateways.iter().any(|it| it.amount > load.most_free(it.resource)) {
             return None;
         }
@@ -176,11 +176,16 @@ impl<'a> Extender<'a> {
         let Self { model, load, request, .. } = *self;
         let link = &model.channels[channel];
         let latency = prefix.latency + link.latency;
-        if latency + self.fastest[link.to] > self.budget {
+        if latency + self.fastest[link.to] > self.budget || !request.may_take(model, channel) {
             return None;
         }
-        let (own, cpu) = (self.own(channel), model.processor(link.to));
-        let room = prefix.room.min(load.most_free(channel).saturating_sub(own));
+        let state = |channel: usize| {
+            let own = self.own(channel);
+            (load.most_free(channel).saturating_sub(own), load.used[channel] + own)
+        };
+        let (free, used) = state(channel);
+        let (free_back, used_back) = request.twin(model, channel).map_or((free, used), state);
+        let (room, cpu) = (prefix.room.min(free).min(free_back), model.processor(link.to));
         let is_busy = model.routers[link.to].packets_per_second.is_some()
             && load.free(cpu).saturating_sub(self.own(cpu)) < request.packet_rate();
         if room < self.least_bytes || is_busy {
@@ -190,7 +195,7 @@ impl<'a> Extender<'a> {
             |&left: &usize| link.mtu.is_none_or(|mtu| request.size(model, left) <= mtu.into());
         Some(Prefix {
             overlap: prefix.overlap + usize::from(self.cables.contains(&model.cable(channel))),
-            max_load: prefix.max_load.max(load.used[channel] + own),
+            max_load: prefix.max_load.max(used).max(used_back),
             links: prefix.links + 1,
             latency,
             room,

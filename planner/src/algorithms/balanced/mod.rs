@@ -31,12 +31,12 @@ impl<'a> Balancer<'a> {
         let (model, hop_cost) = (self.model, self.hop_cost as f64);
         let in_turn = self.in_turn(load, request, kept);
         let overlap = |route: &Route| replicas::overlap(model, &route.paths);
-        let is_exact = request.replicas == 1 && !request.has_slot;
+        let is_exact = request.replicas == 1 && !request.has_slot && !request.is_paired;
         if is_exact || in_turn.as_ref().is_some_and(|route| overlap(route) == 0) {
             return in_turn;
         }
         // The best first path can block a disjoint set that exists, and a path with no free slot
-        // can hide one that has.
+        // or a slow way back can hide one that will do.
         let price = |channel: usize| load.used[channel] as f64 + hop_cost;
         let together = load.cheapest(model, request, &mut self.search, price);
         in_turn.into_iter().chain(together).min_by_key(overlap)

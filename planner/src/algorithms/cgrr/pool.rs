@@ -56,7 +56,7 @@ pub struct Pool<'a> {
     pub load: Load,
     /// By resource, what there was to give. Where cycles are aligned, the mean over them.
     pub free: Vec<f64>,
-    /// Ordered by source, so that one search serves a run of them.
+    /// Ordered by source, with its pairs last, so that one search serves a run of them.
     pub flows: Vec<Flow<'a>>,
     /// Each flow's place in the batch.
     pub order: Vec<usize>,
@@ -68,7 +68,7 @@ impl<'a> Pool<'a> {
         let mean_rate =
             requests.iter().map(|it| it.rate.0 as f64).sum::<f64>() / requests.len() as f64;
         let mut order: Vec<usize> = (0..requests.len()).collect();
-        order.sort_by_key(|&index| requests[index].from);
+        order.sort_by_key(|&index| (requests[index].from, requests[index].is_paired));
         let flows = order.iter().map(|&index| {
             let request = requests[index];
             Flow {

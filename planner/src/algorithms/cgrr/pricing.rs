@@ -42,7 +42,8 @@ pub fn extend(pool: &mut Pool, prices: &[f64]) -> Priced {
         prices,
         unit_prices: unit_prices.collect(),
     };
-    let sources = pool.flows.par_chunk_by_mut(|a, b| a.request.from == b.request.from);
+    let source = |flow: &Flow| (flow.request.from, flow.request.is_paired);
+    let sources = pool.flows.par_chunk_by_mut(|a, b| source(a) == source(b));
     // Summed in order afterwards, so that the result does not depend on the threads.
     let parts: Vec<Priced> = sources
         .map_init(Default::default, |searches, flows| market.price(flows, searches))
@@ -54,17 +55,22 @@ pub fn extend(pool: &mut Pool, prices: &[f64]) -> Priced {
 }
 
 impl Market<'_> {
-    /// Prices the flows of one source.
+    /// Prices the flows of one source, or its pairs. A pair is priced at the pace that its first
+    /// direction needs, which is never dearer than the one that both need.
     fn price(&self, flows: &mut [Flow], [search, spare]: &mut [Search; 2]) -> Priced {
         let model = self.model;
         let budget = flows.iter().filter_map(|flow| flow.request.latency_budget(model)).max();
         // A link is closed only if no flow of this source can use it, or the bound would be false.
         let leanest = |flow: &Flow| flow.request.cycle_bytes(model, 1, 1).0;
         let least = flows.iter().map(leanest).min().unwrap_or(0);
-        search.everywhere(model, flows[0].request.from, budget.unwrap_or(Nanos(0)), |channel| {
+        let first = flows[0].request;
+        search.everywhere(model, first.from, budget.unwrap_or(Nanos(0)), |channel| {
             let packets = self.unit_prices[model.processor(model.channels[channel].to)];
-            (self.load.most_free(channel) >= least)
-                .then(|| Toll { bytes: self.unit_prices[channel], packets })
+            let has_room = |channel: usize| self.load.most_free(channel) >= least;
+            let is_open = has_room(channel)
+                && (!first.is_paired || model.channels[channel].twin.is_some_and(has_room));
+            let bytes = first.price(model, channel, |it| self.unit_prices[it]);
+            is_open.then_some(Toll { bytes, packets })
         });
         let mut priced = Priced { bound: 0.0, added: 0 };
         for flow in flows {
@@ -94,7 +100,7 @@ impl Market<'_> {
         let [bytes, at_exit] = self.least_volumes(request, known, label)?;
         let packets = label.toll.packets + self.unit_prices[model.processor(request.from)];
         let packets = if packets > 0.0 { packets * request.packet_rate() as f64 } else { 0.0 };
-        let exit = request.exit.map_or(0.0, |exit| self.unit_prices[exit] * at_exit);
+        let exit: f64 = request.exits().map(|exit| self.unit_prices[exit] * at_exit).sum();
         Some(request.replicas as f64 * (bytes * label.toll.bytes + packets) + exit)
     }
 
@@ -150,17 +156,17 @@ impl Market<'_> {
     /// Of the paces that its emptiest cycles could hold, the one that costs a route least.
     fn cheapest_pace(&self, request: &Request, Route { paths, .. }: &Route) -> Option<Pace> {
         let (model, links) = (self.model, paths.iter().map(Vec::len).max()?);
-        let room = paths.iter().flatten().map(|&it| self.load.most_free(it)).min();
+        let room = request.channels(model, paths).map(|it| self.load.most_free(it)).min();
         let fits = |pace: &Pace| {
             room.is_none_or(|room| request.cycle_bytes(model, pace.per_cycle, links).0 <= room)
-                && request.exit.is_none_or(|exit| {
+                && request.exits().all(|exit| {
                     request.exit_bytes(model, pace.per_cycle).0 <= self.load.most_free(exit)
                 })
         };
         // Where room costs nothing, less is still better.
-        let price = |channel: &usize| self.unit_prices[*channel] + 1e-15;
+        let price = |channel: usize| self.unit_prices[channel] + 1e-15;
         let prices: [f64; 2] =
-            [paths.iter().flatten().map(price).sum(), request.exit.iter().map(price).sum()];
+            [request.channels(model, paths).map(price).sum(), request.exits().map(price).sum()];
         let costs = request.paces_on(model, paths).filter(fits).map(|pace| {
             let volumes = request.volumes(model, pace, links);
             (volumes[0] * prices[0] + volumes[1] * prices[1], pace)

@@ -86,16 +86,17 @@ fn reroute(
     // A router's delay goes onto the links that lead to it.
     let nodes: Vec<f64> =
         (0..model.routers.len()).map(|router| node_delay(model, load, router, packets)).collect();
-    let price = |channel: usize| {
+    let one_way = |channel: usize| {
         link_delay(model, load, channel, bytes) + nodes[model.channels[channel].to]
     };
+    let price = |channel: usize| request.price(model, channel, one_way);
     let unconstrained = || {
         let extend = |sum: u64, channel| Some(sum.saturating_add(price(channel).ceil() as u64));
         let path = climb(model, &tree_to(model, request.to, extend), request.from)?;
         load.fitting(model, request, vec![path])
     };
     let new = (request.replicas == 1).then(unconstrained).flatten();
-    let new = new.or_else(|| load.cheapest(model, request, search, price));
+    let new = new.or_else(|| load.cheapest(model, request, search, one_way));
     let rank = |route: &Route| {
         let delay: f64 = route.paths.iter().flatten().map(|&channel| price(channel)).sum();
         (replicas::overlap(model, &route.paths), delay as u64)

@@ -44,8 +44,8 @@ impl Load {
     /// The paces that a flow can have on these paths, with the least wasteful first.
     pub fn ranked_paces(&self, model: &Model, request: &Request, paths: &[Path]) -> Vec<Pace> {
         let links = paths.iter().map(Vec::len).max().unwrap_or(0);
-        let channels = paths.iter().flatten().chain(&request.exit);
-        let narrowest = channels.map(|&it| self.capacity[it]).min().unwrap_or(u64::MAX);
+        let channels = request.channels(model, paths).chain(request.exits());
+        let narrowest = channels.map(|it| self.capacity[it]).min().unwrap_or(u64::MAX);
         let weigh = |pace: Pace| {
             let bytes = request.cycle_bytes(model, pace.per_cycle, links).0 as f64;
             let [on_link, at_exit] = request.volumes(model, pace, links);
@@ -82,12 +82,28 @@ impl Load {
                 continue;
             }
             route.set(pace, 0);
-            if let Some(slot) = self.best_slot(&request.uses(model, &route), pace) {
-                return Some(Route { slot, ..route });
+            if let Some((slot, lag)) = self.best_slots(model, request, &route) {
+                return Some(Route { slot, lag, ..route });
             }
             failed.push(pace);
         }
         None
+    }
+
+    /// [`Self::best_slot`] for a route in slot 0, and the lag that gives a reverse its own best.
+    fn best_slots(&self, model: &Model, request: &Request, route: &Route) -> Option<(Slot, u16)> {
+        let best =
+            |it: &Request, route: &Route| self.best_slot(&it.uses(model, route), route.pace());
+        if let Some([there, back]) = request.split(model, route) {
+            let slot = best(there.0, &there.1)?;
+            let own = best(back.0, &Route { slot: route.slot, ..back.1 })?;
+            let lag = (own.slot + slot.every - slot.slot) % slot.every;
+            // The two can meet, as in a router's CPU.
+            if self.lacking(&request.uses(model, &Route { slot, lag, ..route.clone() })).is_none() {
+                return Some((slot, lag));
+            }
+        }
+        Some((best(request, route)?, route.lag))
     }
 
     /// By slot, the bytes that are lacking in all, for what a route `uses` in slot 0.

@@ -30,6 +30,7 @@ const COLUMNS: &[Column] = &[
     column("deadline", Kind::Time, &["maxlatency", "maxdelay", "latency"]),
     column("replicas", Kind::Number, &[]),
     column("constant_latency", Kind::Text, &[]),
+    column("both_ways", Kind::Text, &[]),
     column("class", Kind::Text, &[]),
     column("peak", Kind::Rate, &["peakrate"]),
     column("in_port", Kind::Text, &["ingressport"]),
@@ -88,6 +89,8 @@ fn demand(row: &Row) -> Result<Demand, Invalid> {
         class: row.parse("class")?.unwrap_or_default(),
         peak: row.quantity("peak")?.map(Rate),
         numbered: false,
+        both_ways: row.flag("both_ways")?.unwrap_or_default(),
+        reverse_of: None,
     })
 }
 

@@ -111,6 +111,10 @@ fn config(model: &Model, index: usize, origin: Nanos, frames: u64) -> Result<Con
     let router = &model.routers[index];
     let ports = router.links.iter().chain(&router.exits).map(|&id| {
         let (channel, is_edge) = (&model.channels[id], router.exits.contains(&id));
+        // Probes cannot tell the directions of a link apart, so its routers must be told.
+        let inward = channel.twin.map(|twin| model.channels[twin].delay);
+        let inward =
+            inward.filter(|&it| it != channel.delay && it <= Nanos::SECOND && !model.aligned);
         table([
             (
                 "name",
@@ -127,6 +131,7 @@ fn config(model: &Model, index: usize, origin: Nanos, frames: u64) -> Result<Con
             ("rate", text(channel.rate)),
             ("share", text(channel.share)),
             ("routed_share", text(0)),
+            ("delay", inward.and_then(text)),
         ])
     });
     // A known wait is that of a mapping with nothing to spare.

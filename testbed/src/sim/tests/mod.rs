@@ -6,6 +6,7 @@ mod classes;
 mod clocks;
 mod lateness;
 mod networks;
+mod pairs;
 mod patience;
 mod plans;
 mod reports;
