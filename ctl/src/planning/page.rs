@@ -3,7 +3,7 @@
 use anyhow::Result;
 use ldn_api::units::{Rate, grouped};
 use ldn_page::Page;
-use ldn_planner::{Algorithm, Method, Plan, Planner};
+use ldn_planner::{Algorithm, Demand, Method, Plan, Planner};
 
 use super::summary;
 use crate::tables::or_dash;
@@ -13,11 +13,9 @@ fn by_shortest_paths(plan: &Plan) -> Result<Rate, String> {
     let mut planner = Planner::new(plan.network.clone(), plan.assumptions.clone())?;
     let mut method = Method::default();
     method.algorithm = Algorithm::Spf;
-    planner.admit(
-        plan.flows.iter().map(|flow| flow.demand.clone()).collect(),
-        method,
-        &mut |_| true,
-    )?;
+    let mut demands: Vec<Demand> = plan.flows.iter().map(|flow| flow.demand.clone()).collect();
+    demands.iter_mut().for_each(|demand| demand.apart_from = None);
+    planner.admit(demands, method, &mut |_| true)?;
     Ok(planner.plan().accepted_rate_bps)
 }
 
@@ -45,5 +43,13 @@ pub fn html(planner: &Planner, plan: &Plan) -> Result<String> {
         }
     }
     page.table("Accepted flows", &header, accepted);
+    let apart: Vec<Vec<String>> = summary::apart(plan).map(Vec::from).collect();
+    if !apart.is_empty() {
+        page.table(
+            "Flows kept apart",
+            &["Flow", "Apart from", "Shared links", "Shared routers"],
+            apart,
+        );
+    }
     Ok(page.html())
 }

@@ -33,8 +33,22 @@ fn slot(promise: &Promise) -> [String; 2] {
     [promise.every, promise.slot].map(|it| it.map(|it| it.to_string()).unwrap_or_default())
 }
 
-fn shared(promise: &Promise) -> String {
-    promise.shared_links.iter().map(|ends| ends.join(" - ")).collect::<Vec<_>>().join(", ")
+fn links(links: &[[String; 2]]) -> String {
+    links.iter().map(|ends| ends.join(" - ")).collect::<Vec<_>>().join(", ")
+}
+
+/// The links and the routers that a flow has in common with the one that it is `apart_from`.
+fn shared(promise: Option<&Promise>) -> Option<[String; 2]> {
+    promise?.shared.as_ref().map(|it| [links(&it.links), it.routers.join(", ")])
+}
+
+/// Each flow that is kept apart, the other, and what they share.
+pub fn apart(plan: &Plan) -> impl Iterator<Item = [String; 4]> {
+    plan.flows.iter().filter_map(|PlannedFlow { demand, promise, .. }| {
+        let [links, routers] =
+            shared(promise.as_ref())?.map(|it| if it.is_empty() { "none".into() } else { it });
+        Some([demand.name.clone(), demand.apart_from.clone()?, links, routers])
+    })
 }
 
 /// A table of the first rows, and how many more there are.
@@ -105,7 +119,7 @@ pub fn render(planner: &Planner, plan: &Plan) -> String {
     );
     let sharing = promises()
         .filter(|(_, it)| !it.shared_links.is_empty())
-        .map(|(name, it)| [name.clone(), shared(it)]);
+        .map(|(name, it)| [name.clone(), links(&it.shared_links)]);
     let refused =
         plan.flows.iter().filter_map(|flow| Some([flow.demand.name.clone(), flow.reason.clone()?]));
     let flows = match planner.model().aligned {
@@ -116,6 +130,7 @@ pub fn render(planner: &Planner, plan: &Plan) -> String {
         Some(head),
         flows,
         list(["REPLICAS OF", "SHARE THE LINKS"], sharing),
+        list(["FLOW", "APART FROM", "SHARED LINKS", "SHARED ROUTERS"], apart(plan)),
         list(["REFUSED", "BECAUSE"], refused),
         fullest(planner),
     ];
@@ -126,12 +141,14 @@ pub fn csv(plan: &Plan) -> String {
     let header = "name from to rate_bps accepted latency_bound_ns jitter_bound_ns cycle_bytes path shared_links reason";
     let more =
         if plan.network.aligned || plan.assumptions.aligned { &["every", "slot"][..] } else { &[] };
+    let is_any_apart = plan.flows.iter().any(|flow| flow.demand.apart_from.is_some());
+    let last = if is_any_apart { &["links_in_common", "routers_in_common"][..] } else { &[] };
     let row = |PlannedFlow { demand, accepted, promise, reason, .. }: &PlannedFlow| {
         let promised = promise.as_ref().map(|it| {
             let [latency, jitter, bytes] =
                 [it.latency_bound_ns.0, it.jitter_bound_ns.0, it.cycle_bytes.0]
                     .map(|it| it.to_string());
-            [latency, jitter, bytes, paths(it), shared(it)]
+            [latency, jitter, bytes, paths(it), links(&it.shared_links)]
         });
         let asked = [
             demand.name.clone(),
@@ -145,10 +162,11 @@ pub fn csv(plan: &Plan) -> String {
             .chain(promised.unwrap_or_default())
             .chain([reason.clone().unwrap_or_default()])
             .chain(promise.as_ref().map(slot).unwrap_or_default().into_iter().take(more.len()))
+            .chain(shared(promise.as_ref()).unwrap_or_default().into_iter().take(last.len()))
             .collect()
     };
     import::csv_text(
-        [header.split(' ').chain(more.iter().copied()).map(String::from).collect()]
+        [header.split(' ').chain([more, last].concat()).map(String::from).collect()]
             .into_iter()
             .chain(plan.flows.iter().map(row)),
     )

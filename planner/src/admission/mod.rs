@@ -1,5 +1,6 @@
 //! A plan in the making: the flows, their routes, and what those reserve.
 
+mod apart;
 mod frames;
 mod jitter;
 mod lower;
@@ -14,9 +15,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use ldn_api::units::{Bytes, Rate};
 use ldn_api::{bounds, limits};
 
-use crate::algorithms::{
-    Algorithm, Load, Method, Progress, balanced, cgrr, klone, replicas, slots, spf,
-};
+use crate::algorithms::{Load, Method, Progress, Verdict, replicas, slots};
 use crate::model::{Assumptions, Model, Request, Route};
 use crate::plan::{self, Plan, PlannedFlow, Promise};
 use crate::{Class, Demand, Network};
@@ -50,6 +49,8 @@ pub struct Planner {
     upper_bound: Rate,
     /// Whether any flow has had a `max_jitter`. If not, a change need not look at the others.
     heeds_jitter: bool,
+    /// The same for `apart_from`.
+    heeds_rivals: bool,
 }
 
 impl Planner {
@@ -68,6 +69,7 @@ impl Planner {
             moves: Vec::new(),
             upper_bound: Rate(0),
             heeds_jitter: false,
+            heeds_rivals: false,
         })
     }
 
@@ -122,6 +124,7 @@ impl Planner {
 
     fn push(&mut self, entry: Entry) {
         self.heeds_jitter |= entry.request.max_jitter.is_some();
+        self.heeds_rivals |= entry.demand.apart_from.is_some();
         self.by_name.insert(entry.demand.name.clone(), self.entries.len());
         self.entries.push(Some(entry));
     }
@@ -160,6 +163,7 @@ impl Planner {
         let assumed: Vec<usize> = (first..).zip(assumed).filter(|it| it.1).map(|it| it.0).collect();
         let mut requests =
             demands.iter().map(|demand| self.request(demand)).collect::<Result<Vec<_>, _>>()?;
+        let rivals = self.rivals(&demands)?;
         self.spare_steady_ports(&mut requests);
         let mut matches = Matches::new(self, &demands);
         let hopeless = demands.iter().zip(&requests).map(|(demand, request)| {
@@ -182,35 +186,30 @@ impl Planner {
             let Demand { class, reverse_of, .. } = &demands[at];
             *class == Class::Cyclic && reverse_of.is_none() && hopeless[at].is_none()
         };
-        let places: Vec<usize> = (0..demands.len()).filter(is_hopeful).collect();
-        let hopeful: Vec<&Request> =
-            places.iter().map(|at| joints.get(at).unwrap_or(&requests[*at])).collect();
+        let mut places: Vec<usize> = (first..).take(demands.len()).collect();
+        places.retain(|place| is_hopeful(&(place - first)));
+        places.sort_by_key(|place| !rivals.contains_key(place));
+        let request = |at: usize| joints.get(&at).unwrap_or(&requests[at]);
+        let hopeful: Vec<&Request> = places.iter().map(|place| request(place - first)).collect();
         let lower: Rate =
             demands.iter().filter(|it| it.class != Class::Cyclic).map(|it| it.rate).sum();
-        let (model, load) = (&self.model, &mut self.load);
         let all: Rate = hopeful.iter().map(|request| request.rate).sum();
-        let (mut verdicts, bound) = match method.algorithm {
-            Algorithm::Cgrr if model.aligned => {
-                slots::admit(model, &hopeful, load, method.seed, go_on)
-            }
-            Algorithm::Cgrr => cgrr::admit(model, &hopeful, load, method.seed, go_on),
-            Algorithm::Spf => (spf::admit(model, &hopeful, load), all),
-            Algorithm::Balanced => (balanced::admit(model, &hopeful, load, method.hop_cost), all),
-            Algorithm::Klone => (klone::admit(model, &hopeful, load), all),
-        };
-        if model.aligned {
-            slots::ease(model, &hopeful, &mut verdicts, load);
-        }
+        let (verdicts, bound) = self.place(&places, &hopeful, &rivals, method, go_on);
         // A later batch's own bound holds only while the earlier flows stay where they are.
-        self.upper_bound =
-            if self.by_name.is_empty() { bound.min(all) } else { self.upper_bound + all } + lower;
+        self.upper_bound = if self.by_name.is_empty() {
+            bound.map_or(all, |it| it.min(all))
+        } else {
+            self.upper_bound + all
+        } + lower;
         let accepted =
             hopeful.iter().zip(&verdicts).filter(|(_, it)| it.is_ok()).map(|(request, _)| *request);
         let earlier =
             self.entries.iter().flatten().filter(|it| it.route.is_ok()).map(|it| &it.request);
         let timed = accepted.chain(earlier).filter(|it| it.is_constant).flat_map(Request::exits);
         let timed: HashSet<usize> = if lower > Rate(0) { timed.collect() } else { HashSet::new() };
-        let (mut verdicts, mut reverse) = (verdicts.into_iter(), None);
+        let mut verdicts: Vec<(usize, Verdict)> = places.into_iter().zip(verdicts).collect();
+        verdicts.sort_by_key(|it| it.0);
+        let (mut verdicts, mut reverse) = (verdicts.into_iter().map(|it| it.1), None);
         let batch = demands.into_iter().zip(requests).zip(hopeless);
         for (at, ((demand, request), hopeless)) in batch.enumerate() {
             if demand.class != Class::Cyclic {
@@ -248,6 +247,33 @@ impl Planner {
         Ok(())
     }
 
+    /// Finds and reserves routes for cyclic flows, and an upper bound if the algorithm has one.
+    /// Those with rivals come first, and get their paths before the rest can fill the way round.
+    fn place(
+        &mut self,
+        places: &[usize],
+        requests: &[&Request],
+        rivals: &apart::Rivals,
+        method: Method,
+        go_on: &mut dyn FnMut(Progress) -> bool,
+    ) -> (Vec<Verdict>, Option<Rate>) {
+        let (model, load) = (&self.model, &mut self.load);
+        let count = places.partition_point(|place| rivals.contains_key(place));
+        let (first, rest) = requests.split_at(count);
+        let mut verdicts = Vec::new();
+        if count > 0 {
+            verdicts = method.admit(model, first, load, go_on).0;
+            let batch = (&places[..count], first);
+            apart::part((model, load), (&self.entries, rivals), batch, &mut verdicts);
+        }
+        let (more, bound) = method.admit(model, rest, load, go_on);
+        verdicts.extend(more);
+        if model.aligned {
+            slots::ease(model, requests, &mut verdicts, load);
+        }
+        (verdicts, bound.filter(|_| count == 0))
+    }
+
     /// Takes a flow out of the plan, with its other direction, and frees their room.
     pub fn remove(&mut self, name: &str) -> Result<(), String> {
         let other = self.other_direction(name).map(String::from);
@@ -272,9 +298,12 @@ impl Planner {
     pub fn plan(&self) -> Plan {
         let flow = |(index, entry): (usize, &Option<Entry>)| {
             let (demand, promise, reason) = match (entry, self.lower.get(&index)) {
-                (Some(Entry { demand, request, route }), _) => (
+                (Some(entry @ Entry { demand, request, route }), _) => (
                     demand,
-                    route.as_ref().ok().map(|it| self.promise(request, it)),
+                    route.as_ref().ok().map(|it| Promise {
+                        shared: self.shared(entry),
+                        ..self.promise(request, it)
+                    }),
                     route.as_ref().err(),
                 ),
                 (_, lower) => lower
@@ -311,15 +340,16 @@ impl Planner {
 
     pub(crate) fn promise(&self, request: &Request, route: &Route) -> Promise {
         let model = &self.model;
-        let name = |router: usize| model.routers[router].name.clone();
         let mut ways = route.paths.iter().map(|path| model.way(request.from, path));
         let (shaping, links) = request.delays(model, route);
-        let ends =
-            |channel: usize| [model.channels[channel].from, model.channels[channel].to].map(name);
         Promise {
             way: ways.next().unwrap_or_default(),
             replica_paths: ways.collect(),
-            shared_links: replicas::shared(model, &route.paths).into_iter().map(ends).collect(),
+            shared_links: replicas::shared(model, &route.paths)
+                .into_iter()
+                .map(|it| model.ends(it))
+                .collect(),
+            shared: None,
             per_cycle: route.per_cycle,
             every: model.aligned.then_some(route.slot.every.into()),
             slot: model.aligned.then_some(route.slot.slot.into()),

@@ -1,5 +1,6 @@
 //! The ways to choose paths. They share [`load`], [`search`] and [`replicas`], and keep no flows.
 
+pub mod apart;
 pub mod balanced;
 pub mod cgrr;
 pub mod dcr;
@@ -13,7 +14,7 @@ mod timetable;
 
 use ldn_api::units::Rate;
 
-use crate::model::{Path, Route};
+use crate::model::{Model, Path, Request, Route};
 use dcr::Strategy;
 pub use load::Load;
 use search::{Label, Search, Toll};
@@ -44,6 +45,28 @@ pub struct Method {
     pub hop_cost: Option<u64>,
     /// For flows of the rate class, which are taken in their order.
     pub rate_strategy: Strategy,
+}
+
+impl Method {
+    /// Reserves routes for a batch. Only `cgrr` knows how much any plan could accept.
+    pub(crate) fn admit(
+        self,
+        model: &Model,
+        requests: &[&Request],
+        load: &mut Load,
+        go_on: &mut dyn FnMut(Progress) -> bool,
+    ) -> (Vec<Verdict>, Option<Rate>) {
+        let bounded = |(verdicts, bound)| (verdicts, Some(bound));
+        match self.algorithm {
+            Algorithm::Cgrr if model.aligned => {
+                bounded(slots::admit(model, requests, load, self.seed, go_on))
+            }
+            Algorithm::Cgrr => bounded(cgrr::admit(model, requests, load, self.seed, go_on)),
+            Algorithm::Spf => (spf::admit(model, requests, load), None),
+            Algorithm::Balanced => (balanced::admit(model, requests, load, self.hop_cost), None),
+            Algorithm::Klone => (klone::admit(model, requests, load), None),
+        }
+    }
 }
 
 /// How far the search for a batch has come.

@@ -41,6 +41,7 @@ struct Flow {
     replicas: Option<u8>,
     constant_latency: Option<bool>,
     both_ways: Option<bool>,
+    apart_from: Option<String>,
     class: Option<Text<Class>>,
     peak: Option<Text<Rate>>,
     in_port: Option<String>,
@@ -105,5 +106,6 @@ fn demand(keys: Flow) -> Result<Demand, Invalid> {
         numbered: false,
         both_ways: keys.both_ways.unwrap_or_default(),
         reverse_of: None,
+        apart_from: keys.apart_from,
     })
 }

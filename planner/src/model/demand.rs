@@ -86,6 +86,9 @@ pub struct Demand {
     /// In a plan, the flow for whose `both_ways` it was added.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reverse_of: Option<String>,
+    /// The flow whose links and routers it keeps off, as far as it can.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub apart_from: Option<String>,
 }
 
 impl Demand {
@@ -109,6 +112,9 @@ impl Demand {
         require(self.class.is_cyclic() || !self.is_paired(), "both_ways", || {
             "only a cyclic flow has both_ways; remove the class, or declare a flow for each direction"
                 .into()
+        })?;
+        require(self.class.is_cyclic() || self.apart_from.is_none(), "apart_from", || {
+            "only a cyclic flow has apart_from; remove it, or the class".into()
         })?;
         ldn_api::flow::check_patience(self.patience)?;
         self.envelope().check()?;

@@ -42,6 +42,14 @@ pub struct Way {
     pub labels: Vec<LinkLabel>,
 }
 
+/// What two flows have in common, gateways included.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Shared {
+    pub links: Vec<[String; 2]>,
+    pub routers: Vec<String>,
+}
+
 /// What an accepted flow gets.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -54,6 +62,9 @@ pub struct Promise {
     /// The links that its replicas could not avoid sharing.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub shared_links: Vec<[String; 2]>,
+    /// What it could not avoid sharing with the flow that it is `apart_from`, if that is accepted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shared: Option<Shared>,
     pub per_cycle: u64,
     /// With aligned cycles: it leaves its ingress in the cycles that leave `slot` when divided by
     /// `every`, and each link of `path` adds its shift.

@@ -296,6 +296,12 @@ impl Model {
         paths.iter().map(|path| self.latency(path)).max().unwrap_or_default()
     }
 
+    /// The names of the routers that a channel joins.
+    pub(crate) fn ends(&self, channel: usize) -> [String; 2] {
+        let link = &self.channels[channel];
+        [link.from, link.to].map(|router| self.routers[router].name.clone())
+    }
+
     /// The resource that stands for a router's CPU.
     pub(crate) fn processor(&self, router: usize) -> usize {
         self.channels.len() + router

@@ -1,5 +1,6 @@
 //! `both_ways` and `apart_from`, through the planner's public interface.
 
+mod apart;
 mod both_ways;
 mod reverse;
 

@@ -42,7 +42,8 @@ impl Planner {
         let is_failed = failed_channels(model, failed)?;
         let mut next = self.clone();
         let reverses = next.join_pairs();
-        let mut mover = Mover::new(model, &mut next.load, &mut next.entries, threshold, &is_failed);
+        let flows = (&mut next.entries[..], self.rivals(&[])?);
+        let mut mover = Mover::new(model, &mut next.load, flows, threshold, &is_failed);
         mover.evacuate();
         mover.relieve();
         let mut outcome = mover.finish();

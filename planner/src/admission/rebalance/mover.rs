@@ -11,8 +11,10 @@ use ldn_api::units::Share;
 
 use super::Rebalanced;
 use crate::admission::Entry;
+use crate::admission::apart::Rivals;
+use crate::algorithms::Load;
+use crate::algorithms::apart::Ground;
 use crate::algorithms::balanced::Balancer;
-use crate::algorithms::{Load, replicas};
 use crate::model::{Channel, Model, Request, Route, Use};
 
 pub struct Mover<'a> {
@@ -20,6 +22,7 @@ pub struct Mover<'a> {
     /// Its capacities are lowered to what a move may fill.
     load: &'a mut Load,
     entries: &'a mut [Option<Entry>],
+    rivals: Rivals,
     /// By channel: the threshold in bytes, and whether it is gone.
     limits: Vec<u64>,
     is_failed: &'a [bool],
@@ -33,7 +36,7 @@ impl<'a> Mover<'a> {
     pub fn new(
         model: &'a Model,
         load: &'a mut Load,
-        entries: &'a mut [Option<Entry>],
+        (entries, rivals): (&'a mut [Option<Entry>], Rivals),
         threshold: Share,
         is_failed: &'a [bool],
     ) -> Self {
@@ -48,6 +51,7 @@ impl<'a> Mover<'a> {
             is_failed,
             has_moved: vec![false; entries.len()],
             entries,
+            rivals,
             balancer: Balancer::new(model, None),
             outcome: Rebalanced::default(),
         }
@@ -93,10 +97,7 @@ impl<'a> Mover<'a> {
 
     pub fn finish(self) -> Rebalanced {
         let congested = (0..self.limits.len()).filter(|&channel| self.excess(channel) > 0);
-        let ends = congested.map(|channel| {
-            let link = &self.model.channels[channel];
-            [link.from, link.to].map(|router| self.model.routers[router].name.clone())
-        });
+        let ends = congested.map(|channel| self.model.ends(channel));
         Rebalanced { congested: ends.collect(), ..self.outcome }
     }
 
@@ -140,8 +141,7 @@ impl<'a> Mover<'a> {
     }
 
     fn flow(&self, flow: usize) -> Option<(&Request, &Route)> {
-        let entry = self.entries[flow].as_ref()?;
-        Some((&entry.request, entry.route.as_ref().ok()?))
+        self.entries[flow].as_ref()?.routed()
     }
 
     fn links(&self, flow: usize) -> impl Iterator<Item = usize> {
@@ -182,6 +182,8 @@ impl<'a> Mover<'a> {
     /// Gives a flow a route for `request` that keeps off the failed and the `avoided` links.
     fn try_move_as(&mut self, flow: usize, request: Request, avoided: &[usize]) -> bool {
         let (model, is_stranded) = (self.model, self.failed_link(flow).is_some());
+        let rivals = self.rivals.get(&flow).into_iter().flatten();
+        let ground = Ground::new(model, rivals.filter_map(|&rival| self.flow(rival)));
         let ceilings: Vec<_> = self.links(flow).map(|it| (it, self.load.capacity[it])).collect();
         let Some(Entry { demand, request: asked, route: Ok(route) }) = &mut self.entries[flow]
         else {
@@ -198,8 +200,15 @@ impl<'a> Mover<'a> {
             request.channels(model, std::slice::from_ref(path)).all(|channel| is_open(&channel))
         });
         let kept = kept.take(request.replicas).cloned().collect();
-        let overlap = |route: &Route| replicas::overlap(model, &route.paths);
-        let new = self.balancer.route(self.load, &request, kept);
+        let overlap = |route: &Route| ground.overlap(model, &request, route);
+        let apart =
+            (!ground.is_empty()).then(|| ground.route(model, self.load, &request)).flatten();
+        let new = self
+            .balancer
+            .route(self.load, &request, kept)
+            .into_iter()
+            .chain(apart)
+            .min_by_key(overlap);
         // Balance is not worth a flow's protection.
         let new = new.filter(|new| is_stranded || overlap(new) <= overlap(route));
         if let Some(new) = new {

@@ -31,6 +31,7 @@ const COLUMNS: &[Column] = &[
     column("replicas", Kind::Number, &[]),
     column("constant_latency", Kind::Text, &[]),
     column("both_ways", Kind::Text, &[]),
+    column("apart_from", Kind::Text, &[]),
     column("class", Kind::Text, &[]),
     column("peak", Kind::Rate, &["peakrate"]),
     column("in_port", Kind::Text, &["ingressport"]),
@@ -91,6 +92,10 @@ fn demand(row: &Row) -> Result<Demand, Invalid> {
         numbered: false,
         both_ways: row.flag("both_ways")?.unwrap_or_default(),
         reverse_of: None,
+        apart_from: row
+            .text("apart_from")
+            .map(|_| row.name("apart_from").map(String::from))
+            .transpose()?,
     })
 }
 
