@@ -5,6 +5,9 @@ use serde_json::Value;
 use crate::controller::{assert_unbroken, control, installed};
 use crate::harness::*;
 
+/// What the alerts read of a router that has a plan with slots, and no other router has.
+pub const METRICS: [&str; 2] = ["ldn_mapping_aligned", "ldn_mapping_planned_shift"];
+
 /// Three aligned routers in a line, with links of 1 Gb/s.
 fn line(keys: &str) -> String {
     let link = |a, b| format!("{{ between = ['{a}', '{b}'], rate = '1Gbps', mtu = 1600 }},");
@@ -52,6 +55,10 @@ fn slots_are_discovered_planned_applied_amended_and_traced_with_no_loss_for_the_
     assert!(sh("ldnctl apply plan.json").contains("30 added"));
     let before = installed(&lab)["r1"][0].clone();
     assert!(before.name == "f5000" && before.every > Some(1), "{before:?}");
+    let metrics = lab.sh("r3", "ldnctl metrics");
+    for name in METRICS {
+        assert!(metrics.contains(&format!("\n{name}{{port=\"to-r1\"}} ")), "{name}: {metrics}");
+    }
 
     let mut trace = Value::Null;
     assert_unbroken(&lab, 5_000, || {

@@ -207,6 +207,11 @@ fn promtool(arguments: &[&str], input: &str) {
     stdout(promtool.output().expect("`scripts/setup test` fetches promtool"));
 }
 
+fn alerted_metrics() -> impl Iterator<Item = &'static str> {
+    let rules = include_str!("../../../packaging/alerts.yml");
+    rules.split(|c: char| !c.is_alphanumeric() && c != '_').filter(|word| word.starts_with("ldn_"))
+}
+
 #[test]
 fn replicas_show_in_a_trace_a_capture_and_the_metrics_that_the_alerts_read() {
     let lab = Lab::up("failover");
@@ -252,15 +257,12 @@ fn replicas_show_in_a_trace_a_capture_and_the_metrics_that_the_alerts_read() {
     lab.sh("r1", "ip link set to-r2 down");
     during_traffic(&lab, || eventually("a path shows as dead", || is_dead(&page())));
 
-    let (page, rules) = (page(), include_str!("../../../packaging/alerts.yml"));
+    let page = page();
     promtool(&["check", "metrics"], &page);
     promtool(&["test", "rules", "alerts.test.yml"], "");
     lab.sh("r1", r#"ldnctl flow add 'a"\ b' --dst 198.18.1.9 --rate 1kbps --max-packet 99B"#);
     let with_flows = lab.sh("r1", "ldnctl metrics --flows");
-    for name in rules
-        .split(|c: char| !c.is_alphanumeric() && c != '_')
-        .filter(|word| word.starts_with("ldn_"))
-    {
+    for name in alerted_metrics().filter(|name| !crate::slots::METRICS.contains(name)) {
         let page = if name.starts_with("ldn_flow_") { &with_flows } else { &page };
         assert!(page.contains(&format!("# TYPE {name} ")), "{name}");
     }
