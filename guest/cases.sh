@@ -229,6 +229,10 @@ case_vlan() {
     step 'A flow that is routed into the VLAN arrives tagged'
     add_flow r2 h1
     within_three_tries in_cycles one_way h2 h1
+    step 'A flow that enters from the VLAN is matched by it'
+    ctl r1 flow remove "to-${address[h2]}" >/dev/null
+    add_flow r1 h2 --vlan 7
+    within_three_tries in_cycles one_way h1 h2
     routers_stop
 }
 

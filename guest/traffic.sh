@@ -12,10 +12,10 @@ streamed=0
 # pings [OPTION...]
 pings() { on h1 ping -q -n -c 1 -W 1 "$@" "${address[h2]}"; }
 
-# add_flow ROUTER HOST
+# add_flow ROUTER HOST [OPTION...]
 add_flow() {
     ctl "$1" flow add "to-${address[$2]}" --destination "${address[$2]}" --protocol udp --destination-port 5000 \
-        --rate 20Mbps --max-packet "${largest}B" --burst 100kB --per-cycle 40 >/dev/null
+        --rate 20Mbps --max-packet "${largest}B" --burst 100kB --per-cycle 40 "${@:3}" >/dev/null
 }
 
 is_listening() { [[ $(on "$1" ss --no-header --listening --numeric "$2" sport = "$3") ]]; }

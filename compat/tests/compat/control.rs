@@ -89,10 +89,12 @@ fn new_keys_reach_old_routers_in_their_terms_or_are_refused() {
         lab.ldnctl(New, "r1", "apply paced.json").output().unwrap()
     };
     let before = lab.ask("r1", "flow_list");
-    let refusal = apply("period = '1ms', patience = '7ms'");
-    let cause = String::from_utf8_lossy(&refusal.stderr);
-    assert!(!refusal.status.success() && cause.contains("upgrade it"), "{cause}");
-    assert_eq!(lab.ask("r1", "flow_list"), before);
+    for key in ["patience = '7ms'", "vlan = 7", "protocol = 'esp', spi = 4096", "out_vlan = 7"] {
+        let refusal = apply(&format!("period = '1ms', {key}"));
+        let cause = String::from_utf8_lossy(&refusal.stderr);
+        assert!(!refusal.status.success() && cause.contains("upgrade it"), "{key}: {cause}");
+        assert_eq!(lab.ask("r1", "flow_list"), before);
+    }
 
     let applied = apply("period = '1ms', sender_jitter = '2ms', patience = '0', max_jitter = '1s'");
     assert!(applied.status.success(), "{applied:?}");
