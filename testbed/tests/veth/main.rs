@@ -18,6 +18,7 @@ mod hostile;
 mod housekeeping;
 mod install;
 mod packets;
+mod pairs;
 mod replay;
 mod routing;
 mod senders;
