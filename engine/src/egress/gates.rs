@@ -44,6 +44,8 @@ pub struct Gates {
     lent: u32,
     /// Bytes of owed packets whose cycles are over.
     overdue: u64,
+    /// The last cycle that had any, or that followed a stall. Packets up to it are our own backlog.
+    behind_until: Cycle,
     /// The cycle whose owed packets were served last, and how many such were begun in this cycle.
     serving: Cycle,
     openings: u8,
@@ -67,6 +69,7 @@ impl Gates {
             spent: 0,
             lent: 0,
             overdue: 0,
+            behind_until: Cycle::LONG_AGO,
             serving: Cycle::LONG_AGO,
             openings: 0,
             present_opened: false,
@@ -104,6 +107,10 @@ impl Gates {
     #[cold]
     pub fn begin_cycle<I: Io>(&mut self, cycle: Cycle, out: &mut Outlet<I>) {
         self.overdue += self.calendar.owed_between(self.cycle, cycle);
+        let overslept = self.calendar.oldest().is_some_and(|it| it.max(self.cycle + 1) < cycle);
+        if self.overdue > 0 || overslept {
+            self.behind_until = cycle;
+        }
         self.count_cycle(out.traffic);
         (self.cycle, self.spent, self.lent) = (cycle, 0, 0);
         (self.serving, self.openings, self.present_opened) = (Cycle::LONG_AGO, 0, false);
@@ -149,6 +156,7 @@ impl Gates {
         let ticket = self.calendar.push(store, cycle, frame, admit)?;
         if cycle < self.cycle && ticket.is_owed() {
             self.overdue += u64::from(wire);
+            self.behind_until = self.cycle;
         }
         Ok(())
     }
@@ -216,7 +224,9 @@ impl Gates {
             && let Some(ticket) = out.store.front(&self.calendar.slot(due).fifo)
         {
             let wire = u32::from(ticket.wire());
-            let promised = if ticket.is_owed() { 0 } else { self.promised() };
+            // A late packet at the end of our own backlog would have had room but for our stall.
+            let is_ours = ticket.is_owed() || due <= self.behind_until;
+            let promised = if is_ours { 0 } else { self.promised() };
             let goes = out.line.fits(promised + wire)
                 && (self.lends || promised == 0)
                 && (!ticket.is_owed() || self.open(now, due, out));

@@ -255,6 +255,32 @@ fn late_packets_get_the_room_that_punctual_ones_leave_and_go_first() {
 }
 
 #[test]
+fn late_packets_at_the_end_of_a_routers_own_backlog_are_not_dropped() {
+    for punctual in [5, 0] {
+        let mut router = Router::new();
+        for (cycle, late, count) in
+            [(10, false, punctual), (10, true, 9 - punctual), (11, false, 5)]
+        {
+            router.run_to(cycle * T + 1);
+            (0..count)
+                .for_each(|_| router.give(IN, Class::Core, &labelled(cycle, late, true, 958)));
+        }
+        // It sleeps through cycle 12, in which the first nine were due.
+        router.now = 13 * T;
+        router.engine.advance(Nanos(router.now));
+        router.engine.transmit(&mut router.io);
+        router.run_to(15 * T);
+        assert_eq!(router.dropped(DropReason::LateNoRoom), 0);
+        let marks: Vec<bool> = router.take_sent().iter().map(|frame| frame[16] & 2 != 0).collect();
+        assert_eq!(
+            marks,
+            [&[true; 9][..], &[false; 3], &[true; 2]].concat(),
+            "the wire holds twelve"
+        );
+    }
+}
+
+#[test]
 fn only_a_spent_ttl_and_a_links_mtu_get_an_answer() {
     let mut router = Router::new();
     router.give(EDGE, FLOW, &[&plain(28)[..14], &packet([198, 18, 1, 2], 1, 100)].concat());
