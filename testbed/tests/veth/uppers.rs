@@ -47,7 +47,8 @@ fn a_routed_flow_leaves_by_the_member_behind_which_its_host_is_and_follows_it() 
     bridge(&lab, ("r4", "h2"), "198.18.1.1");
     let peer = format!("peer name spare netns {}", lab.namespace("h2"));
     lab.sh("r4", &format!("ip link add other up master lan type veth {peer}"));
-    lab.sh("h2", "ip link set spare up arp off");
+    // A router solicitation from the old interface would move the station back.
+    lab.sh("h2", "ip link set spare up arp off; sysctl -qw net.ipv6.conf.to-r4.disable_ipv6=1");
     add_edge_port(&lab, "r4", "other");
     lab.restart("r4", "");
     lab.settle();
@@ -64,7 +65,7 @@ fn a_routed_flow_leaves_by_the_member_behind_which_its_host_is_and_follows_it() 
         sleep_ms(200);
         let before = lab.sent("r4", port);
         assert!(hosts.iter().all(|host| lab.stream(host, 9, 5).len() == 5));
-        assert_eq!(lab.sent("r4", port) - before, 40);
+        assert_eq!(lab.sent("r4", port) - before, 40, "{}", lab.sh("r4", "bridge fdb show"));
     };
     assert_by("to-h2");
 
