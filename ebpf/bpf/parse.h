@@ -52,5 +52,15 @@ static __always_inline void *take(struct cursor *cursor, __u32 size)
 	return start;
 }
 
+/*
+ * An index that is known to be below `size`, a power of two. Linux 6.1's verifier forgets a test
+ * of a value that the compiler had already put on the stack, but it cannot forget a mask.
+ */
+static __always_inline __u64 below(__u64 index, __u64 size)
+{
+	asm volatile("" : "+r"(index));
+	return index & (size - 1);
+}
+
 /* The kernel wants a GPL-compatible licence for some helpers. */
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

@@ -1,6 +1,6 @@
 //! A record's link and IP headers.
 //!
-//! They are read as `ebpf/bpf/classify.c` reads them, so that a learned flow takes what was seen.
+//! They are read as `ebpf/bpf/key.h` reads them, so that a learned flow takes what was seen.
 
 use std::net::IpAddr;
 
