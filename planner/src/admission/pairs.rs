@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use super::{Entry, Planner, refusal};
 use crate::Demand;
 use crate::algorithms::{Load, Verdict};
-use crate::model::{Model, Path, Request, Route};
+use crate::model::{Model, Path, Request, Route, pair};
 
 /// Puts its reverse behind each flow that has `both_ways`. That takes the place of a reverse that
 /// comes with the batch, as from an earlier plan.
@@ -137,9 +137,7 @@ impl Planner {
                 &mut self.entries[index - 1..=index]
                 && let Some(back) = next.take_if(|_| demand.both_ways)
             {
-                let Route { slot, .. } = *route;
-                let own = back.route.map_or(0, |it| it.slot.slot);
-                route.lag = (own + slot.every - slot.slot) % slot.every;
+                route.lag = pair::lag(route.slot, back.route.map_or(0, |it| it.slot.slot));
                 *request = Request::joint(request, &back.request);
                 reverses.push((index, back.demand));
             }

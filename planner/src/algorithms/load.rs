@@ -117,8 +117,7 @@ impl Load {
             self.most_free(channel) >= bytes
                 && model.channels[channel].mtu.is_none_or(|it| request.size(model, 0) <= it.into())
         };
-        passes(channel)
-            && (!request.is_paired || model.channels[channel].twin.is_some_and(passes))
+        request.passes(model, channel, passes)
             && self.can_process(model, request, model.channels[channel].to)
     }
 

@@ -4,7 +4,7 @@
 pub(crate) mod demand;
 pub(crate) mod network;
 mod pace;
-mod pair;
+pub(crate) mod pair;
 mod paths;
 pub(crate) mod plan;
 mod request;

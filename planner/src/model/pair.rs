@@ -5,6 +5,7 @@
 //!
 //! Both have one envelope and one pace, and so the same shaping delay. Each has its own slot.
 
+use ldn_api::flow::Slot;
 use ldn_api::units::Nanos;
 
 use super::{Model, Path, Request, Route, climb, tree_to};
@@ -29,6 +30,11 @@ impl Model {
             |sum: Nanos, id: usize| self.channels[id].twin.map(|_| sum + self.channels[id].latency);
         climb(self, &tree_to(self, to, extend), from)
     }
+}
+
+/// The [`Route::lag`] that puts a reverse in the slot `back`.
+pub fn lag(there: Slot, back: u16) -> u16 {
+    (back + there.every - there.slot) % there.every
 }
 
 impl Request {
@@ -69,7 +75,12 @@ impl Request {
 
     /// Whether it can take a channel, as far as the way back goes.
     pub fn may_take(&self, model: &Model, channel: usize) -> bool {
-        !self.is_paired || model.channels[channel].twin.is_some()
+        self.passes(model, channel, |_| true)
+    }
+
+    /// Whether a test holds for a channel, and in a pair for its way back too.
+    pub fn passes(&self, model: &Model, channel: usize, test: impl Fn(usize) -> bool) -> bool {
+        test(channel) && (!self.is_paired || model.channels[channel].twin.is_some_and(test))
     }
 
     /// What a channel costs it, where `price` is for one direction.

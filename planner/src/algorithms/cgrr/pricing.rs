@@ -66,9 +66,7 @@ impl Market<'_> {
         let first = flows[0].request;
         search.everywhere(model, first.from, budget.unwrap_or(Nanos(0)), |channel| {
             let packets = self.unit_prices[model.processor(model.channels[channel].to)];
-            let has_room = |channel: usize| self.load.most_free(channel) >= least;
-            let is_open = has_room(channel)
-                && (!first.is_paired || model.channels[channel].twin.is_some_and(has_room));
+            let is_open = first.passes(model, channel, |it| self.load.most_free(it) >= least);
             let bytes = first.price(model, channel, |it| self.unit_prices[it]);
             is_open.then_some(Toll { bytes, packets })
         });

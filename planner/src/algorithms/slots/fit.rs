@@ -5,7 +5,7 @@ use ldn_api::flow::Slot;
 use ldn_api::limits::{EVERY, SLOT_TABLE};
 
 use crate::algorithms::Load;
-use crate::model::{Model, Pace, Path, Request, Route, Use};
+use crate::model::{Model, Pace, Path, Request, Route, Use, pair};
 
 /// How much dearer a byte is at a pace that is out of step with [`Style::beat`].
 const OUT_OF_STEP: f64 = 1.6;
@@ -97,7 +97,7 @@ impl Load {
         if let Some([there, back]) = request.split(model, route) {
             let slot = best(there.0, &there.1)?;
             let own = best(back.0, &Route { slot: route.slot, ..back.1 })?;
-            let lag = (own.slot + slot.every - slot.slot) % slot.every;
+            let lag = pair::lag(slot, own.slot);
             // The two can meet, as in a router's CPU.
             if self.lacking(&request.uses(model, &Route { slot, lag, ..route.clone() })).is_none() {
                 return Some((slot, lag));
