@@ -3,7 +3,8 @@
 //! Packets leave in the order of their cycles, so none is overtaken within its flow. A packet is
 //! *owed* if it was punctual, or if it is late only because this router stalled. Any other gets
 //! the room that owed packets leave, and is dropped rather than push one of them out. What
-//! does not fit the cyclic share may have the time that the wire would otherwise be idle.
+//! does not fit the cyclic share may have the time that the wire would otherwise be idle. In the
+//! backlog of our own stall, every packet waits its turn.
 
 use ldn_api::config::{self, ClockMode, Config};
 use ldn_api::counters::{DropReason, Traffic};
