@@ -1,10 +1,12 @@
 //! Whether a flow fits the port by which it leaves its gateway.
 
+use std::collections::HashMap;
+
 use crate::config::{ClockMode, Config, Role, TagField};
 use crate::flow::{Class, Flow, Shaping, Slot};
 pub use crate::frames::Claim;
 use crate::limits;
-use crate::net::{LinkLabel, PortId};
+use crate::net::PortId;
 use crate::slots::Table;
 use crate::source::{Invalid, require};
 use crate::units::{Bytes, Nanos, grouped};
@@ -15,7 +17,8 @@ use crate::units::{Bytes, Nanos, grouped};
 pub struct Grant {
     /// Where its first path starts.
     pub port: PortId,
-    /// Where each of its paths starts, and the bytes that it holds there.
+    /// Where each of its paths starts, and the bytes that it holds there. A tree may start on more
+    /// ports than these, and the ledger remembers the rest.
     pub starts: [Option<(PortId, u32)>; limits::REPLICAS],
     /// Whether it comes from the budget of destination-routed traffic.
     pub routed: bool,
@@ -25,6 +28,8 @@ pub struct Grant {
     /// The longest that its gateway holds excess back.
     pub longest_hold: Nanos,
     frames: Claim,
+    /// Its key among the ledger's further starts, or 0.
+    ticket: u32,
 }
 
 /// What a gateway's own flows have reserved on each of its ports.
@@ -33,12 +38,14 @@ pub struct Ledger {
     /// By port, then planned and routed.
     reserved: Vec<[Table; 2]>,
     frames: Claim,
+    further_starts: HashMap<u32, Vec<(PortId, u32)>>,
 }
 
 impl Ledger {
     /// Nothing reserved.
     pub fn new(config: &Config) -> Self {
-        Self { reserved: vec![Default::default(); config.ports.len()], frames: Claim::default() }
+        let reserved = vec![Default::default(); config.ports.len()];
+        Self { reserved, frames: Claim::default(), further_starts: HashMap::new() }
     }
 
     /// Reserves room for `flow`, or says why not.
@@ -73,26 +80,41 @@ impl Ledger {
             patience,
             longest_hold: config.backlog,
             frames: Claim::default(),
+            ticket: 0,
         };
-        for (member, path) in flow.paths().enumerate() {
+        for (copy, (link, words)) in flow.copies().into_iter().enumerate() {
             let roomiest =
                 || config.port_ids().max_by_key(|&port| self.free(config, port, true, Slot::ALL));
-            let port = match path.first() {
-                Some(&label) => config.port_with_label(label),
+            let port = match link {
+                Some(label) => config.port_with_label(label),
                 None => route.or_else(roomiest),
             };
-            let bytes = flow.bytes_on(&shaping, path);
+            let bytes = match flow.class {
+                Some(_) => Bytes(0),
+                None => shaping.envelope.reservation(shaping.per_cycle, words),
+            };
             let port = port.ok_or_else(|| named(no_first_link(config)));
-            let port = port.and_then(|port| check_tags(config, flow, path, port).map_err(named));
+            let port = port.and_then(|port| check_tags(config, flow, port).map_err(named));
             let port = port.and_then(|port| self.check_room(config, flow, &grant, port, bytes));
             let port = port.inspect_err(|_| self.release(&grant))?;
             self.reserved[port.index()][usize::from(routed)].add(shaping.slot, bytes.0 as i64);
-            grant.starts[member] = Some((port, bytes.0 as u32));
-            grant.port = if member == 0 { port } else { grant.port };
+            match grant.starts.get_mut(copy) {
+                Some(start) => *start = Some((port, bytes.0 as u32)),
+                None => self.further_starts_of(&mut grant).push((port, bytes.0 as u32)),
+            }
+            grant.port = if copy == 0 { port } else { grant.port };
         }
         grant.frames = Claim::of(flow, &shaping, config.cycle);
         self.frames = self.frames + grant.frames;
         Ok(grant)
+    }
+
+    fn further_starts_of(&mut self, grant: &mut Grant) -> &mut Vec<(PortId, u32)> {
+        if grant.ticket == 0 {
+            let mut tickets = self.further_starts.len() as u32 + 1..;
+            grant.ticket = tickets.find(|it| !self.further_starts.contains_key(it)).unwrap_or(0);
+        }
+        self.further_starts.entry(grant.ticket).or_default()
     }
 
     /// Checks that the router has the frames that the admitted envelopes can hold. `flow` is the
@@ -141,7 +163,8 @@ impl Ledger {
     pub fn release(&mut self, grant: &Grant) {
         self.frames.cyclic -= grant.frames.cyclic;
         self.frames.rate -= grant.frames.rate;
-        for (port, bytes) in grant.starts.into_iter().flatten() {
+        let further = self.further_starts.remove(&grant.ticket).unwrap_or_default();
+        for (port, bytes) in grant.starts.into_iter().flatten().chain(further) {
             let table = &mut self.reserved[port.index()][usize::from(grant.routed)];
             table.add(grant.shaping.slot, -i64::from(bytes));
         }
@@ -188,13 +211,8 @@ fn check_in_port(config: &Config, flow: &Flow) -> Result<(), Invalid> {
 }
 
 /// Whether a path that starts on a TCQF port asks for no more than tags can carry.
-fn check_tags(
-    config: &Config,
-    flow: &Flow,
-    path: &[LinkLabel],
-    id: PortId,
-) -> Result<PortId, Invalid> {
-    let port = config.port(id);
+fn check_tags(config: &Config, flow: &Flow, id: PortId) -> Result<PortId, Invalid> {
+    let (port, path) = (config.port(id), &flow.path);
     let Some(tcqf) = port.tcqf.as_ref().filter(|_| !path.is_empty()) else { return Ok(id) };
     require(flow.service.is_none() && flow.class.is_none(), "path", || {
         format!(

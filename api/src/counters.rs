@@ -80,7 +80,8 @@ drop_reasons! {
     NoReservation = "no_reservation",
     /// Of the deadline class, and its out-port's queue was longer than its time limit.
     DeadlineFull = "deadline_full",
-    /// Of the deadline class, and no nearer to its destination than at the last router.
+    /// Of the deadline class, and no nearer to its destination than at the last router. Or a
+    /// frame or a group's packet, for a LAN from which it would enter again.
     WouldLoop = "would_loop",
     /// From a router that is not the in-port's neighbour.
     Stranger = "stranger",
@@ -93,7 +94,7 @@ drop_reasons! {
 pub struct Traffic {
     /// Packets of flows that arrived on the port, and probes that were dropped.
     pub received: u64,
-    /// Further copies of them, made for replicas.
+    /// Further copies of them, made for replicas and for the branches of trees.
     pub copies: u64,
     /// Packets of flows that left by it.
     pub sent: u64,
@@ -198,6 +199,8 @@ pub struct FlowTraffic {
     pub largest_bytes: u64,
     /// Packets that would have matched but for a VLAN tag, and were left to the kernel.
     pub tagged: u64,
+    /// Packets of a flow with a service, such as a group, whose TTL is too low for some listener.
+    pub low_ttl: u64,
     /// The burst that would have covered all packets at the declared rate, or 0 if its own did.
     pub needed_burst_bytes: u64,
     /// The sender's rate while it was policed, or 0 if that never lasted.

@@ -9,6 +9,7 @@ use crate::net::LinkLabel;
 pub use crate::pacing::Pacing;
 pub use crate::slots::Slot;
 use crate::source::{Invalid, require, within};
+pub use crate::tree::{Branch, Listener};
 use crate::units::{Bytes, Nanos, Rate, Share};
 
 /// A flow's name, packets, envelope and path.
@@ -81,7 +82,8 @@ pub enum Class {
 }
 
 /// What gives a flow's packets a sequence number and an elapsed time, and hands them to a
-/// [`crate::part::Sink`] at the egress. Replicas, constant latency and Ethernet flows need it.
+/// [`crate::part::Sink`] at the egress. Replicas, constant latency, Ethernet flows and multicast
+/// need it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -93,6 +95,12 @@ pub struct Service {
     pub replicas: Vec<Vec<LinkLabel>>,
     /// Elapsed time then counts from a packet's arrival, and otherwise from its cycle's opening.
     pub constant_latency: bool,
+    /// Those besides the one that `label` and the flow's own paths name.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub listeners: Vec<Listener>,
+    /// Whether an IP packet crosses whatever its TTL. Its sinks must say the same.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub keep_ttl: bool,
 }
 
 /// The words of four bytes in front of a packet as it leaves the first of `ports` out-ports.
@@ -151,12 +159,18 @@ impl Flow {
         match revision {
             0 => Self { patience: None, max_jitter: None, ..self }.for_revision(1),
             1 => Self { every: None, slot: None, ..self }.for_revision(2),
-            2 => Self { matches: Match { spi: None, flow_label: None, ..self.matches }, ..self },
+            2 => Self {
+                matches: Match { spi: None, flow_label: None, ..self.matches },
+                service: (self.service)
+                    .map(|it| Box::new(Service { listeners: Vec::new(), keep_ttl: false, ..*it })),
+                ..self
+            },
             _ => self,
         }
     }
 
-    /// The line time that it takes in each cycle on the links of one of its paths.
+    /// The line time that it takes in each cycle on the links of one of its paths. With several
+    /// listeners, each [`Branch`] has its own.
     pub fn bytes_on(&self, shaping: &Shaping, path: &[LinkLabel]) -> Bytes {
         let words = stack_words(path.len(), self.service.is_some());
         if self.class.is_some() {
@@ -175,16 +189,33 @@ impl Flow {
 
     /// Whether a gateway can change it into `other` between one packet and the next.
     pub fn can_become(&self, other: &Self) -> bool {
+        // Listeners come and go, and the others keep their sinks.
+        let has_one_exit = !self.is_multicast() && !other.is_multicast();
         let kind = |flow: &Self| {
+            let service = flow.service.as_ref();
             (
-                flow.path.last().copied(),
-                flow.service.as_ref().map(|it| (it.label, it.constant_latency)),
+                has_one_exit.then(|| (flow.path.last().copied(), service.map(|it| it.label))),
+                service.map(|it| it.constant_latency),
             )
         };
         self.class.is_none()
             && other.class.is_none()
             && self.matches == other.matches
             && kind(self) == kind(other)
+    }
+
+    /// Refuses a flow that would stay empty, as [`Match::check_carried`] does.
+    pub fn check_carried(&self) -> Result<(), Invalid> {
+        self.matches.check_carried()?;
+        match self.matches.group().filter(|_| self.service.is_none()) {
+            Some(group) => Err(Invalid {
+                key: "destination",
+                message: format!(
+                    "{group} is multicast, which needs a sink at each listener; declare it in a flows file, and use `ldnctl plan` and `ldnctl apply`"
+                ),
+            }),
+            None => Ok(()),
+        }
     }
 
     fn check_paths(&self) -> Result<(), Invalid> {
@@ -223,6 +254,7 @@ impl Flow {
         check_name(&self.name)?;
         self.matches.check()?;
         self.check_paths()?;
+        self.check_listeners()?;
         let envelope = self.envelope(tolerance)?;
         check_patience(self.patience)?;
         let slot = self.checked_slot()?;

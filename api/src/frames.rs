@@ -21,7 +21,7 @@ impl Claim {
         let envelope = shaping.envelope;
         let turn = cycle * shaping.slot.every.into();
         let bytes = envelope.max_packet * envelope.burst_packets() + envelope.rate.bytes_in(turn);
-        let packets = bytes.0 / envelope.min_packet.0 * flow.paths().count() as u64;
+        let packets = bytes.0 / envelope.min_packet.0 * flow.copies().len() as u64;
         match flow.class.as_deref() {
             None => Self { cyclic: packets, rate: 0 },
             Some(Class::Rate { .. }) => Self { cyclic: 0, rate: packets },

@@ -17,6 +17,7 @@ mod pacing;
 pub mod part;
 mod slots;
 pub mod source;
+mod tree;
 pub mod units;
 
 pub use extended::Extended;

@@ -12,6 +12,10 @@ pub const FLOWS: usize = 131_072;
 pub const PATH_LINKS: usize = 32;
 /// Paths that carry copies of one flow.
 pub const REPLICAS: usize = 4;
+/// Edge ports by which one flow leaves.
+pub const LISTENERS: usize = 256;
+/// The largest packet with its labels: [`PACKET_BYTES`] on the longest path, or less on a large tree.
+pub const LABELLED_BYTES: u64 = PACKET_BYTES + 4 * (PATH_LINKS as u64 + 4);
 /// Bytes in the name of a router or a flow.
 pub const NAME_BYTES: usize = 64;
 /// The largest IP packet. One frame must fit one 4 KiB page beside the kernel's headroom.

@@ -1,5 +1,7 @@
 //! Which packets are a flow's own.
 
+use std::net::IpAddr;
+
 use serde::{Deserialize, Serialize};
 
 use crate::net::{EtherType, Mac, PortRange, Prefix, Protocol};
@@ -118,15 +120,18 @@ impl Match {
                 ranges.any(|range| range.length() <= it.length() && range.contains(it.address()))
             })
         };
-        if let Some(group) = lies_in(self.destination, &["224.0.0.0/4", "ff00::/8"]) {
-            let message = format!(
-                "{group} is multicast, which IP flows do not carry; match its destination_mac in an Ethernet flow, to one listener"
-            );
-            return Err(Invalid { key: "destination", message });
+        let groups = lies_in(self.destination, &["224.0.0.0/4", "ff00::/8"]);
+        if let Some(groups) = groups {
+            require(self.group().is_some(), "destination", || {
+                format!(
+                    "{groups} is a range of multicast groups, or a group that stays on its link; name one that routers forward, or match its destination_mac in an Ethernet flow"
+                )
+            })?;
         }
         let unroutable =
             ["0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/3", "::/64", "fe80::/10", "ff00::/8"];
-        for (key, prefix) in [("source", self.source), ("destination", self.destination)] {
+        let destination = self.destination.filter(|_| groups.is_none());
+        for (key, prefix) in [("source", self.source), ("destination", destination)] {
             if let Some(prefix) = lies_in(prefix, &unroutable) {
                 let message = format!(
                     "routers forward no packet whose {key} is in {prefix}; correct it, or write \"0.0.0.0/0\" or \"::/0\" for any"
@@ -135,6 +140,15 @@ impl Match {
             }
         }
         Ok(())
+    }
+
+    /// Its destination, if that is one multicast group whose packets may leave their link.
+    pub fn group(&self) -> Option<IpAddr> {
+        let prefix = self.destination.filter(|&it| it == it.address().into())?;
+        Some(prefix.address()).filter(|address| match address {
+            IpAddr::V4(v4) => v4.is_multicast() && !matches!(v4.octets(), [224, 0, 0, _]),
+            IpAddr::V6(v6) => v6.is_multicast() && v6.octets()[1] & 0xf > 2,
+        })
     }
 
     /// Whether it takes whole Ethernet frames, and not IP packets.
@@ -147,7 +161,11 @@ impl Match {
     /// The first [`crate::control::REVISION`] that can steer by it.
     pub fn revision(&self) -> u32 {
         let is_tagged_ip = self.vlan.is_some() && !self.is_ethernet();
-        if is_tagged_ip || self.spi.or(self.flow_label).is_some() { 3 } else { 0 }
+        if is_tagged_ip || self.spi.or(self.flow_label).is_some() || self.group().is_some() {
+            3
+        } else {
+            0
+        }
     }
 
     fn has_ip_fields(&self) -> bool {

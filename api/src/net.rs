@@ -50,6 +50,20 @@ pub struct Mac(pub [u8; 6]);
 impl Mac {
     /// Every station on the link.
     pub const BROADCAST: Self = Self([0xff; 6]);
+
+    /// Where the frames of an IP multicast group go (RFC 1112, 6.4, and RFC 2464, 7).
+    pub fn of_group(group: IpAddr) -> Self {
+        Self(match group {
+            IpAddr::V4(v4) => {
+                let [_, b, c, d] = v4.octets();
+                [1, 0, 0x5e, b & 0x7f, c, d]
+            }
+            IpAddr::V6(v6) => {
+                let [.., a, b, c, d] = v6.octets();
+                [0x33, 0x33, a, b, c, d]
+            }
+        })
+    }
 }
 
 impl FromStr for Mac {

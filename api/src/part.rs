@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::bounds::Envelope;
 use crate::config::{Config, Role};
-use crate::flow::{check_name, check_vlan};
+use crate::flow::{Match, check_name, check_vlan};
 use crate::limits;
 use crate::net::{LinkLabel, PortId, Prefix};
 use crate::source::{Invalid, require, within};
@@ -25,6 +25,8 @@ impl Part {
     /// Its name among a router's parts.
     pub fn key(&self) -> String {
         match self {
+            // No name has a control character, so no other sink has such a key.
+            Self::Sink(sink) if sink.multicast => format!("sink {}\t{}", sink.name, sink.port),
             Self::Sink(sink) => format!("sink {}", sink.name),
             Self::Reservation(reservation) => format!("reservation {}", reservation.name),
             Self::Topology(_) => "topology".into(),
@@ -36,17 +38,17 @@ impl Part {
     pub fn revision(&self) -> u32 {
         match self {
             Self::Link(link) => 1 + u32::from(link.shift.is_some()),
-            Self::Sink(Sink { out_vlan: Some(_), .. }) => 3,
+            Self::Sink(sink) if *sink != sink.as_released() => 3,
             _ => 0,
         }
     }
 
-    /// The part as a reader of this revision knows it, if at all. An older `ldnctl apply` must see
-    /// every sink, to remove it and to keep clear of its label.
+    /// The part as a reader of this revision knows it, if at all. An older `ldnctl apply` sees every
+    /// sink that it can name, to remove it and to keep clear of its label.
     pub fn for_revision(&self, revision: u32) -> Option<Self> {
         match self {
             _ if self.revision() <= revision => Some(self.clone()),
-            Self::Sink(sink) => Some(Self::Sink(Sink { out_vlan: None, ..sink.clone() })),
+            Self::Sink(sink) if !sink.multicast => Some(Self::Sink(sink.as_released())),
             _ => None,
         }
     }
@@ -83,9 +85,29 @@ pub struct Sink {
     /// The id in the tag with which its packets leave.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub out_vlan: Option<u16>,
+    /// Whether its flow [is multicast](crate::flow::Flow::is_multicast), and so may have other
+    /// sinks on this router.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub multicast: bool,
+    /// Whether an IP packet leaves with the TTL with which it entered.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub keep_ttl: bool,
+    /// Of an Ethernet flow or a group, the match of the packets as they leave. They are withheld
+    /// while a gateway on the port's LAN would take them in again.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delivers: Option<Box<Match>>,
 }
 
 impl Sink {
+    /// Its name in a router's counters.
+    pub fn title(&self) -> String {
+        if self.multicast { format!("{} on {}", self.name, self.port) } else { self.name.clone() }
+    }
+
+    fn as_released(&self) -> Self {
+        Self { out_vlan: None, multicast: false, keep_ttl: false, delivers: None, ..self.clone() }
+    }
+
     /// The sequence numbers that it must remember: twice those that can lie between two paths.
     pub fn window(&self, cycle: Nanos) -> u64 {
         let packets = (self.max_packet * self.per_cycle).0.div_ceil(self.min_packet.0.max(1));
@@ -99,6 +121,7 @@ impl Sink {
         let Self { max_packet, min_packet, .. } = *self;
         Envelope { rate: Rate(8), burst: max_packet, max_packet, min_packet }.check()?;
         check_vlan("out_vlan", self.out_vlan)?;
+        self.delivers.as_deref().map_or(Ok(()), Match::check)?;
         within("members", self.members, 1..=limits::REPLICAS as u8)?;
         within("per_cycle", self.per_cycle, 1..=(1 << 30) / max_packet.0)?;
         within("due", self.due.max(self.spread), Nanos(0)..=limits::ELAPSED)?;

@@ -277,3 +277,39 @@ impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Text<T> {
 pub fn given<T>(text: Option<Text<T>>) -> Option<T> {
     text.map(|Text(value)| value)
 }
+
+/// One name, or a list of them.
+#[derive(Clone, Debug, Default)]
+pub struct Names(Vec<String>);
+
+impl From<Names> for Vec<String> {
+    fn from(names: Names) -> Self {
+        names.0
+    }
+}
+
+impl<'de> Deserialize<'de> for Names {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Either;
+
+        impl<'de> Visitor<'de> for Either {
+            type Value = Vec<String>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a name in quotes, or a list of them")
+            }
+
+            fn visit_str<E: de::Error>(self, name: &str) -> Result<Vec<String>, E> {
+                Ok(vec![name.into()])
+            }
+
+            fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<Vec<String>, A::Error> {
+                let names = Vec::deserialize(de::value::SeqAccessDeserializer::new(list))?;
+                let empty = || de::Error::custom("the list is empty; give a name");
+                Some(names).filter(|names| !names.is_empty()).ok_or_else(empty)
+            }
+        }
+
+        deserializer.deserialize_any(Either).map(Self)
+    }
+}

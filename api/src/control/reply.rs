@@ -54,6 +54,30 @@ pub struct MoreStatus {
     pub alignment_error_ns: Option<i64>,
     /// One for each core port that hears a neighbour, if the router is aligned or its plan asks for that.
     pub alignments: Vec<Alignment>,
+    pub loops: Vec<Loop>,
+    pub unjoined: Vec<Unjoined>,
+}
+
+/// A flow whose group the router could not join, so that a snooping switch may withhold it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Unjoined {
+    pub flow: String,
+    pub cause: String,
+}
+
+/// A flow that is not delivered to a LAN, because a gateway would take it in again there.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Loop {
+    pub flow: String,
+    /// Our edge port on that LAN.
+    pub port: String,
+    /// That gateway, and its port.
+    pub gateway: String,
+    pub gateway_port: String,
 }
 
 /// How a link stands to aligned cycles.
