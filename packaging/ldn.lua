@@ -5,7 +5,7 @@ local labels = Proto("ldn", "LDN labels")
 local probe = Proto("ldnprobe", "LDN probe")
 local sighting = Proto("ldncapture", "LDN capture")
 
-local CYCLE, LINK, SERVICE, TIME, ROUTING = 0xf, 0xe, 0xd, 0xc, 0xb
+local CYCLE, LINK, SERVICE, TIME, ROUTING, FORK = 0xf, 0xe, 0xd, 0xc, 0xb, 0xa
 local CLASSES = { [0] = "cyclic", "cyclic, timed", "rate", "deadline" }
 local RATE, DEADLINE = 2, 3
 local LOCKS = { [0] = "free", "reference", "acquiring", "locked" }
@@ -28,6 +28,7 @@ local field = declare(labels, {
     { "late", ProtoField.bool, "Late", 32, nil, 0x200 },
     { "ttl", ProtoField.uint8, "TTL" },
     { "link", ProtoField.uint32, "Link", base.DEC, nil, 0x0ffff000 },
+    { "branch", ProtoField.uint32, "Branch, by the link", base.DEC, nil, 0x0ffff000 },
     { "elapsed", ProtoField.uint32, "Elapsed time, ns" },
     { "budget", ProtoField.uint32, "Budget left, ns" },
     { "destination", ProtoField.uint32, "Egress gateway", base.HEX },
@@ -47,11 +48,22 @@ local mpls, ip, ethernet = Dissector.get("mpls"), Dissector.get("ip"), Dissector
 -- label came before it, or nothing if the stack is malformed.
 local function add_entries(tvb, tree, class)
     local wide = class == DEADLINE and { field.budget, field.destination, field.distance } or { field.elapsed }
-    local at = 4
+    local at, forks = 4, {}
     while tvb(at - 4, 4):bitfield(23, 1) == 0 do
+        while #forks > 0 and forks[#forks].ends <= at do
+            tree = table.remove(forks).parent
+        end
         local kind = at + 4 <= tvb:len() and tvb(at, 1):bitfield(0, 4)
         if kind == LINK then
             tree:add(field.link, tvb(at, 4))
+            at = at + 4
+        elseif kind == FORK then
+            local entries = tvb(at, 4):bitfield(20, 3) * 256 + tvb(at + 3, 1):uint()
+            table.insert(forks, { parent = tree, ends = at + 4 + 4 * entries })
+            tree = tree:add(field.branch, tvb(at, 4))
+            at = at + 4
+        elseif kind == SERVICE and #forks > 0 then
+            tree:add(field.service, tvb(at, 4))
             at = at + 4
         elseif at + 8 > tvb:len() then
             return
@@ -128,8 +140,14 @@ local PROBE = {
 }
 local probe_field = declare(probe, PROBE)
 local NAME, QUEUES, BEAT = 61, 1, 2
+local json = Dissector.get("json")
 
 function probe.dissector(tvb, pinfo, root)
+    if tvb:len() > 4 and tvb(0, 3):string() == "LAN" then
+        pcall(json.call, json, tvb(4):tvb(), pinfo, root)
+        pinfo.cols.protocol, pinfo.cols.info = "LDN", "Beacon of an edge port"
+        return tvb:len()
+    end
     if tvb:len() < NAME or tvb(0, 3):string() ~= "LDN" then
         return 0
     end

@@ -64,12 +64,16 @@ pub trait Io {
     fn allocate(&mut self, length: usize) -> Option<Self::Frame>;
     /// A copy of a frame, with as much room in front as a received one, if a frame is free.
     fn duplicate(&mut self, frame: &Self::Frame) -> Option<Self::Frame> {
-        let mut copy = self.allocate(frame.bytes().len())?;
-        if copy.bytes().len() != frame.bytes().len() {
+        self.enlarge(frame, 0)
+    }
+    /// The same with `count` bytes of any value added at the front, however many those are.
+    fn enlarge(&mut self, frame: &Self::Frame, count: usize) -> Option<Self::Frame> {
+        let mut copy = self.allocate(count + frame.bytes().len())?;
+        if copy.bytes().len() != count + frame.bytes().len() {
             self.release(copy);
             return None;
         }
-        copy.bytes_mut().copy_from_slice(frame.bytes());
+        copy.bytes_mut()[count..].copy_from_slice(frame.bytes());
         self.copied(frame, &copy);
         Some(copy)
     }

@@ -5,6 +5,7 @@
 
 use ldn_api::config::Role;
 use ldn_api::counters::DropReason;
+use ldn_api::limits;
 use ldn_api::net::{Mac, PortId};
 use ldn_api::units::Nanos;
 
@@ -18,6 +19,7 @@ use crate::ways::Packet;
 use crate::wire::ethernet;
 use crate::wire::label::{self, CycleLabel, Kind};
 use crate::wire::probe::{Beat, Probe};
+use crate::wire::tree::Fork;
 
 impl<F: Frame> Engine<F> {
     /// Takes a frame that `arrived` on `port`, by the host's monotonic clock. For the kernel's
@@ -148,7 +150,7 @@ impl<F: Frame> Engine<F> {
         self.follow(io, port, verdict, frame);
     }
 
-    /// Sends a copy along each of the flow's paths, and the frame itself along the first.
+    /// Sends a copy by each port on which the flow starts, and the frame itself by the first.
     fn replicate(
         &mut self,
         io: &mut impl Io<Frame = F>,
@@ -157,15 +159,15 @@ impl<F: Frame> Engine<F> {
         frame: F,
     ) {
         let mut original = Some(frame);
-        for member in (1..launch.copies).chain([0]) {
-            let copy = match member {
+        for index in (1..launch.copies).chain([0]) {
+            let copy = match index {
                 0 => original.take(),
                 _ => original.as_ref().and_then(|it| self.egress.duplicate(io, port, it)),
             };
             let Some(mut frame) = copy else { continue };
             let (now, ways) = (self.present.now(), &self.ways);
             let packet = &mut Packet { frame: &mut frame, port, time, now, ways, io };
-            let verdict = self.ingress.label_copy(packet, launch, member);
+            let verdict = self.ingress.label_copy(packet, launch, index);
             self.follow(io, port, verdict, frame);
         }
     }
@@ -179,13 +181,47 @@ impl<F: Frame> Engine<F> {
         let stack = ethernet::split(packet.frame.bytes()).filter(|it| it.0 == ethernet::MPLS);
         let ours = stack.filter(|_| !self.tags.has(port)).and_then(|it| label::parse_top(it.1));
         let verdict = match ours {
-            Some((Kind::Timed, top)) => self.relay.take_timed(packet, top),
+            Some((Kind::Timed, top)) => return self.branch(io, (port, time), top, frame),
             Some((Kind::Rate, top)) => rate::relay(packet, top),
             Some((Kind::Deadline, top)) => {
                 self.deadline.relay(packet, top, &self.egress.urgent_backlog(now))
             }
             _ => self.tags.take(packet),
         };
+        self.follow(io, port, verdict, frame);
+    }
+
+    /// A packet that has a service. Where its tree parts, each branch but the last gets a copy.
+    fn branch(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        (port, time): (PortId, Time),
+        top: CycleLabel,
+        mut frame: F,
+    ) {
+        for _ in 1..limits::PORTS {
+            let Some(fork) = Fork::parse(frame.bytes()) else { break };
+            if let Some(mut copy) = self.egress.duplicate(io, port, &frame) {
+                let others = fork.keep(copy.bytes_mut());
+                copy.trim_front(others);
+                self.relay_timed(io, (port, time), top, copy);
+            }
+            let sent = fork.remove(frame.bytes_mut());
+            frame.trim_front(sent);
+        }
+        self.relay_timed(io, (port, time), top, frame);
+    }
+
+    fn relay_timed(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        (port, time): (PortId, Time),
+        top: CycleLabel,
+        mut frame: F,
+    ) {
+        let (now, ways) = (self.present.now(), &self.ways);
+        let packet = &mut Packet { frame: &mut frame, port, time, now, ways, io };
+        let verdict = self.relay.take_timed(packet, top);
         self.follow(io, port, verdict, frame);
     }
 

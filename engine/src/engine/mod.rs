@@ -243,6 +243,11 @@ impl<F: Frame> Engine<F> {
         self.sinks.remove(&mut self.egress.drain(io, self.present.now()), label)
     }
 
+    /// Has a sink drop its packets as [`DropReason::WouldLoop`], or deliver them again.
+    pub fn mute_sink(&mut self, label: u16, is_muted: bool) {
+        self.sinks.mute(label, is_muted);
+    }
+
     /// Moves the cycle clock to `origin` ahead of the host's, for a clock that follows another.
     /// Waiting packets are dropped, because their cycles mean nothing afterwards.
     pub fn step_clock(&mut self, io: &mut impl Io<Frame = F>, origin: i64) {

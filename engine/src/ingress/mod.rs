@@ -92,10 +92,10 @@ impl Ingress {
         }
     }
 
-    /// Sends a copy along one of its flow's paths.
-    pub fn label_copy(&self, packet: &mut Packet<impl Io>, it: &Launch, member: usize) -> Verdict {
+    /// Labels one of a packet's copies.
+    pub fn label_copy(&self, packet: &mut Packet<impl Io>, it: &Launch, copy: usize) -> Verdict {
         match self.get(it.flow).and_then(|flow| flow.special.as_deref()) {
-            Some(Special::Service(source)) => source.label(packet, it, member),
+            Some(Special::Service(source)) => source.label(packet, it, copy),
             _ => Err(DropReason::UnknownFlow),
         }
     }

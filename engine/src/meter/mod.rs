@@ -59,10 +59,21 @@ impl Policer {
         traffic
     }
 
-    /// Polices the IP packet in a frame, and cuts off any tag and padding. Returns the bytes that it is
-    /// charged, and its next TTL.
+    /// Polices the IP packet in a frame, and cuts off any tag and padding. Returns the bytes that
+    /// it is charged, and its next TTL.
     #[inline(always)]
     pub fn police_ip(&mut self, packet: &mut Packet<impl Io>, room: Room) -> Outcome<(u32, u8)> {
+        let policed = self.police_ageless(packet, room)?;
+        age(packet, policed)
+    }
+
+    /// The same, but it returns the TTL as it is, however low.
+    #[inline(always)]
+    pub fn police_ageless(
+        &mut self,
+        packet: &mut Packet<impl Io>,
+        room: Room,
+    ) -> Outcome<(u32, u8)> {
         remove_tag(packet.frame);
         take_ip(packet, DropReason::Malformed, |header, arrived| {
             let charge = self.police(header.length(), arrived, room)?;
@@ -73,13 +84,18 @@ impl Policer {
         })
     }
 
-    /// The same for a packet that has no tag and needs no patience. For any other it returns
-    /// [`DropReason::Policed`], and has neither changed nor counted it.
+    /// [`Self::police_ip`] for a packet that has no tag and needs no patience. For any other it
+    /// returns [`DropReason::Policed`], and has neither changed nor counted it.
     #[inline(always)]
     pub fn pass_ip(&mut self, packet: &mut Packet<impl Io>) -> Outcome<(u32, u8)> {
-        take_ip(packet, DropReason::Policed, |header, arrived| {
+        let passed = take_ip(packet, DropReason::Policed, |header, arrived| {
             self.pass(header.length(), arrived).ok_or(DropReason::Policed)
-        })
+        })?;
+        age(packet, passed)
+    }
+
+    pub fn count_low_ttl(&mut self) {
+        self.patience.traffic.low_ttl += 1;
     }
 
     /// Checks a packet against the envelope and the patience, and returns the bytes that it is
@@ -168,10 +184,15 @@ fn take_ip(
     if_no_header: DropReason,
     police: impl FnOnce(&ip::Header, Time) -> Outcome<u32>,
 ) -> Outcome<(u32, u8)> {
-    let Packet { frame, io, time, .. } = packet;
-    let header = ip::Header::of_frame(frame.bytes()).ok_or(if_no_header)?;
-    let (length, charge) = (header.length(), police(&header, *time)?);
-    let ttl = next_ttl(*io, header.ttl(), || frame.bytes().get(ethernet::HEADER..))?;
-    frame.truncate(ethernet::HEADER + length);
+    let header = ip::Header::of_frame(packet.frame.bytes()).ok_or(if_no_header)?;
+    let (length, ttl, charge) = (header.length(), header.ttl(), police(&header, packet.time)?);
+    packet.frame.truncate(ethernet::HEADER + length);
     Ok((charge, ttl))
+}
+
+/// Takes one off the TTL of a packet that has been charged.
+#[inline(always)]
+pub fn age(packet: &mut Packet<impl Io>, (charge, ttl): (u32, u8)) -> Outcome<(u32, u8)> {
+    let Packet { frame, io, .. } = packet;
+    Ok((charge, next_ttl(*io, ttl, || frame.bytes().get(ethernet::HEADER..))?))
 }

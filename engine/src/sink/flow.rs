@@ -67,6 +67,9 @@ pub struct Sink {
     pub(super) label: u16,
     pub(super) port: PortId,
     pub(super) is_ethernet: bool,
+    pub(super) keeps_ttl: bool,
+    /// Another gateway would take its packets in again.
+    pub(super) is_muted: bool,
     out_vlan: Option<u16>,
     due: i64,
     spread: i64,
@@ -113,6 +116,8 @@ impl Sink {
             port: part.check(config)?,
             label: part.label,
             is_ethernet: part.ethernet,
+            keeps_ttl: part.keep_ttl,
+            is_muted: false,
             out_vlan: part.out_vlan,
             due: part.due.0 as i64,
             spread: part.spread.0 as i64,
@@ -335,6 +340,7 @@ impl Sink {
     pub(super) fn inherit(&mut self, old: &mut Self) {
         self.recovery.inherit(&mut old.recovery);
         self.exit.inherit(&old.exit);
+        self.is_muted = old.is_muted;
         (self.start, self.last_arrival, self.last_origin) =
             (old.start, old.last_arrival, old.last_origin);
         (self.timer, self.is_listed, self.traffic, self.members) =

@@ -53,6 +53,9 @@ impl Sinks {
         let (((_, top), elapsed), trailer) =
             fields.zip(Trailer::parse(&bytes[BELOW..])).ok_or(DropReason::Malformed)?;
         let (sink, way) = (self.on_port(trailer.label, out)?, packet.ways.planned(out)?);
+        if sink.is_muted {
+            return Err(DropReason::WouldLoop);
+        }
         if sink.is_ethernet {
             packet.frame.trim_front(BELOW + Trailer::SIZE);
             let payload =
@@ -60,7 +63,8 @@ impl Sinks {
             check_mtu(packet.io, &way, payload, || None)?;
         } else {
             packet.frame.trim_front(BELOW + Trailer::SIZE - ethernet::HEADER);
-            packet.deliver(&way, CycleLabel { bottom: true, ..top })?;
+            let ttl = if sink.keeps_ttl { u8::MAX } else { top.ttl };
+            packet.deliver(&way, CycleLabel { bottom: true, ttl, ..top })?;
         }
         let origin = packet.now.start_of(booking.cycle) - i64::from(elapsed);
         let is_addressed = sink.is_ethernet || !ethernet::is_unaddressed(packet.frame.bytes());
@@ -124,6 +128,10 @@ impl Sinks {
         self.with(label, |sink| sink.empty(drain));
         self.listed.retain(|&listed| listed != label);
         self.slots.get_mut(usize::from(label))?.take()
+    }
+
+    pub fn mute(&mut self, label: u16, is_muted: bool) {
+        self.with(label, |sink| sink.is_muted = is_muted);
     }
 
     /// Lets all waiting packets go, because the clock is about to be stepped.

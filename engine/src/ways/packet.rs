@@ -30,6 +30,15 @@ impl<I: Io> Packet<'_, I> {
         self.frame.grow_front(bytes).then_some(()).ok_or(DropReason::TooBig)
     }
 
+    /// The same for a tree, which may need more room than a frame has in front.
+    pub fn grow_far(&mut self, bytes: usize) -> Outcome<()> {
+        if !self.frame.grow_front(bytes) {
+            let larger = self.io.enlarge(self.frame, bytes).ok_or(DropReason::TooBig)?;
+            self.io.release(std::mem::replace(self.frame, larger));
+        }
+        Ok(())
+    }
+
     /// Puts a label stack in front of a bare IP packet, unless it is for a host.
     #[inline(always)]
     pub fn label(
@@ -84,12 +93,17 @@ impl<I: Io> Packet<'_, I> {
             (header.length(), header.ether_type(), header.destination());
         check_mtu(io, way, length, || Some((0, packet)))?;
         let routes = self.ways.routes();
-        let mac = routes.resolve(way.port, way.hop, destination).unwrap_or(ethernet::UNKNOWN);
+        let group = ethernet::of_group(destination);
+        let mac = group.unwrap_or_else(|| {
+            routes.resolve(way.port, way.hop, destination).unwrap_or(ethernet::UNKNOWN)
+        });
         frame.truncate(ethernet::HEADER + length);
         let packet = ethernet::emit(frame.bytes_mut(), &mac, &way.interface.mac, ether_type);
         ip::lower_ttl(packet.ok_or(DropReason::Malformed)?, top.ttl);
         match routes.vlan(way.port, way.hop, destination) {
-            Some(vlan) if mac != ethernet::UNKNOWN => put_tag(frame, Tag { vlan, priority: 0 }),
+            Some(vlan) if mac != ethernet::UNKNOWN && group.is_none() => {
+                put_tag(frame, Tag { vlan, priority: 0 })
+            }
             _ => Ok(()),
         }
     }

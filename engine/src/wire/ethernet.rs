@@ -1,5 +1,7 @@
 //! The Ethernet header, and its VLAN tag.
 
+use std::net::IpAddr;
+
 use ldn_api::net::Mac;
 
 pub const HEADER: usize = 14;
@@ -16,6 +18,16 @@ pub const UNKNOWN: Mac = Mac([0; 6]);
 #[inline]
 pub fn is_unaddressed(frame: &[u8]) -> bool {
     frame.starts_with(&UNKNOWN.0)
+}
+
+/// Where frames for an address go, if it is a group's.
+#[inline(always)]
+pub fn of_group(address: IpAddr) -> Option<Mac> {
+    if !address.is_multicast() {
+        return None;
+    }
+    std::hint::cold_path();
+    Some(Mac::of_group(address))
 }
 
 /// The EtherType and what follows it.

@@ -1,7 +1,5 @@
 //! Our label stack, in the format of RFC 3032. The top four bits of a label give its kind.
 
-use ldn_api::flow::stack_words;
-use ldn_api::limits;
 use ldn_api::net::LinkLabel;
 
 use super::ethernet;
@@ -127,9 +125,9 @@ pub fn mark_late(frame: &mut [u8]) {
     }
 }
 
-/// What lies below a stack, unless the stack is deeper than a path can be.
+/// What lies below a stack, if that has a bottom.
 pub fn payload(stack: &[u8]) -> Option<&[u8]> {
-    let entries = stack.as_chunks::<SIZE>().0.iter().take(stack_words(limits::PATH_LINKS, true));
+    let entries = stack.as_chunks::<SIZE>().0.iter();
     let mut words = entries.map(|entry| u32::from_be_bytes(*entry)).enumerate();
     let (last, word) = words.find(|(_, word)| word & BOTTOM != 0)?;
     // A control word follows a service label.

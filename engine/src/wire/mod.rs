@@ -7,5 +7,6 @@ pub mod label;
 pub mod probe;
 pub mod queues;
 pub mod service;
+pub mod tree;
 
 pub use probe::Name;
