@@ -64,7 +64,7 @@ __noinline __s64 find_ethernet_flow(struct xdp_md *ctx, const struct shapes *tab
 	__u32 has = IS_ETHERNET;
 	struct rule best = {};
 
-	if (!eth)
+	if (!eth || is_beacon(eth))
 		return -1;
 	__builtin_memcpy(&key.source, eth->h_source, ETH_ALEN);
 	__builtin_memcpy(&key.destination, eth->h_dest, ETH_ALEN);
@@ -78,36 +78,46 @@ __noinline __s64 find_ethernet_flow(struct xdp_md *ctx, const struct shapes *tab
 }
 
 /*
- * Returns the flow that takes an IP packet with a tag, or -1. No flow takes one with two. If none
- * does, the packet counts for the flow that would have it without its tags.
+ * Returns the flow that takes an IP packet that has a tag or is for a group, or -1. No flow takes one
+ * with two tags. If none does, the packet counts for the flow that would have it without its tags.
  */
-__noinline __s64 find_tagged_flow(struct xdp_md *ctx, const struct shapes *table, __u32 in_port)
+__noinline __s64 find_other_flow(struct xdp_md *ctx, const struct shapes *table, __u32 in_port)
 {
 	struct cursor cursor = { (void *)(long)ctx->data, (void *)(long)ctx->data_end };
-	const struct ethhdr *eth = take(&cursor, sizeof(*eth) + VLAN_TAG_BYTES);
+	const struct ethhdr *eth = take(&cursor, sizeof(*eth));
 	union key key = { .in_port = in_port };
+	__u32 has, offers, length, header = ETH_HLEN;
+	bool is_stray, is_to_group;
 	struct strays *counts;
 	struct rule best = {};
 	__be16 type, inner;
-	__u32 has, length;
-	bool is_stray;
 
 	if (!eth)
 		return -1;
-	key.vlan = *(const __be16 *)(eth + 1) & bpf_htons(VLAN_ID_BITS);
-	type = ((const __be16 *)(eth + 1))[1];
+	type = eth->h_proto;
+	is_to_group = eth->h_dest[0] & 1;
+	if (is_tag(type)) {
+		const __be16 *tag = take(&cursor, VLAN_TAG_BYTES);
+
+		if (!tag)
+			return -1;
+		key.vlan = tag[0] & bpf_htons(VLAN_ID_BITS);
+		type = tag[1];
+		header += VLAN_TAG_BYTES;
+	}
 	is_stray = is_tag(type);
 	has = skip_tags(&cursor, &type, &inner) ? parse_ip(&cursor, type, &key, &length) : 0;
 	if (!has)
 		return -1;
+	offers = is_to_group ? (has & HAS_PORTS) | (has << GROUP_SHIFT & IS_TO_GROUP) : has;
 	if (!is_stray)
-		find_flow(table, &key, has, &best);
-	if (!best.rank) {
+		find_flow(table, &key, offers, &best);
+	if (!best.rank && header > ETH_HLEN) {
 		is_stray = true;
 		key.vlan = 0;
-		find_flow(table, &key, has, &best);
+		find_flow(table, &key, offers, &best);
 	}
-	if (!best.rank || is_kernels(&key, has))
+	if (!best.rank || is_kernels(&key, has, is_to_group))
 		return -1;
 	if (is_stray) {
 		counts = strays_of(best.flow);
@@ -115,7 +125,7 @@ __noinline __s64 find_tagged_flow(struct xdp_md *ctx, const struct shapes *table
 			__sync_fetch_and_add(&counts->tagged, 1);
 		return -1;
 	}
-	if (!is_oversize(ctx, &best, length, ETH_HLEN + VLAN_TAG_BYTES))
+	if (!is_oversize(ctx, &best, length, header))
 		return best.flow;
 	pass_oversize(best.flow, length);
 	return -1;
@@ -208,12 +218,18 @@ static __always_inline int classify(struct xdp_md *ctx)
 							steer(ctx, port, found);
 		}
 	}
+	if (in_use->needs & IS_TO_GROUP && !port->is_core && eth->h_dest[0] & 1) {
+		__s64 found = find_other_flow(ctx, in_use, port->index);
+
+		if (found >= 0)
+			return steer(ctx, port, found);
+	}
 	if (eth->h_proto != bpf_htons(ETH_P_IP) && eth->h_proto != bpf_htons(ETH_P_IPV6)) {
 		if (is_tag(eth->h_proto)) {
 			__s64 found = -1;
 
 			if (!port->is_core && is_addressed_to(eth, port))
-				found = find_tagged_flow(ctx, in_use, port->index);
+				found = find_other_flow(ctx, in_use, port->index);
 			return found >= 0 ? steer(ctx, port, found) : XDP_PASS;
 		}
 		if (port->tc_tags || port->dscp_tags)
@@ -235,7 +251,7 @@ static __always_inline int classify(struct xdp_md *ctx)
 		return XDP_PASS;
 	if (!port->is_core)
 		find_flow(in_use, &key, has, &best);
-	if (!(port->is_core ? has_dscp_tag(&key, port) : best.rank) || is_kernels(&key, has))
+	if (!(port->is_core ? has_dscp_tag(&key, port) : best.rank) || is_kernels(&key, has, false))
 		return XDP_PASS;
 	if (is_oversize(ctx, &best, length, ETH_HLEN))
 		return pass_oversize(best.flow, length);

@@ -39,6 +39,10 @@ union key {
 /* What a shape requires of a packet, and what a packet has. */
 enum { IS_IPV4 = 1, IS_IPV6 = 2, HAS_PORTS = 4, IS_ETHERNET = 8, IS_FOR_OTHERS = 16 };
 
+/* A packet to a group has these in place of IS_IPV4 and IS_IPV6, so that no wide prefix takes it. */
+#define GROUP_SHIFT 5
+enum { IS_TO_GROUP = (IS_IPV4 | IS_IPV6) << GROUP_SHIFT };
+
 static __always_inline __u32 parse_ports(struct cursor *cursor, union key *key)
 {
 	struct transport_ports *ports = take(cursor, sizeof(*ports));

@@ -33,9 +33,11 @@ static __always_inline bool is_martian(const struct address *address, __u32 has)
 }
 
 /* However wide a flow's prefixes, these packets stay with the kernel. */
-static __always_inline bool is_kernels(const union key *key, __u32 has)
+static __always_inline bool is_kernels(const union key *key, __u32 has, bool is_to_group)
 {
-	if (is_martian(&key->source, has) || is_martian(&key->destination, has))
+	if (is_to_group ? key->protocol == IPPROTO_IGMP : is_martian(&key->destination, has))
+		return true;
+	if (is_martian(&key->source, has))
 		return true;
 	/* A subnet's broadcast address ends in two ones or more, which spares most the lookup. */
 	if (has & IS_IPV4 && (bpf_ntohl(key->source.words[3]) & 3) == 3 &&
@@ -82,4 +84,12 @@ static __always_inline bool is_for_router(const struct ethhdr *eth, struct curso
 		return false;
 	__builtin_memcpy(&target, message, sizeof(target));
 	return kind_of(&target) & IS_OWN;
+}
+
+/* The frames by which gateways on one LAN keep out of loops go to 03:4c:44:4e:00:01. */
+static __always_inline bool is_beacon(const struct ethhdr *eth)
+{
+	const __be16 *to = (const __be16 *)eth->h_dest;
+
+	return to[0] == bpf_htons(0x034c) && to[1] == bpf_htons(0x444e) && to[2] == bpf_htons(1);
 }

@@ -15,6 +15,7 @@ pub const IS_IPV6: u32 = 2;
 pub const HAS_PORTS: u32 = 4;
 pub const IS_ETHERNET: u32 = 8;
 pub const IS_FOR_OTHERS: u32 = 16;
+pub const GROUP_SHIFT: u32 = 5;
 
 pub const IS_OWN: u8 = 1;
 pub const IS_BROADCAST: u8 = 2;

@@ -100,6 +100,14 @@ impl Rule {
         self
     }
 
+    /// For a match whose destination is a [group](Match::group). Without this, no rule takes
+    /// multicast.
+    pub fn for_group(mut self) -> Self {
+        let family = self.shape.needs & (layout::IS_IPV4 | layout::IS_IPV6);
+        self.shape.needs ^= family | family << layout::GROUP_SHIFT;
+        self
+    }
+
     fn ethernet(matches: &Match, priority: u8, in_port: Option<PortId>) -> Self {
         let mac = |mac: Option<Mac>| {
             exact_bits(mac.map(|it| std::array::from_fn(|at| *it.0.get(at).unwrap_or(&0))))

@@ -447,3 +447,48 @@ fn an_ethernet_flow_gets_the_control_frames_that_it_names() {
     let frames = [link_local(0, 38), link_local(14, 0x88f7), link_local(14, 0x88cc)];
     assert_eq!(frames.map(|it| steered(&mut classifier, &it)), [Some(1), Some(2), None]);
 }
+
+#[test]
+fn only_a_flow_of_a_group_takes_its_packets_and_never_its_queries() {
+    let mut classifier = classifier(Role::Edge, &EVERYTHING);
+    let groups = [
+        "destination = '239.1.1.1'",
+        "destination = 'ff15::1'",
+        "destination = '239.1.1.1'; vlan = 7",
+    ];
+    for (flow, keys) in (2..).zip(groups) {
+        classifier.add_rule(&rule(keys).for_group(), flow).unwrap();
+    }
+    let to = |source, group: &str| {
+        [&Mac::of_group(group.parse().unwrap()).0[..], &between(source, group)[6..]].concat()
+    };
+    let stream = to("198.18.0.2", "239.1.1.1");
+    let query = [&stream[..23], &[2], &stream[24..]].concat();
+    let cases = [
+        (stream.clone(), Some(2)),
+        (tagged(&stream, PRIORITY), Some(2)),
+        (tagged(&stream, VLAN_7), Some(4)),
+        (tagged(&stream, QINQ), None),
+        (to("2001:db8::2", "ff15::1"), Some(3)),
+        (to("fe80::2", "ff15::1"), None),
+        (to("198.18.0.2", "239.129.1.1"), None),
+        (between("198.18.0.2", "239.1.1.1"), None),
+        (query, None),
+        (udp4(5000), Some(0)),
+    ];
+    for (at, (frame, flow)) in cases.into_iter().enumerate() {
+        assert_eq!(steered(&mut classifier, &frame), flow, "case {at}");
+    }
+}
+
+#[test]
+fn no_flow_takes_a_gateways_beacon() {
+    let mut classifier = classifier(Role::Edge, &[]);
+    let mut all = Match::default();
+    all.vlan = Some(0);
+    classifier.add_rule(&Rule::new(&config(EVERYTHING[0]), &all).unwrap(), 0).unwrap();
+    for (last, flow) in [(1, None), (2, Some(0))] {
+        let frame = [&[3, b'L', b'D', b'N', 0, last][..], &HOST, b"\x88\xb5LAN\x01{}"].concat();
+        assert_eq!(steered(&mut classifier, &frame), flow);
+    }
+}
