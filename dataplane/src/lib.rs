@@ -5,6 +5,7 @@ mod control;
 mod daemon;
 mod events;
 mod kernel;
+mod lan;
 mod log;
 mod poll;
 mod router;

@@ -1,9 +1,10 @@
 //! Hearing the frames that arrive on an interface, as they were on the wire.
 
 use std::io::{self, IoSliceMut};
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
+use ldn_api::net::Mac;
 use nix::errno::Errno;
 use nix::ifaddrs::getifaddrs;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -36,12 +37,12 @@ pub struct Heard<'a> {
     pub is_for_us: bool,
 }
 
-/// A promiscuous packet socket. It sends nothing, and misses what an XDP program takes.
+/// A packet socket. It misses what an XDP program takes.
 #[derive(Debug)]
 pub struct Listener {
     socket: OwnedFd,
     _promiscuous: Promiscuous,
-    buffer: [u8; TAG + SNAP_BYTES],
+    buffer: Vec<u8>,
     control: Vec<u8>,
 }
 
@@ -53,13 +54,28 @@ fn tag(aside: &[u8]) -> Option<[u8; TAG]> {
     (status & libc::TP_STATUS_VLAN_VALID != 0).then_some(tag.to_be_bytes())
 }
 
+impl AsFd for Listener {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
 impl Listener {
     /// Needs CAP_NET_RAW. An interface that is not Ethernet is `Unsupported`.
     pub fn new(ifindex: u32) -> io::Result<Self> {
+        Self::open(ifindex, None, [SNAP_BYTES, QUEUE_BYTES])
+    }
+
+    /// The same for whole frames of the usual size, with the card open to one group and not to all.
+    pub fn of_group(ifindex: u32, group: Mac) -> io::Result<Self> {
+        Self::open(ifindex, Some(group), [1_518, 1 << 20])
+    }
+
+    fn open(ifindex: u32, group: Option<Mac>, [snap, queue]: [usize; 2]) -> io::Result<Self> {
         // With no protocol until it is bound, it never hears another interface.
         let socket = socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, None)?;
-        setsockopt(&socket, sockopt::RcvBufForce, &QUEUE_BYTES)
-            .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &QUEUE_BYTES))?;
+        setsockopt(&socket, sockopt::RcvBufForce, &queue)
+            .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &queue))?;
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
         switch_on(&socket, libc::PACKET_AUXDATA)?;
         switch_on(&socket, libc::PACKET_IGNORE_OUTGOING)?;
@@ -70,8 +86,8 @@ impl Listener {
         }
         Ok(Self {
             socket,
-            _promiscuous: Promiscuous::new(ifindex)?,
-            buffer: [0; TAG + SNAP_BYTES],
+            _promiscuous: Promiscuous::join(ifindex, group)?,
+            buffer: vec![0; TAG + snap],
             control: nix::cmsg_space!(libc::timespec, libc::tpacket_auxdata),
         })
     }
@@ -105,7 +121,7 @@ impl Listener {
         }
         let is_for_us = message.address.is_some_and(|it| it.pkttype() == libc::PACKET_HOST);
         let (mut start, mut length) = (TAG, message.bytes);
-        let end = TAG + length.min(SNAP_BYTES);
+        let end = self.buffer.len().min(TAG + length);
         if let Some(outer) = outer {
             self.buffer.copy_within(TAG..TAG + ADDRESSES, 0);
             self.buffer[ADDRESSES..ADDRESSES + TAG].copy_from_slice(&outer);

@@ -54,7 +54,8 @@ impl Admitted {
 
     fn rule(&self, config: &Config) -> Result<Rule> {
         let rule = Rule::new(config, &self.flow.matches).map_err(anyhow::Error::msg)?;
-        Ok(rule.with_max_packet(self.flow.max_packet))
+        let is_for_group = self.flow.service.is_some() && self.flow.matches.group().is_some();
+        Ok(if is_for_group { rule.for_group() } else { rule }.with_max_packet(self.flow.max_packet))
     }
 
     fn worker(&self, config: &Config) -> usize {
@@ -100,6 +101,10 @@ pub struct Plan {
 }
 
 impl Plan {
+    pub fn flows(&self) -> impl Iterator<Item = &Flow> {
+        self.flows.values().map(|admitted| &*admitted.flow)
+    }
+
     pub fn new(
         config: &Config,
         flows: Vec<Arc<Flow>>,

@@ -2,6 +2,7 @@
 
 mod capture;
 mod devices;
+mod edges;
 mod flows;
 mod neighbours;
 mod ospf;
@@ -18,15 +19,16 @@ use std::sync::{Arc, Weak, mpsc};
 use anyhow::{Context, Result, anyhow, bail};
 use devices::Devices;
 pub use devices::Outgrown;
+use edges::Edges;
 use flows::{Flows, Machinery, Plan};
-use ldn_api::config::{ClockMode, Config, Role};
+use ldn_api::config::{ClockMode, Config};
 use ldn_api::flow::Flow;
 use ldn_api::net::PortId;
 use ldn_api::source::Source;
 use ldn_api::units::Nanos;
 use ldn_ebpf::Classifier;
 use ldn_engine::Routes;
-use ldn_host::promiscuous::Promiscuous;
+
 use parts::Parts;
 pub use requests::Session;
 use state::State;
@@ -55,8 +57,7 @@ pub struct Router {
     /// The session that may change the flows, while it lasts.
     lock: Weak<()>,
     capture: Weak<poll::Capture>,
-    /// By interface index.
-    promiscuous: HashMap<u32, Promiscuous>,
+    edges: Edges,
     lateness: hdrhistogram::Histogram<u64>,
     /// How far the cycle clock is ahead of the monotonic clock, if it follows CLOCK_TAI.
     tai_origin: Option<i64>,
@@ -91,7 +92,7 @@ pub fn check(path: &Path) -> Result<String> {
 /// Refuses a flow that would stay empty. One that a router starts with is only warned of, so that
 /// it cannot keep the others from running.
 fn check_carried(flow: &Flow) -> Result<()> {
-    flow.matches.check_carried().map_err(|fault| anyhow!("flow {:?}: {}", flow.name, fault.message))
+    flow.check_carried().map_err(|fault| anyhow!("flow {:?}: {}", flow.name, fault.message))
 }
 
 impl Router {
@@ -134,6 +135,7 @@ impl Router {
 
         let mut router = Self {
             flows: Flows::new(&config),
+            edges: Edges::new(workers.clone()),
             config,
             given_frames,
             started: clock::now(),
@@ -146,7 +148,7 @@ impl Router {
             state,
             lock: Weak::new(),
             capture: Weak::new(),
-            promiscuous: HashMap::new(),
+
             lateness: poll::lateness_histogram(),
             tai_origin,
         };
@@ -161,7 +163,7 @@ impl Router {
             &mut router.classifier,
             first_sockets,
         )?;
-        router.listen_widely();
+        router.serve_edges();
         ospf::follow(&router.config, &router.workers)?;
         Ok(router)
     }
@@ -191,7 +193,7 @@ impl Router {
         let followed =
             self.devices.follow(&self.config, &self.workers, &mut self.classifier, links_changed);
         if links_changed {
-            self.listen_widely();
+            self.serve_edges();
         }
         followed.and_then(|()| {
             self.devices.check_health(&self.config, &self.workers, &mut self.classifier)
@@ -202,26 +204,8 @@ impl Router {
         self.devices.memory.zero_copy
     }
 
-    /// Makes the edge ports of Ethernet flows promiscuous, and no others.
-    fn listen_widely(&mut self) {
-        let flows = self.flows.iter().map(|flow| &flow.matches).filter(|it| it.is_ethernet());
-        let in_ports: std::collections::HashSet<_> = flows.map(|it| it.in_port.as_ref()).collect();
-        let is_wanted = |id: &PortId| {
-            let port = self.config.port(*id);
-            port.role == Role::Edge
-                && (in_ports.contains(&None) || in_ports.contains(&Some(&port.name)))
-        };
-        let wanted: Vec<u32> =
-            self.config.port_ids().filter(is_wanted).filter_map(|id| self.ifindex(id)).collect();
-        let mut old = std::mem::take(&mut self.promiscuous);
-        for ifindex in wanted {
-            match old.remove(&ifindex).map_or_else(|| Promiscuous::new(ifindex), Ok) {
-                Ok(held) => _ = self.promiscuous.insert(ifindex, held),
-                Err(error) => {
-                    tracing::warn!(ifindex, "the card may filter out an Ethernet flow: {error}")
-                }
-            }
-        }
+    fn serve_edges(&mut self) {
+        self.edges.serve((&self.config, &self.devices), self.flows.iter(), &self.parts);
     }
 
     /// Takes flows, routes, shares and mappings from the file again, or changes nothing.
@@ -285,10 +269,10 @@ impl Router {
         self.parts.change_to(parts, &self.config, &self.workers)?;
         // This also puts new shifts in force, which a rollout cannot leave to the next probes.
         self.config.port_ids().for_each(|port| self.apply_mapping(port));
+        // Other gateways hear of a flow before it takes its first packet.
+        self.edges.serve((&self.config, &self.devices), plan.flows(), &self.parts);
         let (flows, mut on) = self.machinery();
-        let adopted = flows.adopt(&mut on, plan, pauses);
-        self.listen_widely();
-        adopted
+        flows.adopt(&mut on, plan, pauses)
     }
 
     fn apply_mapping(&self, port: PortId) {

@@ -81,7 +81,7 @@ impl Parts {
         Ok(parts)
     }
 
-    fn sinks(&self) -> impl Iterator<Item = &part::Sink> {
+    pub fn sinks(&self) -> impl Iterator<Item = &part::Sink> {
         self.0
             .values()
             .filter_map(|part| if let Part::Sink(sink) = part { Some(sink) } else { None })
@@ -155,6 +155,6 @@ impl Parts {
         let places = self.sinks().map(|sink| (worker_of(config, sink), sink.label));
         let reports = workers
             .each(places, |worker, label| worker.engine.sink_report(label).unwrap_or_default());
-        self.sinks().zip(reports).map(|(sink, report)| report.stats(&sink.name)).collect()
+        self.sinks().zip(reports).map(|(sink, report)| report.stats(&sink.title())).collect()
     }
 }

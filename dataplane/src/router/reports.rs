@@ -51,6 +51,7 @@ impl Router {
         let mut more = MoreStatus::default();
         (more.revision, more.alignment_error_ns) = (REVISION, clock.alignment_error);
         self.add_link_faults(&mut more);
+        self.edges.report(&mut more);
         for (port, slot) in self.config.ports.iter().zip(&self.devices.slots) {
             let Some(cause) = &slot.complaint else { continue };
             let mut unused = UnusedPort::default();

@@ -13,6 +13,7 @@ use ldn_api::units::Nanos;
 use ldn_host::clock;
 use serde::Serialize;
 
+use super::edges::is_bridged;
 use super::{Router, capture, check_carried};
 
 /// Enough to remove and to add every flow and every part.
@@ -184,8 +185,8 @@ impl Router {
             flows.remove(&mut on, &flow.name)?;
             return Err(error);
         }
-        if flow.matches.is_ethernet() {
-            self.listen_widely();
+        if is_bridged(&flow) {
+            self.serve_edges();
         }
         Ok(status)
     }
@@ -195,8 +196,8 @@ impl Router {
         self.state.set_flow(name, None)?;
         let (flows, mut on) = self.machinery();
         let status = flows.remove(&mut on, name)?;
-        if status.flow.matches.is_ethernet() {
-            self.listen_widely();
+        if is_bridged(&status.flow) {
+            self.serve_edges();
         }
         Ok(status)
     }

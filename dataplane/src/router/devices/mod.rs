@@ -105,6 +105,12 @@ impl Devices {
         self.slots[port.index()].device.as_ref().map(|device| &device.link)
     }
 
+    /// The index of the interface by which the kernel speaks on a port, in a VLAN or outside all.
+    pub fn face(&self, port: PortId, vlan: Option<u16>) -> Option<u32> {
+        let faces = &self.slots[port.index()].device.as_ref()?.place.faces;
+        faces.iter().find(|face| face.1 == vlan).map(|face| face.0)
+    }
+
     pub fn check_remainders(&self, config: &Config) -> Result<()> {
         let mut present =
             config.port_ids().filter_map(|port| Some((config.port(port), self.link(port)?)));
