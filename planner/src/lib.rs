@@ -25,6 +25,6 @@ pub mod plan {
 pub use admission::{Planner, Rebalanced, cause};
 pub use algorithms::{Algorithm, Method, Progress, dcr::Strategy};
 pub use model::Assumptions;
-pub use model::demand::{Class, Demand};
+pub use model::demand::{Class, Demand, Listener};
 pub use network::Network;
 pub use plan::Plan;

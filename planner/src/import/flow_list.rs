@@ -7,7 +7,7 @@ use ldn_api::source::{Invalid, require};
 
 use super::limits;
 use super::names::{self, Names};
-use crate::{Demand, Network};
+use crate::{Demand, Listener, Network};
 
 pub struct FlowList<'a> {
     network: &'a Network,
@@ -32,10 +32,12 @@ impl<'a> FlowList<'a> {
         limits::FLOWS.check(self.taken.len() + 1 + usize::from(flow.both_ways))?;
         flow.check()?;
         let from = self.routers.find("from", &flow.from)?;
-        let to = self.routers.find("to", &flow.to)?;
+
         let in_port = flow.matches.as_ref().and_then(|matches| matches.in_port.as_deref());
         self.check_port("in_port", from, in_port)?;
-        self.check_port("out_port", to, flow.out_port.as_deref())?;
+        for Listener { to, out_port } in flow.listeners() {
+            self.check_port("out_port", self.routers.find("to", &to)?, out_port.as_deref())?;
+        }
         require(self.taken.insert(flow.name.clone()), "name", || {
             let is_reverse = self.flows.iter().all(|it| it.name != flow.name);
             let other = if is_reverse { "the reverse of another flow" } else { "another flow" };
@@ -49,6 +51,14 @@ impl<'a> FlowList<'a> {
         }
         self.flows.push(flow);
         Ok(())
+    }
+
+    pub fn has_router(&self, name: &str) -> bool {
+        self.routers.get(name).is_some()
+    }
+
+    pub fn has_port(&self, router: &str, port: &str) -> bool {
+        self.routers.get(router).is_some_and(|at| self.edge_ports.contains(&(at, port)))
     }
 
     pub fn finish(self) -> Vec<Demand> {

@@ -2,7 +2,7 @@
 
 use ldn_api::flow::{Match, Pacing};
 use ldn_api::net::{EtherType, Mac, PortRange, Prefix, Protocol};
-use ldn_api::source::{Error, Invalid, Source, Text, given};
+use ldn_api::source::{Error, Invalid, Names, Source, Text, given};
 use ldn_api::units::{Bytes, Nanos, Rate};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
@@ -10,7 +10,7 @@ use toml::Spanned;
 
 use super::flow_list::{FlowList, if_given};
 use super::limits;
-use crate::{Class, Demand};
+use crate::{Class, Demand, Listener};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -26,8 +26,9 @@ struct File {
 struct Flow {
     name: String,
     from: String,
-    to: String,
-    out_port: Option<String>,
+    to: Names,
+    out_port: Option<Names>,
+    keep_ttl: Option<bool>,
     out_vlan: Option<u16>,
     rate: Option<Text<Rate>>,
     period: Option<Text<Nanos>>,
@@ -85,11 +86,15 @@ fn demand(keys: Flow) -> Result<Demand, Invalid> {
     matches.vlan = keys.vlan;
     matches.ether_type = given(keys.ether_type);
     matches.priority = keys.priority.unwrap_or_default();
+    let [to, ports] = [keys.to, keys.out_port.unwrap_or_default()].map(Vec::from);
+    let (Listener { to, out_port }, also_to) = Listener::paired(&to, &ports)?;
     Ok(Demand {
         name: keys.name,
         from: keys.from,
-        to: keys.to,
-        out_port: keys.out_port,
+        to,
+        out_port,
+        also_to,
+        keep_ttl: keys.keep_ttl.unwrap_or_default(),
         out_vlan: keys.out_vlan,
         matches: if_given(matches),
         rate,

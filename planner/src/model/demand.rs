@@ -33,6 +33,43 @@ impl Class {
     }
 }
 
+/// A router, and the edge port by which a flow leaves there.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Listener {
+    pub to: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub out_port: Option<String>,
+}
+
+impl Listener {
+    /// From the lists of a file, pair by pair. A list of one stands for any number.
+    pub fn paired(to: &[String], ports: &[String]) -> Result<(Self, Vec<Self>), Invalid> {
+        let count = to.len().max(ports.len());
+        require(
+            [1, count].contains(&to.len()) && [0, 1, count].contains(&ports.len()),
+            "out_port",
+            || {
+                format!(
+                    "to has {} routers and out_port has {} ports; give a port for each",
+                    to.len(),
+                    ports.len()
+                )
+            },
+        )?;
+        let nth = |names: &[String], at: usize| names.get(at).or(names.first()).cloned();
+        let listener = |at| Self { to: nth(to, at).unwrap_or_default(), out_port: nth(ports, at) };
+        Ok((listener(0), (1..count).map(listener).collect()))
+    }
+}
+
+impl std::fmt::Display for Listener {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.out_port.iter().try_for_each(|port| write!(f, "{port} of "))?;
+        f.write_str(&self.to)
+    }
+}
+
 /// A flow's ends, envelope and needs.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -44,6 +81,12 @@ pub struct Demand {
     /// The edge port by which it leaves. It can be left out unless `to` has several.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub out_port: Option<String>,
+    /// The listeners of a multicast flow, besides the one that `to` and `out_port` name.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub also_to: Vec<Listener>,
+    /// Whether its IP packets leave with the TTL with which they entered, however low.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub keep_ttl: bool,
     /// The id in the tag with which it leaves. The priority stays that of the tag that it came with.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub out_vlan: Option<u16>,
@@ -72,7 +115,8 @@ pub struct Demand {
     /// Whether the egress holds each packet for the rest of its bound.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub constant_latency: bool,
-    /// It is down to one replica, and keeps its sequence numbers so that it can move without a gap.
+    /// It has sequence numbers and a sink, whatever else it asks for. That is so for a group, and
+    /// for a flow that is down to one replica, so that it can move without a gap.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub numbered: bool,
     #[serde(default, skip_serializing_if = "Class::is_cyclic")]
@@ -99,6 +143,7 @@ impl Demand {
         within("replicas", self.replicas.unwrap_or(1), 1..=most)?;
         self.packets().map_or(Ok(()), Match::check)?;
         ldn_api::flow::check_vlan("out_vlan", self.out_vlan)?;
+        self.check_listeners()?;
         require(self.class.is_cyclic() || !self.is_served(), "class", || {
             "only a cyclic flow has replicas, constant latency, Ethernet frames or an out_vlan"
                 .into()
@@ -120,6 +165,55 @@ impl Demand {
         self.envelope().check()?;
         within("peak", self.peak.unwrap_or(self.rate), self.rate..=Rate(1_000_000_000_000))
             .map(drop)
+    }
+
+    fn check_listeners(&self) -> Result<(), Invalid> {
+        require(
+            !self.keep_ttl || self.class.is_cyclic() && !self.is_ethernet(),
+            "keep_ttl",
+            || {
+                "only a cyclic IP flow has keep_ttl, and frames keep theirs anyway; remove it"
+                    .into()
+            },
+        )?;
+        if self.also_to.is_empty() {
+            return Ok(());
+        }
+        let (count, most) = (1 + self.also_to.len(), ldn_api::limits::LISTENERS);
+        require(count <= most, "to", || {
+            format!("it has {count} listeners, and the limit is {most}")
+        })?;
+        require(self.class.is_cyclic(), "class", || {
+            "only a cyclic flow has several listeners; remove the class".into()
+        })?;
+        require(!self.is_paired(), "both_ways", || {
+            "both_ways needs one listener; declare a pair for each, or a flow back from each".into()
+        })?;
+        require(self.packets().is_none() || self.is_bridged(), "to", || {
+            "only an Ethernet flow or a multicast group has several listeners; give one, or a group as the destination".into()
+        })?;
+        let mut seen = std::collections::HashSet::new();
+        match self.listeners().find(|it| !seen.insert(it.clone())) {
+            Some(twice) => {
+                Err(Invalid { key: "to", message: format!("{twice} is listed twice; remove one") })
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// All of them. Most flows have one.
+    pub fn listeners(&self) -> impl Iterator<Item = Listener> {
+        let first = Listener { to: self.to.clone(), out_port: self.out_port.clone() };
+        [first].into_iter().chain(self.also_to.iter().cloned())
+    }
+
+    pub(crate) fn is_for_group(&self) -> bool {
+        self.packets().is_some_and(|it| it.group().is_some())
+    }
+
+    /// Whether what its listeners get is what its ingress takes, so that it could enter again.
+    pub fn is_bridged(&self) -> bool {
+        self.is_ethernet() || self.is_for_group()
     }
 
     /// Its match, unless that gives only its port, which is all that a study needs.
@@ -144,6 +238,8 @@ impl Demand {
             || self.constant_latency
             || self.is_ethernet()
             || self.out_vlan.is_some()
+            || self.keep_ttl
+            || !self.also_to.is_empty()
     }
 
     pub(crate) fn envelope(&self) -> ldn_api::bounds::Envelope {

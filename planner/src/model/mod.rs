@@ -9,6 +9,7 @@ mod paths;
 pub(crate) mod plan;
 mod request;
 mod reverse;
+mod tree;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::OnceLock;
@@ -24,6 +25,7 @@ pub(crate) use pace::Pace;
 pub(crate) use paths::{Path, climb, tree_to};
 use plan::Way;
 pub(crate) use request::{Request, Route, Use, exit_size};
+pub(crate) use tree::Tree;
 
 /// The limits of a file and of a flag alike. `docs/files.md` lists them for users.
 pub(crate) const MAX_DELAY: Nanos = Nanos(10_000_000_000);

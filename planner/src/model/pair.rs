@@ -53,7 +53,7 @@ impl Request {
         let (paths, slot) = (model.ways_back(&route.paths)?, route.slot.shifted(route.lag.into()));
         Some([
             (there, Route { lag: 0, ..route.clone() }),
-            (back, Route { per_cycle: route.per_cycle, slot, lag: 0, paths }),
+            (back, Route { per_cycle: route.per_cycle, slot, lag: 0, paths, tree: None }),
         ])
     }
 
@@ -69,8 +69,10 @@ impl Request {
     }
 
     /// The edge ports by which it leaves.
-    pub fn exits(&self) -> impl Iterator<Item = usize> + use<> {
-        self.exit.into_iter().chain(self.directions.as_ref().and_then(|it| it[1].exit))
+    pub fn exits(&self) -> impl Iterator<Item = usize> {
+        self.ends()
+            .filter_map(|it| it.exit)
+            .chain(self.directions.as_ref().and_then(|it| it[1].exit))
     }
 
     /// Whether it can take a channel, as far as the way back goes.
@@ -100,7 +102,8 @@ impl Request {
     /// The greatest `Σ l` and the spread that its pace must allow for. In a pair, those are the
     /// worse direction's.
     pub fn timing(&self, model: &Model, paths: &[Path]) -> (Nanos, Nanos) {
-        let (links, spread) = (model.slowest(paths), model.spread(paths));
+        let spreads = self.each(paths).map(|(_, own)| model.spread(own));
+        let (links, spread) = (model.slowest(paths), spreads.max().unwrap_or_default());
         match self.is_paired.then(|| model.ways_back(paths)).flatten() {
             Some(back) => (links.max(model.slowest(&back)), spread.max(model.spread(&back))),
             None => (links, spread),

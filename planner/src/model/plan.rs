@@ -6,10 +6,13 @@ use ldn_api::source::{Error, Source};
 use ldn_api::units::{Bytes, Nanos, Rate};
 use serde::{Deserialize, Serialize};
 
-use crate::{Assumptions, Demand, Network};
+use crate::{Assumptions, Demand, Listener, Network};
 
 /// The version of the format.
 pub const VERSION: u32 = 1;
+/// That of a plan in which some flow has several listeners, a group or `keep_ttl`. A reader of
+/// version 1 would pass over those keys, and install only a part of the flow.
+pub const MULTICAST_VERSION: u32 = 2;
 /// The largest file that is read as a plan.
 pub const FILE_BYTES: u64 = 1 << 30;
 
@@ -50,7 +53,33 @@ pub struct Shared {
     pub routers: Vec<String>,
 }
 
-/// What an accepted flow gets.
+/// What one listener of a multicast flow gets.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Delivery {
+    #[serde(flatten)]
+    pub listener: Listener,
+    #[serde(flatten)]
+    pub way: Way,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub replica_paths: Vec<Way>,
+    /// Where the tree is too large for one header, the part that has it. A link carries a copy for
+    /// each part that crosses it.
+    #[serde(default)]
+    pub part: u8,
+    pub latency_bound_ns: Nanos,
+    pub jitter_bound_ns: Nanos,
+}
+
+impl Delivery {
+    /// The way of each replica.
+    pub fn ways(&self) -> impl Iterator<Item = &Way> {
+        std::iter::once(&self.way).chain(&self.replica_paths)
+    }
+}
+
+/// What an accepted flow gets. With several listeners, the ways are the first one's, and the bounds
+/// and `cycle_bytes` are the largest of any.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Promise {
@@ -82,6 +111,26 @@ pub struct Promise {
     /// In the deadline class, the budget, which is not guaranteed.
     pub latency_bound_ns: Nanos,
     pub jitter_bound_ns: Nanos,
+    /// All of them, if it has several.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub listeners: Vec<Delivery>,
+}
+
+impl PlannedFlow {
+    /// What each listener gets, be there one or more. A refused flow has none.
+    pub fn deliveries(&self) -> Vec<Delivery> {
+        match &self.promise {
+            Some(only) if only.listeners.is_empty() => vec![Delivery {
+                listener: self.demand.listeners().next().unwrap_or_default(),
+                way: only.way.clone(),
+                replica_paths: only.replica_paths.clone(),
+                part: 0,
+                latency_bound_ns: only.latency_bound_ns,
+                jitter_bound_ns: only.jitter_bound_ns,
+            }],
+            promise => promise.iter().flat_map(|it| it.listeners.clone()).collect(),
+        }
+    }
 }
 
 impl Promise {
@@ -119,10 +168,10 @@ impl Plan {
             source.error(lines.map(str::len).sum(), message)
         };
         match serde_json::from_str(text).map_err(explain)? {
-            Versioned { version: VERSION } => serde_json::from_str(text).map_err(explain),
+            Versioned { version: VERSION | MULTICAST_VERSION } => serde_json::from_str(text).map_err(explain),
             Versioned { version } => Err(source.error(
                 0,
-                format!("this plan has format version {version}, and this release reads {VERSION}; upgrade LDN"),
+                format!("this plan has format version {version}, and this release reads up to {MULTICAST_VERSION}; upgrade LDN"),
             )),
         }
     }

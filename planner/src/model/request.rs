@@ -3,13 +3,15 @@
 //! A *resource* is a channel's bytes in a cycle or a router's packets in a second. Channels keep
 //! their numbers, and routers follow them.
 
+use std::sync::Arc;
+
 use ldn_api::bounds::{self, Envelope};
 use ldn_api::flow::{Slot, stack_words};
 use ldn_api::limits;
 use ldn_api::units::{Bytes, Nanos, Rate};
 
-use super::demand::{Class, Demand};
-use super::{Model, Pace, Path, pace};
+use super::demand::{Class, Demand, Listener};
+use super::{Model, Pace, Path, Tree, pace};
 
 /// How a flow is carried.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,8 +22,10 @@ pub struct Route {
     pub slot: Slot,
     /// For a joint request, the cycles by which the slot of the reverse is later.
     pub lag: u16,
-    /// One for each replica.
+    /// One for each replica, listener by listener.
     pub paths: Vec<Path>,
+    /// What those add up to, if there are several listeners.
+    pub tree: Option<Arc<Tree>>,
 }
 
 impl Route {
@@ -68,6 +72,8 @@ pub struct Request {
     pub is_paired: bool,
     /// What a joint request stands for. Its other fields are those of the first.
     pub directions: Option<Box<[Request; 2]>>,
+    /// If it has several, the request of each alone. `to` and `exit` are then the first one's.
+    pub listeners: Vec<Request>,
     /// The fewest packets a cycle that carry it, and the shaping delay with those.
     pub(super) leanest: (u64, Nanos),
 }
@@ -75,7 +81,17 @@ pub struct Request {
 impl Request {
     pub fn new(model: &Model, demand: &Demand, deadline: Option<Nanos>) -> Result<Self, String> {
         demand.check().map_err(|fault| fault.message)?;
-        let (from, to) = (model.find(&demand.from)?, model.find(&demand.to)?);
+        let each = demand.listeners().map(|it| Self::alone(model, demand, &it, deadline));
+        Self::to_all(model, each.collect::<Result<_, _>>()?)
+    }
+
+    fn alone(
+        model: &Model,
+        demand: &Demand,
+        listener: &Listener,
+        deadline: Option<Nanos>,
+    ) -> Result<Self, String> {
+        let (from, to) = (model.find(&demand.from)?, model.find(&listener.to)?);
         let [near, far] = [from, to].map(|router| model.routers[router].clock_tolerance);
         let rate =
             demand.rate.with_tolerance(if demand.is_paired() { near.max(far) } else { near });
@@ -90,7 +106,7 @@ impl Request {
         Ok(Self {
             from,
             to,
-            exit: exit(model, to, demand)?,
+            exit: exit(model, to, demand, listener.out_port.as_deref())?,
             rate: demand.rate,
             envelope,
             deadline: demand.deadline.or(deadline).unwrap_or(longest).min(longest),
@@ -103,14 +119,19 @@ impl Request {
             is_gentle: false,
             is_paired: demand.is_paired(),
             directions: None,
+            listeners: Vec::new(),
             leanest: pace::leanest(&envelope, model.cycle, 1),
         })
     }
 
-    /// A copy with a change, which is also made to each of its directions.
+    /// A copy with a change, which is also made to each of its directions and listeners.
     pub fn changed(&self, change: impl Fn(&mut Self)) -> Self {
         let mut copy = self.clone();
-        copy.directions.iter_mut().flat_map(|both| &mut **both).for_each(&change);
+        copy.directions
+            .iter_mut()
+            .flat_map(|both| &mut **both)
+            .chain(&mut copy.listeners)
+            .for_each(&change);
         change(&mut copy);
         copy
     }
@@ -131,6 +152,9 @@ impl Request {
     /// The leanest route in every cycle over these paths, if they meet the deadline and can carry
     /// its packets. If there is none, there is none in a slot either.
     pub fn route(&self, model: &Model, paths: Vec<Path>) -> Option<Route> {
+        if self.is_tree() {
+            return self.tree_route(model, paths);
+        }
         let can_carry = |path: &Path| {
             path.len() <= model.most_links()
                 && self.too_narrow(model, path).is_none()
@@ -139,7 +163,7 @@ impl Request {
         let (links, spread) = self.timing(model, &paths);
         let pace = self.pace(model, 1, links, spread);
         let pace = pace.filter(|_| !paths.is_empty() && paths.iter().all(can_carry))?;
-        Some(Route { per_cycle: pace.per_cycle, slot: Slot::ALL, lag: 0, paths })
+        Some(Route { per_cycle: pace.per_cycle, slot: Slot::ALL, lag: 0, paths, tree: None })
     }
 
     /// The bytes after the Ethernet header, on a link with `left` more behind it.
@@ -160,9 +184,14 @@ impl Request {
 
     /// What it reserves on each link of a path with this many. The first link has the most labels.
     pub fn cycle_bytes(&self, model: &Model, per_cycle: u64, links: usize) -> Bytes {
+        self.bytes_with(model, per_cycle, stack_words(links + 1, self.is_served))
+    }
+
+    /// The same for a link on which its packets have so many words of labels.
+    pub(super) fn bytes_with(&self, model: &Model, per_cycle: u64, words: usize) -> Bytes {
         match model.overhead {
             Some(overhead) => self.envelope.reservation_with(per_cycle, |packet| packet + overhead),
-            None => self.envelope.reservation(per_cycle, stack_words(links + 1, self.is_served)),
+            None => self.envelope.reservation(per_cycle, words),
         }
     }
 
@@ -196,6 +225,9 @@ impl Request {
     pub fn uses(&self, model: &Model, route: &Route) -> Vec<Use> {
         if let Some(both) = self.split(model, route) {
             return merged(both.iter().flat_map(|(it, route)| it.uses(model, route)).collect());
+        }
+        if let Some(tree) = &route.tree {
+            return merged(self.tree_uses(model, route, tree));
         }
         let mut uses = Vec::with_capacity(route.paths[0].len() * route.paths.len() + 1);
         let mut slot = route.slot;
@@ -242,8 +274,13 @@ pub fn exit_size(max_packet: Bytes, is_ethernet: bool) -> u64 {
     max_packet.0.saturating_sub(if is_ethernet { 18 } else { 0 })
 }
 
-fn exit(model: &Model, router: usize, demand: &Demand) -> Result<Option<usize>, String> {
-    let (router, wanted) = (&model.routers[router], demand.out_port.as_deref());
+fn exit(
+    model: &Model,
+    router: usize,
+    demand: &Demand,
+    wanted: Option<&str>,
+) -> Result<Option<usize>, String> {
+    let router = &model.routers[router];
     let key = || match &demand.reverse_of {
         Some(first) => format!("the in_port of {first:?}"),
         None => "out_port".into(),

@@ -54,6 +54,12 @@ fn reversed(own: &Match) -> Result<Match, Invalid> {
     require(own.spi.or(own.flow_label).is_none(), "both_ways", || {
         "each direction has an spi or a flow_label of its own; remove that key, or declare a flow for each direction".into()
     })?;
+    if own.group().is_some() {
+        require(own.source.is_none(), "both_ways", || {
+            "the destination is a group, so the sender of the reverse is unknown; remove source, or declare a flow for each direction".into()
+        })?;
+        return Ok(own.clone());
+    }
     // Otherwise the reverse would take what the listener sends to anyone.
     require(own.destination.is_none() || own.source.is_some(), "both_ways", || {
         "both_ways needs a source, which is the destination of the reverse; give one".into()

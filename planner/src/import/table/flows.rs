@@ -8,9 +8,10 @@ use ldn_api::units::{Bytes, Nanos, Rate};
 use super::header::{Column, FROM, TO, column};
 use super::row::{Row, invalid};
 use super::unit::Kind;
-use crate::Demand;
+
 use crate::import::flow_list::{FlowList, if_given};
 use crate::import::limits;
+use crate::{Demand, Listener};
 
 const COLUMNS: &[Column] = &[
     column("name", Kind::Text, &["flow", "flowname", "flowid", "id"]),
@@ -31,6 +32,7 @@ const COLUMNS: &[Column] = &[
     column("replicas", Kind::Number, &[]),
     column("constant_latency", Kind::Text, &[]),
     column("both_ways", Kind::Text, &[]),
+    column("keep_ttl", Kind::Text, &[]),
     column("apart_from", Kind::Text, &[]),
     column("class", Kind::Text, &[]),
     column("peak", Kind::Rate, &["peakrate"]),
@@ -55,10 +57,20 @@ const COLUMNS: &[Column] = &[
 ];
 
 pub fn read(source: &Source, list: &mut FlowList) -> Result<Vec<String>, Error> {
-    super::read(source, COLUMNS, limits::FLOWS, |row| list.add(demand(row)?))
+    super::read(source, COLUMNS, limits::FLOWS, |row| list.add(demand(row, list)?))
 }
 
-fn demand(row: &Row) -> Result<Demand, Invalid> {
+/// A cell has several listeners if it has a separator, and is not the name of a router.
+fn listeners(row: &Row, list: &FlowList) -> Result<(Listener, Vec<Listener>), Invalid> {
+    let split = |cell: &str| Vec::from_iter(cell.split(['|', ';']).map(|it| it.trim().to_owned()));
+    let whole_or_split =
+        |cell: &str, is_whole| if is_whole { vec![cell.into()] } else { split(cell) };
+    let (to, ports) = (row.name("to")?, row.text("out_port"));
+    let ports = ports.map(|cell| whole_or_split(cell, list.has_port(to, cell)));
+    Listener::paired(&whole_or_split(to, list.has_router(to)), &ports.unwrap_or_default())
+}
+
+fn demand(row: &Row, list: &FlowList) -> Result<Demand, Invalid> {
     let max_packet = Bytes(row.required("max_packet", row.quantity("max_packet")?)?);
     let mut pacing = Pacing::default();
     pacing.rate = row.quantity("rate")?.map(Rate);
@@ -71,11 +83,15 @@ fn demand(row: &Row) -> Result<Demand, Invalid> {
     pacing.burst = row.quantity("burst")?.map(Bytes);
     pacing.sender_jitter = row.quantity("sender_jitter")?.map(Nanos);
     let (rate, burst) = pacing.resolve(max_packet)?;
+    let (name, from) = (row.name("name")?.into(), row.name("from")?.into());
+    let (Listener { to, out_port }, also_to) = listeners(row, list)?;
     Ok(Demand {
-        name: row.name("name")?.into(),
-        from: row.name("from")?.into(),
-        to: row.name("to")?.into(),
-        out_port: row.text("out_port").map(String::from),
+        name,
+        from,
+        to,
+        out_port,
+        also_to,
+        keep_ttl: row.flag("keep_ttl")?.unwrap_or_default(),
         out_vlan: row.whole("out_vlan")?,
         matches: if_given(matches(row)?),
         rate,
