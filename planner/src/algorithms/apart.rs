@@ -49,7 +49,7 @@ impl Ground {
     /// Less is better. A flow's own replicas stay apart before all else.
     pub fn overlap(&self, model: &Model, request: &Request, route: &Route) -> [usize; 3] {
         let [links, routers] = self.shared(model, request, route).map(|it| it.len());
-        [replicas::overlap(model, &route.paths), links, routers]
+        [request.each(&route.paths).map(|it| replicas::overlap(model, it.1)).sum(), links, routers]
     }
 
     /// The route with the least overlap, of those that fit.

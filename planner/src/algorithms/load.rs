@@ -151,6 +151,9 @@ impl Load {
         search: &mut Search,
         price: impl Fn(usize) -> f64,
     ) -> Option<Route> {
+        if request.is_tree() {
+            return self.tree(model, request, &price).ok();
+        }
         let fastest = model.fastest(request.from, request.to)?;
         let per_cycle = request.per_cycle(model, fastest)?;
         let exit_is_full = |exit| self.most_free(exit) < request.exit_bytes(model, per_cycle).0;

@@ -11,6 +11,7 @@ mod search;
 pub mod slots;
 pub mod spf;
 mod timetable;
+pub mod trees;
 
 use ldn_api::units::Rate;
 
@@ -48,8 +49,30 @@ pub struct Method {
 }
 
 impl Method {
-    /// Reserves routes for a batch. Only `cgrr` knows how much any plan could accept.
+    /// Reserves routes for a batch. Flows with several listeners come first, in their order.
     pub(crate) fn admit(
+        self,
+        model: &Model,
+        requests: &[&Request],
+        load: &mut Load,
+        go_on: &mut dyn FnMut(Progress) -> bool,
+    ) -> (Vec<Verdict>, Option<Rate>) {
+        let mut plant = |request: &&Request| {
+            let route =
+                request.is_tree().then(|| load.roomy_tree(model, request).map_err(|_| None))?;
+            route.iter().for_each(|route| load.take(&request.uses(model, route)));
+            Some(route)
+        };
+        let trees = Vec::from_iter(requests.iter().map(&mut plant));
+        let rest = Vec::from_iter(requests.iter().copied().filter(|it| !it.is_tree()));
+        let (verdicts, bound) = self.admit_paths(model, &rest, load, go_on);
+        let mut verdicts = verdicts.into_iter();
+        let all = trees.into_iter().filter_map(|tree| tree.or_else(|| verdicts.next()));
+        (all.collect(), bound.filter(|_| rest.len() == requests.len()))
+    }
+
+    /// Only `cgrr` knows how much any plan could accept.
+    fn admit_paths(
         self,
         model: &Model,
         requests: &[&Request],

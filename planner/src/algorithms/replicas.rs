@@ -47,7 +47,7 @@ pub fn spread(
 
 /// A minimum-cost flow of one unit for each replica, by successive shortest paths. Choosing the
 /// best path first and the others around it can block a pair that exists.
-fn least_overlap(
+pub(super) fn least_overlap(
     model: &Model,
     request: &Request,
     price: &impl Fn(usize) -> Option<f64>,

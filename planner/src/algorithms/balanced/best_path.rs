@@ -133,7 +133,8 @@ impl<'a> Extender<'a> {
     ) -> Option<Self> {
         let per_cycle = request.per_cycle(model, model.fastest(request.from, request.to)?)?;
         let paths = vec![Path::new(); request.replicas];
-        let at_gateways = request.uses(model, &Route { per_cycle, slot: Slot::ALL, lag: 0, paths });
+        let at_gateways =
+            request.uses(model, &Route { per_cycle, slot: Slot::ALL, lag: 0, paths, tree: None });
         if at_gateways.iter().any(|it| it.amount > load.most_free(it.resource)) {
             return None;
         }

@@ -31,7 +31,7 @@ pub fn ease(model: &Model, requests: &[&Request], verdicts: &mut [Verdict], load
     for (request, verdict) in requests.iter().zip(verdicts).filter(|_| has_changed) {
         let Err(tried) = verdict else { continue };
         let fastest = || Some(vec![model.fastest_path(request.from, request.to)?]);
-        let paths = tried.clone().or_else(fastest).filter(|it| it.len() == request.replicas);
+        let paths = tried.clone().or_else(fastest).filter(|it| it.len() == request.path_count());
         if let Some(route) = paths.and_then(|paths| load.fitting(model, request, paths)) {
             load.take(&request.uses(model, &route));
             *verdict = Ok(route);
