@@ -423,17 +423,7 @@ fn a_flow_that_would_stay_empty_is_refused_when_it_is_planned() {
         elsewhere,b,c,1Mbps,100B,,01:0c:cd:04:00:02,,\nstudy,a,b,1Mbps,100B,,,eth0,\n\
         again,a,b,1Mbps,100B,,,eth0,\n";
     let plan = planned(&ring("", &["a-b", "b-c"]), rows, live(), Method::default());
-    let causes = [
-        "is multicast",
-        "is multicast",
-        "",
-        "forward no packet",
-        "",
-        "one listener only",
-        "",
-        "",
-        "",
-    ];
+    let causes = ["", "is multicast", "", "forward no packet", "", "one flow only", "", "", ""];
     for (reason, cause) in reasons(&plan).into_iter().zip(causes) {
         assert!(reason.contains(cause) && reason.is_empty() == cause.is_empty(), "{reason}");
     }

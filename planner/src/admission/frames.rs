@@ -31,17 +31,16 @@ impl Planner {
             let burst = largest(request.envelope.burst_packets());
             // What comes while it waits for its slot.
             let gathered = if route.slot.every > 1 { largest(route.per_cycle) } else { 0 };
-            for router in route.paths.iter().flat_map(|path| routers(request, path)) {
+            for router in request.senders(model, route) {
                 let cycles = 4 + model.routers[router].margin.0 / model.cycle.0;
                 let shaped = if router == request.from { burst + gathered } else { 0 };
                 let turns = cycles.div_ceil(route.slot.every.into());
                 cyclic[router] += shaped + largest(route.per_cycle) * turns;
             }
-            if request.is_served {
+            for (alone, paths) in request.each(&route.paths).filter(|_| request.is_served) {
                 let (shaping, links) = request.delays(model, route);
-                let held =
-                    if request.is_constant { shaping + links } else { model.spread(&route.paths) };
-                cyclic[request.to] +=
+                let held = if request.is_constant { shaping + links } else { model.spread(paths) };
+                cyclic[alone.to] +=
                     burst + gathered + packets(request, request.envelope.rate.bytes_in(held));
             }
         }

@@ -10,7 +10,7 @@ use std::collections::{HashMap, HashSet};
 use ldn_api::bounds;
 use ldn_api::units::Nanos;
 
-use super::{Entry, Planner, pairs};
+use super::{Entry, Planner, pairs, refusal};
 use crate::model::{Model, Request};
 use crate::{Class, Demand};
 
@@ -35,18 +35,19 @@ impl Planner {
         let earlier = self.heeds_jitter.then(|| self.accepted().map(|(_, request)| request));
         let all = earlier.into_iter().flatten().chain(&*batch);
         let steady = all.filter(|it| it.is_constant && it.max_jitter.is_some());
-        let ports: HashSet<usize> = steady.filter_map(|it| it.exit).collect();
+        let ports: HashSet<usize> = steady.flat_map(Request::exits).collect();
         for request in batch {
-            request.is_gentle = request.exit.is_some_and(|exit| ports.contains(&exit));
+            let is_gentle = request.exits().any(|exit| ports.contains(&exit));
+            request.is_gentle = is_gentle;
         }
     }
 
     /// Turns constant latency off again, unless the flow is accepted and needs it.
     pub(super) fn relax(&mut self, index: usize) {
         let Some(Entry { demand, request, route }) = &mut self.entries[index] else { return };
-        let (plain, mut relaxed) =
-            (Demand { constant_latency: false, ..demand.clone() }, request.clone());
-        (relaxed.is_constant, relaxed.is_served) = (false, plain.is_served());
+        let plain = Demand { constant_latency: false, ..demand.clone() };
+        let relaxed =
+            request.changed(|it| (it.is_constant, it.is_served) = (false, plain.is_served()));
         if let Ok(route) = route {
             let leanest = relaxed.route(&self.model, route.paths.clone()).and_then(|_| {
                 relaxed.paces_on(&self.model, &route.paths).find(|it| it.every == route.slot.every)
@@ -64,7 +65,7 @@ impl Planner {
     fn unmet_jitter(&self, index: usize) -> Option<Nanos> {
         let Entry { request, route, .. } = self.entries[index].as_ref()?;
         let most = request.max_jitter.filter(|_| request.is_constant && route.is_ok())?;
-        (self.collisions(request) > most).then_some(most)
+        request.ends().any(|alone| self.collisions(alone) > most).then_some(most)
     }
 
     /// The first flow whose edge port is too full for its `max_jitter`.
@@ -76,16 +77,21 @@ impl Planner {
     /// Refuses flows from `first` on, the last first, until the earlier ones have their `max_jitter`
     /// again. Of the new ones that lack theirs, it then refuses the most demanding first.
     pub(super) fn enforce_jitter(&mut self, first: usize) {
-        let exit = |planner: &Self, index: usize| planner.entries[index].as_ref()?.request.exit;
+        let exits = |planner: &Self, index: usize| {
+            Vec::from_iter(
+                planner.entries[index].iter().flat_map(|it| it.request.ends()).map(|it| it.exit),
+            )
+        };
         let mut unmet: Vec<(Nanos, usize)> = (0..self.entries.len())
             .filter_map(|index| Some((self.unmet_jitter(index)?, index)))
             .collect();
         unmet.sort_by_key(|&(most, index)| (Reverse(most), index));
         let earlier = unmet.iter().filter(|it| it.1 < first);
-        let strictest: HashMap<_, _> = earlier.map(|it| (exit(self, it.1), it.1)).collect();
+        let strictest: HashMap<_, _> =
+            earlier.flat_map(|it| exits(self, it.1).into_iter().map(|exit| (exit, it.1))).collect();
         for index in (first..self.entries.len()).rev() {
-            if let Some(&other) = strictest.get(&exit(self, index))
-                && self.unmet_jitter(other).is_some()
+            let mut others = exits(self, index).into_iter().filter_map(|exit| strictest.get(&exit));
+            if let Some(&other) = others.find(|&&other| self.unmet_jitter(other).is_some())
                 && let Some(Entry { demand, .. }) = &self.entries[other]
             {
                 let name = &demand.name;
@@ -99,10 +105,13 @@ impl Planner {
             if self.unmet_jitter(index).is_some()
                 && let Some(Entry { request, .. }) = &self.entries[index]
             {
-                let best = self.collisions(request);
-                self.refuse(index, format!(
-                    "the max_jitter of {most} cannot be met beside the other cyclic traffic of its edge port; the best possible is {best}"
-                ));
+                let worst = request.ends().max_by_key(|it| self.collisions(it)).unwrap_or(request);
+                let reason = format!(
+                    "the max_jitter of {most} cannot be met beside the other cyclic traffic of its edge port; the best possible is {}",
+                    self.collisions(worst)
+                );
+                let named = request.is_tree().then(|| refusal::blame(&self.model, worst, &reason));
+                self.refuse(index, named.unwrap_or(reason));
             }
         }
     }

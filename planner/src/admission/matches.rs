@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use ldn_api::flow::Match;
 
-use crate::{Demand, Planner};
+use crate::{Class, Demand, Planner};
 
 /// The name of the flow that has each match, by ingress gateway.
 pub struct Matches<'a>(HashMap<(&'a str, Match), &'a str>);
@@ -22,10 +22,16 @@ impl<'a> Matches<'a> {
     pub fn add(&mut self, demand: &'a Demand) -> Result<(), String> {
         let Some(packets) = demand.packets() else { return Ok(()) };
         packets.check_carried().map_err(|fault| fault.message)?;
+        if demand.is_for_group() && demand.class != Class::Cyclic {
+            return Err(
+                "its destination is multicast, which only a cyclic flow carries; remove the class"
+                    .into(),
+            );
+        }
         match *self.0.entry((&demand.from, packets.canonical())).or_insert(&demand.name) {
             own if own == demand.name => Ok(()),
             twin => Err(format!(
-                "it matches the same packets as {twin:?}, and a packet goes to one listener only; narrow one, or remove it"
+                "it matches the same packets as {twin:?}, and a packet goes to one flow only; narrow one, or give one all the listeners"
             )),
         }
     }

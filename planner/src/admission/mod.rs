@@ -1,27 +1,29 @@
 //! A plan in the making: the flows, their routes, and what those reserve.
 
 mod apart;
+mod batch;
 mod frames;
 mod jitter;
 mod lower;
 mod matches;
 mod pairs;
+mod promise;
 mod rebalance;
 mod refusal;
 mod resume;
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 
+use ldn_api::limits;
 use ldn_api::units::{Bytes, Rate};
-use ldn_api::{bounds, limits};
 
-use crate::algorithms::{Load, Method, Progress, Verdict, replicas, slots};
+use crate::algorithms::Load;
 use crate::model::{Assumptions, Model, Request, Route};
-use crate::plan::{self, Plan, PlannedFlow, Promise};
-use crate::{Class, Demand, Network};
+use crate::plan::{self, Plan, PlannedFlow};
+use crate::{Demand, Network};
 pub(crate) use lower::Lower;
 use lower::Rates;
-use matches::Matches;
+
 pub use rebalance::Rebalanced;
 pub use refusal::cause;
 
@@ -137,143 +139,6 @@ impl Planner {
         self.entries.push(None);
     }
 
-    /// Why a flow cannot have its edge port. Each packet of constant latency can leave the wire
-    /// idle for a frame's time, which reserved rates cannot allow for.
-    fn clash(&self, request: &Request) -> Option<String> {
-        let exit = self.model.describe(request.exit?);
-        Some(format!("{exit} cannot carry both constant latency and reserved rates"))
-    }
-
-    /// Plans a batch in the room that is left, or on an error changes nothing. `go_on` hears of the
-    /// search's progress, and ends it early by returning false. A flow with `both_ways` brings its
-    /// reverse.
-    pub fn admit(
-        &mut self,
-        demands: Vec<Demand>,
-        method: Method,
-        go_on: &mut dyn FnMut(Progress) -> bool,
-    ) -> Result<(), String> {
-        let mut demands = pairs::with_reverses(demands)?;
-        let mut names = HashSet::new();
-        if let Some(twice) = demands.iter().find(|demand| !names.insert(&demand.name)) {
-            return Err(format!("two flows are called {:?}; rename one", twice.name));
-        }
-        let first = self.entries.len();
-        let assumed = demands.iter_mut().map(|it| jitter::assume_constant(&self.model, it));
-        let assumed: Vec<usize> = (first..).zip(assumed).filter(|it| it.1).map(|it| it.0).collect();
-        let mut requests =
-            demands.iter().map(|demand| self.request(demand)).collect::<Result<Vec<_>, _>>()?;
-        let rivals = self.rivals(&demands)?;
-        self.spare_steady_ports(&mut requests);
-        let mut matches = Matches::new(self, &demands);
-        let hopeless = demands.iter().zip(&requests).map(|(demand, request)| {
-            let is_clashing =
-                request.is_constant && request.exit.is_some_and(|it| self.rates.is_used(it));
-            let reason = match demand.class {
-                Class::Cyclic if is_clashing => self.clash(request),
-                Class::Cyclic => refusal::hopeless(&self.model, request),
-                _ => None,
-            };
-            reason.or_else(|| matches.add(demand).err())
-        });
-        let mut hopeless: Vec<_> = hopeless.collect();
-        let mut joints = HashMap::new();
-        for at in pairs::firsts(&demands) {
-            pairs::refuse_both(&self.model, &requests[at..at + 2], &mut hopeless[at..at + 2]);
-            joints.insert(at, Request::joint(&requests[at], &requests[at + 1]));
-        }
-        let is_hopeful = |&at: &usize| {
-            let Demand { class, reverse_of, .. } = &demands[at];
-            *class == Class::Cyclic && reverse_of.is_none() && hopeless[at].is_none()
-        };
-        let mut places: Vec<usize> = (first..).take(demands.len()).collect();
-        places.retain(|place| is_hopeful(&(place - first)));
-        places.sort_by_key(|place| !rivals.contains_key(place));
-        let request = |at: usize| joints.get(&at).unwrap_or(&requests[at]);
-        let hopeful: Vec<&Request> = places.iter().map(|place| request(place - first)).collect();
-        let lower: Rate =
-            demands.iter().filter(|it| it.class != Class::Cyclic).map(|it| it.rate).sum();
-        let all: Rate = hopeful.iter().map(|request| request.rate).sum();
-        let (verdicts, bound) = self.place(&places, &hopeful, &rivals, method, go_on);
-        // A later batch's own bound holds only while the earlier flows stay where they are.
-        self.upper_bound = if self.by_name.is_empty() {
-            bound.map_or(all, |it| it.min(all))
-        } else {
-            self.upper_bound + all
-        } + lower;
-        let accepted =
-            hopeful.iter().zip(&verdicts).filter(|(_, it)| it.is_ok()).map(|(request, _)| *request);
-        let earlier =
-            self.entries.iter().flatten().filter(|it| it.route.is_ok()).map(|it| &it.request);
-        let timed = accepted.chain(earlier).filter(|it| it.is_constant).flat_map(Request::exits);
-        let timed: HashSet<usize> = if lower > Rate(0) { timed.collect() } else { HashSet::new() };
-        let mut verdicts: Vec<(usize, Verdict)> = places.into_iter().zip(verdicts).collect();
-        verdicts.sort_by_key(|it| it.0);
-        let (mut verdicts, mut reverse) = (verdicts.into_iter().map(|it| it.1), None);
-        let batch = demands.into_iter().zip(requests).zip(hopeless);
-        for (at, ((demand, request), hopeless)) in batch.enumerate() {
-            if demand.class != Class::Cyclic {
-                let clashes = demand.class == Class::Rate
-                    && request.exit.is_some_and(|it| timed.contains(&it));
-                let outcome = match hopeless.or_else(|| self.clash(&request).filter(|_| clashes)) {
-                    Some(reason) => Err(reason),
-                    None => self.rates.route(
-                        (&self.model, &self.load),
-                        &demand,
-                        &request,
-                        method.rate_strategy,
-                    ),
-                };
-                self.push_lower(Lower { demand, request, outcome });
-                continue;
-            }
-            let explain = |tried| refusal::explain(&self.model, &self.load, &request, tried);
-            let mut verdict = || verdicts.next().unwrap_or(Err(None));
-            let route = match (hopeless, joints.get(&at)) {
-                (Some(reason), _) => Err(reason),
-                (None, Some(joint)) => {
-                    let [there, back] = pairs::outcomes(&self.model, &self.load, joint, verdict());
-                    reverse = Some(back);
-                    there
-                }
-                (None, None) => reverse.take().unwrap_or_else(|| verdict().map_err(explain)),
-            };
-            self.push(Entry { demand, request, route });
-        }
-        assumed.into_iter().for_each(|index| self.relax(index));
-        if self.heeds_jitter {
-            self.enforce_jitter(first);
-        }
-        Ok(())
-    }
-
-    /// Finds and reserves routes for cyclic flows, and an upper bound if the algorithm has one.
-    /// Those with rivals come first, and get their paths before the rest can fill the way round.
-    fn place(
-        &mut self,
-        places: &[usize],
-        requests: &[&Request],
-        rivals: &apart::Rivals,
-        method: Method,
-        go_on: &mut dyn FnMut(Progress) -> bool,
-    ) -> (Vec<Verdict>, Option<Rate>) {
-        let (model, load) = (&self.model, &mut self.load);
-        let count = places.partition_point(|place| rivals.contains_key(place));
-        let (first, rest) = requests.split_at(count);
-        let mut verdicts = Vec::new();
-        if count > 0 {
-            verdicts = method.admit(model, first, load, go_on).0;
-            let batch = (&places[..count], first);
-            apart::part((model, load), (&self.entries, rivals), batch, &mut verdicts);
-        }
-        let (more, bound) = method.admit(model, rest, load, go_on);
-        verdicts.extend(more);
-        if model.aligned {
-            slots::ease(model, requests, &mut verdicts, load);
-        }
-        (verdicts, bound.filter(|_| count == 0))
-    }
-
     /// Takes a flow out of the plan, with its other direction, and frees their room.
     pub fn remove(&mut self, name: &str) -> Result<(), String> {
         let other = self.other_direction(name).map(String::from);
@@ -298,12 +163,9 @@ impl Planner {
     pub fn plan(&self) -> Plan {
         let flow = |(index, entry): (usize, &Option<Entry>)| {
             let (demand, promise, reason) = match (entry, self.lower.get(&index)) {
-                (Some(entry @ Entry { demand, request, route }), _) => (
+                (Some(entry @ Entry { demand, route, .. }), _) => (
                     demand,
-                    route.as_ref().ok().map(|it| Promise {
-                        shared: self.shared(entry),
-                        ..self.promise(request, it)
-                    }),
+                    route.as_ref().ok().map(|it| self.promise(entry, it)),
                     route.as_ref().err(),
                 ),
                 (_, lower) => lower
@@ -325,8 +187,11 @@ impl Planner {
             .filter(|it| refusal::hopeless(&self.model, &it.request).is_some())
             .map(|it| it.demand.rate)
             .sum();
+        let is_new = |PlannedFlow { demand: it, .. }: &PlannedFlow| {
+            it.keep_ttl || !it.also_to.is_empty() || it.numbered && it.is_for_group()
+        };
         Plan {
-            version: plan::VERSION,
+            version: if flows.iter().any(is_new) { plan::MULTICAST_VERSION } else { plan::VERSION },
             cycle_ns: self.model.cycle,
             offered_rate_bps: offered,
             accepted_rate_bps: accepted,
@@ -335,33 +200,6 @@ impl Planner {
             network: self.network.clone(),
             moves: self.moves.clone(),
             flows,
-        }
-    }
-
-    pub(crate) fn promise(&self, request: &Request, route: &Route) -> Promise {
-        let model = &self.model;
-        let mut ways = route.paths.iter().map(|path| model.way(request.from, path));
-        let (shaping, links) = request.delays(model, route);
-        Promise {
-            way: ways.next().unwrap_or_default(),
-            replica_paths: ways.collect(),
-            shared_links: replicas::shared(model, &route.paths)
-                .into_iter()
-                .map(|it| model.ends(it))
-                .collect(),
-            shared: None,
-            per_cycle: route.per_cycle,
-            every: model.aligned.then_some(route.slot.every.into()),
-            slot: model.aligned.then_some(route.slot.slot.into()),
-            shifts: model.shifts(&route.paths[0]),
-            rates_bps: Vec::new(),
-            cycle_bytes: request.cycle_bytes(model, route.per_cycle, route.paths[0].len()),
-            latency_bound_ns: bounds::latency(shaping, links, model.cycle),
-            jitter_bound_ns: match request.is_constant {
-                true => self.collisions(request),
-                // Either replica can be the one that arrives.
-                false => bounds::jitter(shaping + model.spread(&route.paths), model.cycle),
-            },
         }
     }
 }

@@ -3,7 +3,9 @@
 use ldn_api::bounds;
 use ldn_api::units::{Nanos, grouped};
 
+use crate::Demand;
 use crate::algorithms::Load;
+use crate::algorithms::trees::Misfit;
 use crate::model::{Model, Path, Request, Route, Use};
 
 /// The least bound that any reservation gives over links that cost `links`.
@@ -13,6 +15,9 @@ fn best_bound(model: &Model, links: Nanos) -> Nanos {
 
 /// Why no plan can have it, whatever else is admitted.
 pub fn hopeless(model: &Model, request: &Request) -> Option<String> {
+    if request.is_tree() {
+        return request.ends().find_map(|it| Some(blame(model, it, &hopeless(model, it)?)));
+    }
     let [from, to] = [request.from, request.to].map(|router| &model.routers[router].name);
     let Some(fastest) = model.fastest(request.from, request.to) else {
         return Some(format!("no route leads from {from} to {to}"));
@@ -22,6 +27,53 @@ pub fn hopeless(model: &Model, request: &Request) -> Option<String> {
         let parts = parts(model, request, fastest);
         format!("the deadline of {deadline} cannot be met; the best possible is {best}{parts}")
     })
+}
+
+/// Why a listener would get nothing: no packet returns to the port that it came from.
+pub fn returning(model: &Model, demand: &Demand, request: &Request) -> Option<String> {
+    let in_port = demand.matches.as_ref().and_then(|it| it.in_port.as_ref());
+    let is_entry = |exit: usize| {
+        let (name, others) =
+            (model.channels[exit].name.as_ref(), &model.routers[request.from].exits);
+        name.is_some() && in_port.map_or(others.len() == 1, |_| in_port == name)
+    };
+    let mut own = request.ends().filter(|it| demand.is_bridged() && it.to == it.from);
+    let listener = own.find(|it| it.exit.is_some_and(is_entry))?.listener(model);
+    Some(format!("{listener} is where the flow enters, and has its packets already; remove it"))
+}
+
+/// The reason of a flow with several listeners, when one of them is refused.
+pub fn blame(model: &Model, alone: &Request, reason: &str) -> String {
+    format!("{} does not fit: {reason}", alone.listener(model))
+}
+
+/// Explains a tree's refusal by one listener.
+fn explain_tree(model: &Model, load: &Load, request: &Request) -> String {
+    let paths = match load.roomy_tree(model, request) {
+        Err(Misfit::Listener(at)) => {
+            let alone = &request.listeners[at];
+            return blame(model, alone, &explain(model, load, alone, None));
+        }
+        Err(Misfit::Together(paths)) => paths,
+        Ok(route) => route.paths,
+    };
+    if let Some((alone, own)) =
+        request.each(&paths).find(|it| it.0.route(model, it.1.to_vec()).is_none())
+    {
+        return blame(model, alone, &obstacle(model, load, alone, own.to_vec()));
+    }
+    let lacking = request.route(model, paths.clone()).and_then(|route| {
+        let uses = request.uses(model, &load.nearest(model, request, route));
+        uses.into_iter().filter(|it| load.shortage(it) > 0).max_by_key(|it| load.shortage(it))
+    });
+    let Some(lacking) = lacking else {
+        return "no tree was found that has room for all its listeners".into();
+    };
+    let is_beyond = |(alone, own): &(&Request, &[Path])| {
+        own.iter().flatten().copied().chain(alone.exit).any(|id| id == lacking.resource)
+    };
+    let last = request.each(&paths).filter(is_beyond).last().map_or(request, |it| it.0);
+    blame(model, last, &format!("beside the others, {}", full(model, load, lacking)))
 }
 
 /// What [`best_bound`] is made of, where the cycles are aligned.
@@ -40,6 +92,9 @@ fn parts(model: &Model, request: &Request, links: Nanos) -> String {
 pub fn explain(model: &Model, load: &Load, request: &Request, tried: Option<Vec<Path>>) -> String {
     if let Some(reason) = hopeless(model, request) {
         return reason;
+    }
+    if request.is_tree() {
+        return explain_tree(model, load, request);
     }
     let place = place(tried.is_some());
     let fastest =
@@ -88,7 +143,12 @@ pub fn obstacle(model: &Model, load: &Load, request: &Request, paths: Vec<Path>)
         true => no_slot(model, load, request, route),
         false => load.lacking(&request.uses(model, &route)).map(|it| full(model, load, it)),
     };
-    lacking.unwrap_or_else(|| "its replicas do not fit apart".into())
+    let rest = if request.replicas > 1 {
+        "its replicas do not fit apart"
+    } else {
+        "it finds no room beside the other listeners"
+    };
+    lacking.unwrap_or_else(|| rest.into())
 }
 
 /// What is shortest in the slot that comes nearest to fitting, and whether the flow could do with

@@ -4,7 +4,7 @@ use ldn_api::flow::Slot;
 
 use super::{Entry, Lower, Planner, refusal};
 use crate::model::{Model, Path, Request, Route};
-use crate::plan::{Plan, PlannedFlow, Promise};
+use crate::plan::{Plan, PlannedFlow, Promise, Way};
 use crate::{Class, Demand};
 
 impl Planner {
@@ -65,16 +65,23 @@ impl Planner {
 
     fn keep(&mut self, request: &Request, promise: &Promise) -> Result<Route, String> {
         let model = &self.model;
-        let follow = |way| model.follow(way, request.from, request.to);
-        let ways = promise.ways();
-        let paths = ways
-            .map(follow)
-            .collect::<Option<Vec<Path>>>()
-            .filter(|it| it.len() == request.replicas);
+        let ways = match request.is_tree() {
+            true => Vec::from_iter(promise.listeners.iter().map(|it| Vec::from_iter(it.ways()))),
+            false => vec![promise.ways().collect()],
+        };
+        let follow = |(alone, ways): (&Request, &Vec<&Way>)| {
+            let paths = ways.iter().map(|way| model.follow(way, alone.from, alone.to));
+            paths.collect::<Option<Vec<Path>>>().filter(|it| it.len() == alone.replicas)
+        };
+        let paths = request.ends().zip(&ways).map(follow).collect::<Option<Vec<_>>>();
+        let paths = paths.filter(|_| ways.len() == request.ends().len()).map(|it| it.concat());
         let paths = paths.ok_or("its paths are not in the network")?;
-        if request.route(model, paths.clone()).is_none() {
-            return Err(refusal::obstacle(model, &self.load, request, paths));
-        }
+        let Some(plain) = request.route(model, paths.clone()) else {
+            let unsound =
+                request.each(&paths).find(|it| it.0.route(model, it.1.to_vec()).is_none());
+            let (alone, own) = unsound.unwrap_or((request, &paths));
+            return Err(refusal::obstacle(model, &self.load, alone, own.to_vec()));
+        };
         let slot = stored_slot(model, promise, &paths[0])?;
         let (links, spread) = request.timing(model, &paths);
         let leanest = request.pace(model, slot.every, links, spread);
@@ -88,7 +95,7 @@ impl Planner {
                 promise.per_cycle, leanest.per_cycle
             ));
         }
-        let route = Route { per_cycle: promise.per_cycle, slot, lag: 0, paths };
+        let route = Route { per_cycle: promise.per_cycle, slot, ..plain };
         let uses = request.uses(model, &route);
         if let Some(lacking) = self.load.lacking(&uses) {
             return Err(refusal::full(model, &self.load, lacking));

@@ -203,12 +203,11 @@ impl<'a> Mover<'a> {
         let overlap = |route: &Route| ground.overlap(model, &request, route);
         let apart =
             (!ground.is_empty()).then(|| ground.route(model, self.load, &request)).flatten();
-        let new = self
-            .balancer
-            .route(self.load, &request, kept)
-            .into_iter()
-            .chain(apart)
-            .min_by_key(overlap);
+        let balanced = match request.is_tree() {
+            true => self.load.roomy_tree(model, &request).ok(),
+            false => self.balancer.route(self.load, &request, kept),
+        };
+        let new = balanced.into_iter().chain(apart).min_by_key(overlap);
         // Balance is not worth a flow's protection.
         let new = new.filter(|new| is_stranded || overlap(new) <= overlap(route));
         if let Some(new) = new {
@@ -226,8 +225,12 @@ impl<'a> Mover<'a> {
             return false;
         };
         for count in (1..demand.replicas.unwrap_or(1)).rev() {
-            (demand.replicas, demand.numbered) = (Some(count), count == 1);
-            if self.try_move_as(flow, request.changed(|it| it.replicas = count.into()), &[]) {
+            (demand.replicas, demand.numbered) = (Some(count), demand.numbered || count == 1);
+            if self.try_move_as(
+                flow,
+                request.changed(|it| it.replicas = it.replicas.min(count.into())),
+                &[],
+            ) {
                 self.entries[flow].iter_mut().for_each(|it| it.demand.clone_from(&demand));
                 self.outcome.degraded.push(demand.name);
                 return true;

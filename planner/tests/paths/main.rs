@@ -1,8 +1,9 @@
-//! `both_ways` and `apart_from`, through the planner's public interface.
+//! `both_ways`, `apart_from` and several listeners, through the planner's public interface.
 
 mod apart;
 mod both_ways;
 mod reverse;
+mod trees;
 
 use std::collections::BTreeSet;
 
@@ -52,8 +53,13 @@ fn file(flows: &[impl AsRef<str>]) -> Source {
         };
         let usual = [("rate", "rate='75Mbps'"), ("max_packet", "max_packet='1000B'")];
         let usual = usual.iter().filter(|it| !flow.contains(&format!(" {}=", it.0))).map(|it| it.1);
+        let to = if to.contains(',') {
+            format!("{:?}", Vec::from_iter(to.split(',')))
+        } else {
+            format!("'{to}'")
+        };
         let keys = keys.iter().copied().chain(usual).collect::<Vec<_>>().join("\n");
-        format!("[[flow]]\nname='{name}'\nfrom='{from}'\nto='{to}'\n{keys}\n")
+        format!("[[flow]]\nname='{name}'\nfrom='{from}'\nto={to}\n{keys}\n")
     };
     let tables: String = flows.iter().map(|flow| table(flow.as_ref())).collect();
     Source::new("flows", &format!("version = 1\n{tables}"))
