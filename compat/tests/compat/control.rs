@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use crate::forwarding::{assert_all_carried, send, socket};
+use crate::forwarding::{assert_all_carried, bound, send, socket};
 use crate::json::{assert_kept, items, named};
 use crate::lab::{Lab, PATIENCE, ROUTERS};
 use crate::programs::Age::{self, New, Old};
@@ -157,4 +157,37 @@ fn answers_and_metrics_keep_all_that_they_had() {
         let gone = Vec::from_iter(old_series.difference(&series));
         assert!(gone.is_empty(), "the {age:?} ldnctl lacks {gone:?}");
     }
+}
+
+#[test]
+fn a_tree_is_refused_where_an_old_router_would_have_to_know_it_and_crosses_one_that_need_not() {
+    let lab = Lab::up();
+    let ldnctl = |age, arguments: &str| lab.ldnctl(age, "r1", arguments);
+    let flow = "name,from,to,out_port,destination,period,max_packet\ntree,r1,r4,to-h2|to-h4,239.1.1.1,1ms,99B\n";
+    std::fs::write(lab.folder().join("tree.csv"), flow).unwrap();
+    text(&mut ldnctl(New, "amend plan.json --add tree.csv --output tree.json"));
+    let held = || ROUTERS.map(|it| items(&lab.ask(it, "part_list")["parts"]).len());
+    for old in ["r4", "r1"] {
+        let (before, output) = (held(), ldnctl(New, "apply tree.json").output().unwrap());
+        let said = String::from_utf8(output.stderr).unwrap();
+        assert!(said.contains(&format!("{old} runs a release that has no multicast")), "{said}");
+        assert!(said.contains("nothing was changed") && held() == before);
+        lab.upgrade(&[old]);
+    }
+    let refusal = ldnctl(Old, "apply tree.json").output().unwrap().stderr;
+    assert!(String::from_utf8(refusal).unwrap().contains("format version 2"));
+    text(&mut ldnctl(New, "apply tree.json"));
+
+    let group = "239.1.1.1".parse().unwrap();
+    let members = [("h2", 1), ("h4", 3)].map(|(host, subnet)| {
+        let member = bound(&lab, host, "239.1.1.1".into(), 6_000);
+        member.join_multicast_v4(&group, &[198, 18, subnet, 2].into()).map(|()| member).unwrap()
+    });
+    let sender = socket(&lab, "h1", 0);
+    sender.set_multicast_ttl_v4(9).and_then(|()| sender.send_to(b"both", (group, 6_000))).unwrap();
+    for member in members {
+        member.set_read_timeout(Some(PATIENCE)).unwrap();
+        assert_eq!(member.recv(&mut [0; 9]).unwrap(), 4);
+    }
+    assert!(text(&mut ldnctl(Old, "flow list")).contains("tree"));
 }

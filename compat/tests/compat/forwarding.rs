@@ -19,6 +19,10 @@ const PACKETS: u64 = 50;
 /// A socket in a host, which has the address that the lab gives it.
 pub fn socket(lab: &Lab, host: &str, port: u16) -> UdpSocket {
     let address = format!("198.18.{}.2", host[1..].parse::<u8>().unwrap() - 1);
+    bound(lab, host, address, port)
+}
+
+pub fn bound(lab: &Lab, host: &str, address: String, port: u16) -> UdpSocket {
     let namespace = File::open(format!("/run/netns/{}", lab.namespace(host))).unwrap();
     let opening = std::thread::spawn(move || {
         setns(namespace, CloneFlags::CLONE_NEWNET).unwrap();

@@ -6,7 +6,7 @@ use ldn_api::admission::Claim;
 use ldn_api::bounds;
 use ldn_api::config::{ClockMode, Role};
 use ldn_api::control::{MoreStatus, PortStatus};
-use ldn_api::flow::{Flow, Slot, stack_words};
+use ldn_api::flow::{Branch, Flow, Slot};
 use ldn_api::net::LinkLabel;
 use ldn_api::part::{Link, Part};
 use ldn_api::units::{Bytes, Nanos, Rate, grouped};
@@ -164,7 +164,20 @@ impl<'a> Fabric<'a> {
         ports.collect()
     }
 
-    /// What a planned flow takes, as the planner counts it, path by path.
+    /// The same for all branches of a flow, each with its replica.
+    fn branches(&self, ingress: &str, flow: &Flow) -> Vec<(usize, u8, Branch)> {
+        // By depth, the router that has the next port.
+        let mut routers = vec![Some(ingress)];
+        let follow = |(replica, branch): (u8, Branch)| {
+            routers.truncate(branch.depth + 1);
+            let port = routers[branch.depth].and_then(|it| self.by_label.get(&(it, branch.link)));
+            routers.push(port.and_then(|&port| self.ports[port].peer));
+            Some((*port?, replica, branch))
+        };
+        flow.branches().into_iter().filter_map(follow).collect()
+    }
+
+    /// What a planned flow takes, as the planner counts it, port by port.
     pub fn version<'v>(
         &self,
         (router, flow): (&'v str, &'v Flow),
@@ -173,25 +186,31 @@ impl<'a> Fabric<'a> {
         let shaping = flow.shaping(self.cycle, self.live[router].status.clock_tolerance_ppm);
         let shaping = shaping
             .map_err(|fault| format!("flow {:?} on {router}: {}", flow.name, fault.message))?;
-        let is_held =
-            flow.service.as_ref().is_some_and(|it| it.constant_latency || !it.replicas.is_empty());
-        let mut uses: Vec<Use> = Vec::new();
-        for path in flow.paths() {
-            let (mut after, mut slot) = ([Nanos(0); 2], shaping.slot);
-            for port in self.trace(router, path) {
-                let bytes = match self.ports[port].status.role {
-                    Role::Core => flow.bytes_on(&shaping, path).0,
-                    // Only one copy leaves, in whichever cycle its sink lets it.
-                    Role::Edge if uses.iter().any(|it| it.port == port) => 0,
-                    Role::Edge => {
-                        slot = if is_held { Slot::ALL } else { slot };
-                        flow.bytes_at_exit(&shaping, self.cycle).0
-                    }
-                };
-                uses.push(Use { port, bytes, slot, after });
-                after = [0, 1].map(|side| after[side] + timings[port].latency[side]);
-                slot = timings[port].shift.map_or(Slot::ALL, |shift| slot.shifted(shift));
-            }
+        let is_constant = flow.service.as_ref().is_some_and(|it| it.constant_latency);
+        let listeners = Vec::from_iter(flow.listeners());
+        // By depth, when and in which slot the next port is reached.
+        let (mut uses, mut reached) = (Vec::<Use>::new(), vec![([Nanos(0); 2], shaping.slot)]);
+        for (port, replica, branch @ Branch { depth, .. }) in self.branches(router, flow) {
+            reached.truncate(depth + 1);
+            let ((after, mut slot), paths) = (reached[depth], &listeners[branch.path].paths);
+            let bytes = match self.ports[port].status.role {
+                Role::Core if listeners.len() == 1 => {
+                    flow.bytes_on(&shaping, &paths[usize::from(replica)]).0
+                }
+                Role::Core => shaping.envelope.reservation(shaping.per_cycle, branch.words()).0,
+                // Only one copy leaves, in whichever cycle its sink lets it.
+                Role::Edge if replica > 0 && uses.iter().any(|it| it.port == port) => 0,
+                Role::Edge => {
+                    slot = if is_constant || paths.len() > 1 { Slot::ALL } else { slot };
+                    flow.bytes_at_exit(&shaping, self.cycle).0
+                }
+            };
+            uses.push(Use { port, depth, bytes, slot, after });
+            let Timing { latency, shift } = timings[port];
+            reached.push((
+                [0, 1].map(|side| after[side] + latency[side]),
+                shift.map_or(Slot::ALL, |shift| slot.shifted(shift)),
+            ));
         }
         Ok(Version { router, flow, uses })
     }
@@ -214,12 +233,13 @@ impl<'a> Fabric<'a> {
             if self.live.get(ingress).is_some_and(|it| it.holdings.flows.get(name) == Some(flow)) {
                 continue;
             }
-            for (labels, path) in flow.paths().zip(paths) {
-                let checked = self.check_path(model, flow, self.trace(ingress, labels), path);
-                checked.map_err(|cause| {
-                    format!("flow {name:?}: {cause}; run `ldnctl discover` and plan again")
-                })?;
-            }
+            let mut ways = flow.listeners().flat_map(|listener| listener.paths).zip(paths);
+            let checked = ways.try_for_each(|(labels, path)| {
+                self.check_path(model, flow, self.trace(ingress, &labels), path)
+            });
+            checked.and_then(|()| self.check_sizes(ingress, flow)).map_err(|cause| {
+                format!("flow {name:?}: {cause}; run `ldnctl discover` and plan again")
+            })?;
         }
         for (router, planned) in model.routers.iter().zip(planner.claims()) {
             let Some(live) = self.live.get(&router.name) else { continue };
@@ -259,6 +279,24 @@ impl<'a> Fabric<'a> {
         }
     }
 
+    fn check_sizes(&self, ingress: &str, flow: &Flow) -> Result<(), String> {
+        for (port, _, branch) in self.branches(ingress, flow).into_iter().filter(|it| !it.2.is_exit)
+        {
+            // A plain flow has a cycle label, and no label for a sink.
+            let words = if flow.service.is_some() { branch.words() } else { branch.entries };
+            let (size, status) =
+                (flow.max_packet.0 + bounds::LABEL_BYTES * words as u64, self.ports[port].status);
+            if status.up && size > status.mtu.into() {
+                return Err(format!(
+                    "{} has an MTU of {}, and its packets have {size} bytes",
+                    self.describe(port),
+                    status.mtu
+                ));
+            }
+        }
+        Ok(())
+    }
+
     fn check_path(
         &self,
         model: &Model,
@@ -270,18 +308,7 @@ impl<'a> Fabric<'a> {
             let peer = &*model.routers[model.channels[channel].to].name;
             let port = ports.get(step).map(|&port| &self.ports[port]);
             let port = port.filter(|port| port.is_heard && port.peer == Some(peer));
-            let port =
-                port.ok_or_else(|| format!("the routers do not have {}", model.describe(channel)))?;
-            let size = flow.max_packet.0
-                + bounds::LABEL_BYTES
-                    * stack_words(path.len() - step + 1, flow.service.is_some()) as u64;
-            if port.status.up && size > port.status.mtu.into() {
-                return Err(format!(
-                    "{} has an MTU of {}, and its packets have {size} bytes",
-                    model.describe(channel),
-                    port.status.mtu
-                ));
-            }
+            port.ok_or_else(|| format!("the routers do not have {}", model.describe(channel)))?;
         }
         let exit = ports
             .get(path.len())

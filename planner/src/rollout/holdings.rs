@@ -2,15 +2,15 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use ldn_api::flow::{Class, Flow, Match, Service, Slot};
+use ldn_api::flow::{Class, Flow, Listener, Service, Slot};
 use ldn_api::net::{LinkLabel, Prefix};
 use ldn_api::part::{Part, Reservation, Sink, Topology};
 use ldn_api::units::Nanos;
 
-use super::{Routers, links};
+use super::{Routers, links, releases};
 use crate::Demand;
 use crate::admission::{Entry, Lower, Planner};
-use crate::model::{Model, Request, Route};
+use crate::model::{Model, Path, Request, Route};
 
 /// What one router has installed, or is to have.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -33,6 +33,14 @@ impl Holdings {
         self.parts.insert(part.key(), part);
     }
 
+    pub(super) fn sinks_of(&self, flow: &str) -> impl Iterator<Item = &Sink> + use<'_> {
+        // A key goes on with a tab, or ends with the name.
+        let keys = format!("sink {flow}")..format!("sink {flow}\n");
+        self.parts
+            .range(keys)
+            .filter_map(|(_, part)| if let Part::Sink(sink) = part { Some(sink) } else { None })
+    }
+
     fn sinks(&self) -> impl Iterator<Item = &Sink> {
         self.parts
             .values()
@@ -41,21 +49,21 @@ impl Holdings {
 }
 
 /// One gateway's service labels, or a network's labels of the rate class. A flow keeps the one that it has, and none is taken over.
-struct Labels<'a> {
-    kept: BTreeMap<&'a str, u16>,
+struct Labels<K> {
+    kept: BTreeMap<K, u16>,
     taken: HashSet<u16>,
     unused: std::ops::RangeInclusive<u16>,
 }
 
-impl<'a> Labels<'a> {
-    fn new(installed: impl Iterator<Item = (&'a str, u16)>) -> Self {
+impl<K: Ord> Labels<K> {
+    fn new(installed: impl Iterator<Item = (K, u16)>) -> Self {
         let kept: BTreeMap<_, _> = installed.collect();
         Self { taken: kept.values().copied().collect(), kept, unused: 1..=u16::MAX }
     }
 
-    fn get(&mut self, flow: &str) -> Option<u16> {
+    fn get(&mut self, owner: K) -> Option<u16> {
         self.kept
-            .get(flow)
+            .get(&owner)
             .copied()
             .or_else(|| self.unused.find(|label| !self.taken.contains(label)))
     }
@@ -63,28 +71,45 @@ impl<'a> Labels<'a> {
 
 impl Planner {
     /// What each router must hold, with the labels of what is `installed` kept as they are.
-    pub fn holdings(&self, installed: &Routers<Holdings>) -> Result<Routers<Holdings>, String> {
+    pub fn holdings<'a>(
+        &'a self,
+        installed: &'a Routers<Holdings>,
+    ) -> Result<Routers<Holdings>, String> {
         let model = &self.model;
         if model.overhead.is_some() {
             return Err("this plan counts no real framing or labels, so routers cannot keep it; plan again without --overhead".into());
         }
         let mut wanted = vec![Holdings::default(); model.routers.len()];
         let sinks = |name: &String| installed.get(name).into_iter().flat_map(Holdings::sinks);
-        let mut labels: Vec<Labels> = model
-            .routers
-            .iter()
-            .map(|it| Labels::new(sinks(&it.name).map(|sink| (&*sink.name, sink.label))))
-            .collect();
+        let owned = |sink: &'a Sink| ((&*sink.name, &*sink.port), sink.label);
+        let mut labels =
+            Vec::from_iter(model.routers.iter().map(|it| Labels::new(sinks(&it.name).map(owned))));
         for entry @ Entry { demand, request, route } in self.entries.iter().flatten() {
             let Ok(route) = route else { continue };
             let refuse = |cause: String| format!("flow {:?}: {cause}", demand.name);
-            let label = request.is_served.then(|| labels[request.to].get(&demand.name));
-            let label = label.map(|it| {
-                it.ok_or_else(|| refuse(format!("{} has no service label left", demand.to)))
-            });
-            let (flow, sink) = self.declare(entry, route, label.transpose()?).map_err(refuse)?;
+            let mut listeners = Vec::new();
+            for (alone, paths) in request.each(&route.paths).filter(|_| request.is_served) {
+                let (router, mut sink) =
+                    (&model.routers[alone.to].name, self.sink(entry, route, (alone, paths)));
+                let port = alone.exit.and_then(|exit| model.channels[exit].name.as_deref());
+                let label = labels[alone.to].get((&demand.name, port.unwrap_or_default()));
+                sink.label =
+                    label.ok_or_else(|| refuse(format!("{router} has no service label left")))?;
+                // A sink keeps its key, so that it can stay while others come and go.
+                let mut old =
+                    installed.get(router).into_iter().flat_map(|it| it.sinks_of(&demand.name));
+                sink.multicast =
+                    old.find(|it| it.port == sink.port).map_or(sink.multicast, |it| it.multicast);
+                let mut listener = Listener::default();
+                listener.label = sink.label;
+                listener.part = route.tree.as_ref().map_or(0, |tree| tree.parts[listeners.len()]);
+                let paths = paths.iter().map(|path| self.labels(alone, path));
+                listener.paths = paths.collect::<Result<_, _>>().map_err(refuse)?;
+                listeners.push(listener);
+                wanted[alone.to].put(Part::Sink(sink));
+            }
+            let flow = self.declare(entry, route, listeners).map_err(refuse)?;
             wanted[request.from].flows.insert(flow.name.clone(), flow);
-            wanted[request.to].parts.extend(sink.map(Part::Sink).map(|part| (part.key(), part)));
         }
         self.add_lower(installed, &mut wanted)?;
         // Slots mean nothing without the shifts.
@@ -102,7 +127,16 @@ impl Planner {
         revision: impl Fn(&str) -> u32,
     ) -> Result<Routers<Holdings>, String> {
         let (model, mut wanted) = (&self.model, self.holdings(installed)?);
-        self.accepted().try_for_each(|(demand, _)| check_gateways(demand, &revision))?;
+        self.check_releases(&revision)?;
+        for (_, holdings) in
+            wanted.iter_mut().filter(|(name, _)| revision(name) < releases::MULTICAST)
+        {
+            for part in holdings.parts.values_mut() {
+                if let Part::Sink(sink) = part {
+                    sink.delivers = None;
+                }
+            }
+        }
         if model.aligned {
             wanted.keys().try_for_each(|name| links::check_revision(name, revision(name)))?;
             return Ok(wanted);
@@ -130,7 +164,7 @@ impl Planner {
     /// By egress gateway, the edge port and the destination of each accepted IP flow.
     pub fn destinations(&self) -> Routers<Vec<(LinkLabel, Prefix)>> {
         let mut all = Routers::<Vec<_>>::new();
-        for (demand, request) in self.accepted() {
+        for (demand, request) in self.accepted().filter(|(demand, _)| !demand.is_for_group()) {
             let label = request.exit.map(|exit| self.model.channels[exit].label);
             let destination = demand.matches.as_ref().and_then(|it| it.destination);
             all.entry(demand.to.clone()).or_default().extend(label.zip(destination));
@@ -158,7 +192,7 @@ impl Planner {
             let mut flow = self.flow(demand, request, &carried.path).map_err(refuse)?;
             let class = if demand.class == crate::Class::Rate {
                 let label = labels
-                    .get(&demand.name)
+                    .get(&*demand.name)
                     .ok_or_else(|| refuse("the rate class has no label left".into()))?;
                 for (channel, rate) in lower.reservations() {
                     let mut it = Reservation::default();
@@ -190,76 +224,77 @@ impl Planner {
         let matches = demand.packets().ok_or(
             "it does not say which packets are its own; give it a destination, and plan again",
         )?;
-        let exit = request.exit.filter(|&exit| self.model.channels[exit].name.is_some());
-        let exit = exit.ok_or_else(|| {
-            format!(
-                "the network names no edge port of {}; plan on a file from `ldnctl discover`",
-                demand.to
-            )
-        })?;
         let mut flow = Flow::default();
         flow.name.clone_from(&demand.name);
         flow.matches.clone_from(matches);
         (flow.rate, flow.burst, flow.patience) = (demand.rate, demand.burst, demand.patience);
         (flow.max_packet, flow.min_packet, flow.managed) =
             (demand.max_packet, demand.min_packet, true);
-        flow.path = path.iter().chain([&exit]).map(|&it| self.model.channels[it].label).collect();
+        flow.path = self.labels(request, path)?;
         Ok(flow)
     }
 
+    /// The out-ports of a path, and then the edge port.
+    fn labels(&self, request: &Request, path: &[usize]) -> Result<Vec<LinkLabel>, String> {
+        let Model { channels, routers, .. } = &self.model;
+        let exit = request.exit.filter(|&exit| channels[exit].name.is_some()).ok_or_else(|| {
+            format!(
+                "the network names no edge port of {}; plan on a file from `ldnctl discover`",
+                routers[request.to].name
+            )
+        })?;
+        Ok(path.iter().chain([&exit]).map(|&it| channels[it].label).collect())
+    }
+
+    /// A flow without a service has no `listeners`.
     fn declare(
         &self,
-        entry: &Entry,
+        Entry { demand, request, .. }: &Entry,
         route: &Route,
-        label: Option<u16>,
-    ) -> Result<(Flow, Option<Sink>), String> {
-        let (model, Entry { demand, request, .. }) = (&self.model, entry);
+        mut listeners: Vec<Listener>,
+    ) -> Result<Flow, String> {
         let mut flow = self.flow(demand, request, &route.paths[0])?;
         flow.per_cycle = Some(route.per_cycle);
         if route.slot != Slot::ALL {
             (flow.every, flow.slot) = (Some(route.slot.every), Some(route.slot.slot));
         }
-        let Some(label) = label else { return Ok((flow, None)) };
-
-        let mut service = Service::default();
-        (service.label, service.constant_latency) = (label, request.is_constant);
-        service.replicas = route.paths[1..]
-            .iter()
-            .map(|path| Ok(self.flow(demand, request, path)?.path))
-            .collect::<Result<_, String>>()?;
-        let port =
-            request.exit.and_then(|exit| model.channels[exit].name.clone()).unwrap_or_default();
-        flow.service = Some(Box::new(service));
-        let (shaping, links) = request.delays(model, route);
-        let mut sink = Sink::default();
-        (sink.name, sink.label, sink.port) = (demand.name.clone(), label, port);
-        (sink.members, sink.per_cycle) = (route.paths.len() as u8, route.per_cycle);
-        (sink.max_packet, sink.min_packet) = (demand.max_packet, request.envelope.min_packet);
-        sink.due = links + if request.is_constant { shaping } else { Nanos(0) };
-        // What waits for the slower direction of its pair needs room in the sink's window too.
-        let held = Nanos(links.0 - model.slowest(&route.paths).0);
-        sink.spread = model.spread(&route.paths) + held;
-        sink.constant_latency = request.is_constant;
-        (sink.ethernet, sink.out_vlan) = (flow.matches.is_ethernet(), demand.out_vlan);
-        Ok((flow, Some(sink)))
+        if !listeners.is_empty() {
+            let (mut first, mut service) = (listeners.remove(0), Service::default());
+            (service.label, service.replicas) = (first.label, first.paths.split_off(1));
+            (service.constant_latency, service.keep_ttl) = (request.is_constant, demand.keep_ttl);
+            service.listeners = listeners;
+            flow.service = Some(Box::new(service));
+        }
+        Ok(flow)
     }
-}
 
-/// Refuses a flow that asks more of a gateway than its release can do.
-fn check_gateways(demand: &Demand, revision: impl Fn(&str) -> u32) -> Result<(), String> {
-    let [from, to] = [&demand.from, &demand.to];
-    let of_tags = demand.out_vlan.map_or(0, |_| 3);
-    let needs = [
-        (from, demand.packets().map_or(0, Match::revision), "no vlan, spi or flow_label for IP"),
-        (from, of_tags, "no out_vlan"),
-        (to, of_tags, "no out_vlan"),
-    ];
-    match needs.into_iter().find(|(router, needed, _)| *needed > 0 && revision(router) < *needed) {
-        Some((router, _, lack)) => Err(format!(
-            "flow {:?}: {router} runs a release that has {lack}; upgrade it, or remove the key",
-            demand.name
-        )),
-        None => Ok(()),
+    /// One listener's, but for its label.
+    fn sink(
+        &self,
+        Entry { demand, request, .. }: &Entry,
+        route: &Route,
+        (alone, paths): (&Request, &[Path]),
+    ) -> Sink {
+        let (model, mut sink) = (&self.model, Sink::default());
+        sink.name.clone_from(&demand.name);
+        sink.port =
+            alone.exit.and_then(|exit| model.channels[exit].name.clone()).unwrap_or_default();
+        (sink.members, sink.per_cycle) = (paths.len() as u8, route.per_cycle);
+        (sink.max_packet, sink.min_packet) = (demand.max_packet, request.envelope.min_packet);
+        let ((shaping, slowest), own) = (request.delays(model, route), model.slowest(paths));
+        // What waits for a slower listener or direction needs room in the sink's window too.
+        let held = Nanos(if request.is_constant { slowest.0 - own.0 } else { 0 });
+        sink.due = if request.is_constant { slowest + shaping } else { own };
+        (sink.spread, sink.constant_latency) = (model.spread(paths) + held, request.is_constant);
+        (sink.ethernet, sink.out_vlan) = (demand.is_ethernet(), demand.out_vlan);
+        (sink.keep_ttl, sink.multicast) = (demand.keep_ttl, request.is_tree());
+        sink.delivers = demand.packets().filter(|_| demand.is_bridged()).map(|packets| {
+            let mut leaving = packets.canonical();
+            (leaving.in_port, leaving.vlan) =
+                (None, demand.out_vlan.or(packets.vlan.filter(|_| sink.ethernet)));
+            Box::new(leaving)
+        });
+        sink
     }
 }
 

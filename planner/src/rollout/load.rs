@@ -8,6 +8,8 @@ use ldn_api::units::Nanos;
 #[derive(Clone, Copy)]
 pub struct Use {
     pub port: usize,
+    /// The ports before it. The last of those is that of the last use with a lower depth.
+    pub depth: usize,
     pub bytes: u64,
     pub slot: Slot,
     pub after: [Nanos; 2],

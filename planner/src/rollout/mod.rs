@@ -4,6 +4,7 @@ mod fabric;
 mod holdings;
 mod links;
 mod load;
+mod releases;
 mod shifts;
 mod steps;
 #[cfg(test)]

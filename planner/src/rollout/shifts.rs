@@ -69,24 +69,23 @@ impl Convoy {
 
 /// By port, the flows whose slots there depend on a changing link.
 fn movers(
-    fabric: &Fabric,
     flows: &[&Version],
     [old, new]: [&[Timing]; 2],
 ) -> BTreeMap<usize, BTreeMap<Way, Members>> {
     let mut movers: BTreeMap<usize, BTreeMap<Way, Members>> = BTreeMap::new();
     for (index, version) in flows.iter().enumerate().filter(|(_, it)| it.has_slot()) {
-        let mut uses = version.uses.iter();
-        for path in version.flow.paths() {
-            let mut way = Way::new();
-            for taken in uses.by_ref().take(fabric.trace(version.router, path).len()) {
-                let port = taken.port;
-                if !way.is_empty() && taken.slot != Slot::ALL {
-                    let members = movers.entry(port).or_default().entry(way.clone()).or_default();
-                    members.push((index, taken.bytes, taken.slot));
-                }
-                way.iter_mut().for_each(|(_, since)| *since += old[port].shift.unwrap_or(0));
-                way.extend((old[port].shift != new[port].shift).then_some((port, 0)));
+        // By depth, the way to the next port.
+        let mut ways = vec![Way::new()];
+        for taken in &version.uses {
+            ways.truncate(taken.depth + 1);
+            let (port, mut way) = (taken.port, ways[taken.depth].clone());
+            if !way.is_empty() && taken.slot != Slot::ALL {
+                let members = movers.entry(port).or_default().entry(way.clone()).or_default();
+                members.push((index, taken.bytes, taken.slot));
             }
+            way.iter_mut().for_each(|(_, since)| *since += old[port].shift.unwrap_or(0));
+            way.extend((old[port].shift != new[port].shift).then_some((port, 0)));
+            ways.push(way);
         }
     }
     movers
@@ -100,8 +99,7 @@ pub fn in_the_way(
     timings: [&[Timing]; 2],
     will_change: impl Fn(&Version) -> bool,
 ) -> Result<BTreeSet<usize>, String> {
-    let (movers, budgets, mut gone) =
-        (movers(fabric, flows, timings), fabric.budgets(), BTreeSet::new());
+    let (movers, budgets, mut gone) = (movers(flows, timings), fabric.budgets(), BTreeSet::new());
     if movers.is_empty() {
         return Ok(gone);
     }

@@ -185,12 +185,8 @@ impl Sequencer<'_> {
     fn wait_for(&mut self, version: &Version) {
         let furthest = version.uses.iter().map(|it| it.after[1]).max().unwrap_or_default();
         let sinks = self.fabric.live.values().filter(|_| version.flow.service.is_some());
-        let held = sinks.filter_map(|it| {
-            match it.holdings.parts.get(&format!("sink {}", version.flow.name))? {
-                Part::Sink(sink) => Some(sink.due),
-                _ => None,
-            }
-        });
+        let held =
+            sinks.flat_map(|it| it.holdings.sinks_of(&version.flow.name)).map(|sink| sink.due);
         let furthest = match version.flow.class.as_deref() {
             Some(Class::Rate { bound: time, .. } | Class::Deadline { budget: time, .. }) => *time,
             _ => furthest,
