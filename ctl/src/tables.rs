@@ -190,6 +190,8 @@ pub fn flows(Flows { flows }: Flows) -> String {
                 format!("any within {budget}")
             } else if flow.path.is_empty() {
                 "routed".into()
+            } else if let count @ 2.. = flow.listeners().count() {
+                format!("a tree to {count} listeners")
             } else {
                 joined(flow.paths().map(|path| joined(path.iter().map(|link| link.0), ",")), " | ")
             },

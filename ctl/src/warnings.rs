@@ -1,7 +1,9 @@
 //! What a router's counters say is amiss, and what would mend it.
 
 use ldn_api::config::ClockMode;
-use ldn_api::control::{Alignment, FlowStatus, FullStatus, SlowLink, Stranger, UnusedPort};
+use ldn_api::control::{
+    Alignment, FlowStatus, FullStatus, Loop, SlowLink, Stranger, Unjoined, UnusedPort,
+};
 use ldn_api::flow::Class;
 use ldn_api::units::{Rate, grouped};
 use serde::Serialize;
@@ -13,8 +15,8 @@ const MOST_SHOWN: usize = 20;
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Warning {
-    /// `idle`, `excess`, `policed`, `oversize`, `tagged`, `unused_port`, `slow_link`, `unaligned`,
-    /// `stranger` or `unchecked`.
+    /// `idle`, `excess`, `policed`, `oversize`, `tagged`, `low_ttl`, `loop`, `unjoined`, `unused_port`,
+    /// `slow_link`, `unaligned`, `stranger` or `unchecked`.
     pub kind: &'static str,
     /// The flow or the port.
     pub name: String,
@@ -36,6 +38,8 @@ pub fn of_router(status: &FullStatus, flows: &[FlowStatus]) -> Vec<Warning> {
         .chain(status.more.alignments.iter().filter_map(|it| unaligned(status.clock.mode, it)))
         .chain(status.more.strangers.iter().map(stranger))
         .chain(status.more.unused_ports.iter().map(unused_port))
+        .chain(status.more.loops.iter().map(looping))
+        .chain(status.more.unjoined.iter().map(unjoined))
         .chain(unchecked)
         .chain(of_flows(flows))
         .collect()
@@ -50,7 +54,7 @@ pub fn of_flows(flows: &[FlowStatus]) -> Vec<Warning> {
 
 /// Whether any of its packets has been outside its declaration.
 pub fn has_strayed(FlowStatus { packets, .. }: &FlowStatus) -> bool {
-    packets.excess + packets.policed + packets.oversize + packets.tagged > 0
+    packets.excess + packets.policed + packets.oversize + packets.tagged + packets.low_ttl > 0
 }
 
 fn unused_port(UnusedPort { port, cause, .. }: &UnusedPort) -> Warning {
@@ -59,6 +63,19 @@ fn unused_port(UnusedPort { port, cause, .. }: &UnusedPort) -> Warning {
         name: port.clone(),
         message: format!("{port} is out of use: {cause}"),
     }
+}
+
+fn looping(Loop { flow, port, gateway, gateway_port, .. }: &Loop) -> Warning {
+    let message = format!(
+        "flow {flow:?} is not delivered on {port}, because {gateway} would take it in again from that LAN on {gateway_port}; remove the listener, or narrow the flow that enters there"
+    );
+    Warning { kind: "loop", name: flow.clone(), message }
+}
+
+fn unjoined(Unjoined { flow, cause, .. }: &Unjoined) -> Warning {
+    let message =
+        format!("flow {flow:?} has not joined its group, so a switch may withhold it: {cause}");
+    Warning { kind: "unjoined", name: flow.clone(), message }
 }
 
 fn slow_link(SlowLink { port, neighbour, latency_ns, planned_ns, .. }: &SlowLink) -> Warning {
@@ -108,7 +125,7 @@ fn with_room(rate: u64) -> Rate {
 fn of_flow(status @ FlowStatus { flow, packets, .. }: &FlowStatus) -> Vec<Warning> {
     let mut found = Vec::new();
     if packets.conforming == 0 && !has_strayed(status) {
-        let cure = match flow.matches.check_carried() {
+        let cure = match flow.check_carried() {
             Ok(()) if flow.matches.vlan > Some(0) => {
                 "check its sender, that its match fits, and with `ldnctl doctor` that no card hides its tags".into()
             }
@@ -139,7 +156,8 @@ fn of_flow(status @ FlowStatus { flow, packets, .. }: &FlowStatus) -> Vec<Warnin
         ));
     }
     if packets.largest_bytes > flow.max_packet.0 {
-        let fate = if flow.matches.is_ethernet() { "dropped" } else { "routed as best effort" };
+        let is_lost = flow.matches.is_ethernet() || flow.matches.group().is_some();
+        let fate = if is_lost { "dropped" } else { "routed as best effort" };
         let (count, largest) = (grouped(packets.oversize), packets.largest_bytes);
         found.push((
             "oversize",
@@ -152,6 +170,15 @@ fn of_flow(status @ FlowStatus { flow, packets, .. }: &FlowStatus) -> Vec<Warnin
             format!(
                 "would match packets but for their VLAN tag ({} left to the kernel); give the flow their vlan, or if they have two tags declare an Ethernet flow",
                 grouped(packets.tagged)
+            ),
+        ));
+    }
+    if packets.low_ttl > 0 {
+        found.push((
+            "low_ttl",
+            format!(
+                "sends packets whose TTL runs out on the way ({}); give the flow keep_ttl = true, or raise the sender's TTL",
+                grouped(packets.low_ttl)
             ),
         ));
     }
@@ -192,7 +219,7 @@ mod tests {
     #[test]
     fn each_kind_of_trouble_comes_with_the_declaration_that_would_cover_it() {
         assert_eq!(warned(|it| it.conforming = 1), []);
-        let cases: [(fn(&mut FlowTraffic), _, _); 5] = [
+        let cases: [(fn(&mut FlowTraffic), _, _); 6] = [
             (|_| {}, "idle", "flow \"sv\" has seen no packet"),
             (|it| (it.excess, it.needed_burst_bytes) = (9, 121), "excess", "burst = \"240B\""),
             (
@@ -205,6 +232,7 @@ mod tests {
             ),
             (|it| (it.oversize, it.largest_bytes) = (1, 400), "oversize", "max_packet = \"400B\""),
             (|it| it.tagged = 1_200, "tagged", "1,200 left to the kernel"),
+            (|it| it.low_ttl = 3, "low_ttl", "keep_ttl = true"),
         ];
         for (count, kind, text) in cases {
             let found = warned(count);

@@ -237,7 +237,7 @@ fn note_gaps(network: &Network, demands: &[Demand], given: &PlanArguments) {
     let bare: std::collections::HashSet<&String> = bare.collect();
     if given.edge_rate.is_none()
         && given.overhead.is_none()
-        && demands.iter().any(|it| bare.contains(&it.to))
+        && demands.iter().flat_map(Demand::listeners).any(|it| bare.contains(&it.to))
     {
         note(
             "flows end at routers that list no edge port, so room there is not checked; --edge-rate gives them one",

@@ -43,6 +43,10 @@ pub fn html(planner: &Planner, plan: &Plan) -> Result<String> {
         }
     }
     page.table("Accepted flows", &header, accepted);
+    let listeners: Vec<Vec<String>> = summary::listeners(plan).map(Vec::from).collect();
+    if !listeners.is_empty() {
+        page.table("Listeners", &["Flow", "Listener", "Latency", "Jitter", "Path"], listeners);
+    }
     let apart: Vec<Vec<String>> = summary::apart(plan).map(Vec::from).collect();
     if !apart.is_empty() {
         page.table(

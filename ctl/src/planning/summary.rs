@@ -2,7 +2,7 @@
 
 use ldn_api::units::{Rate, grouped};
 use ldn_host::terminal::table;
-use ldn_planner::plan::{PlannedFlow, Promise};
+use ldn_planner::plan::{PlannedFlow, Promise, Way};
 use ldn_planner::{Plan, Planner, import};
 
 /// The rows of each list that a terminal gets.
@@ -17,8 +17,41 @@ pub fn percent(part: u64, whole: u64) -> String {
     )
 }
 
+fn ways<'a>(ways: impl Iterator<Item = &'a Way>) -> String {
+    ways.map(|way| way.path.join(" > ")).collect::<Vec<_>>().join(" | ")
+}
+
 fn paths(promise: &Promise) -> String {
-    promise.ways().map(|way| way.path.join(" > ")).collect::<Vec<_>>().join(" | ")
+    match promise.listeners.len() {
+        0 => ways(promise.ways()),
+        count => format!("a tree to {count} listeners"),
+    }
+}
+
+const LISTENERS: [&str; 5] = ["FLOW", "LISTENER", "LATENCY", "JITTER", "PATH"];
+
+/// Each listener of the flows that have several.
+pub fn listeners(plan: &Plan) -> impl Iterator<Item = [String; 5]> {
+    plan.flows.iter().flat_map(|flow| {
+        let all = flow.promise.iter().flat_map(|it| &it.listeners);
+        let is_split = all.clone().any(|it| it.part > 0);
+        all.map(move |it| {
+            let [latency, jitter] =
+                [it.latency_bound_ns, it.jitter_bound_ns].map(|time| format!("{time:.1}"));
+            let part = if is_split {
+                format!(" (in copy {})", u16::from(it.part) + 1)
+            } else {
+                String::new()
+            };
+            [
+                flow.demand.name.clone(),
+                it.listener.to_string(),
+                latency,
+                jitter,
+                ways(it.ways()) + &part,
+            ]
+        })
+    })
 }
 
 fn reserved(promise: &Promise) -> String {
@@ -129,6 +162,7 @@ pub fn render(planner: &Planner, plan: &Plan) -> String {
     let parts = [
         Some(head),
         flows,
+        list(LISTENERS, listeners(plan)),
         list(["REPLICAS OF", "SHARE THE LINKS"], sharing),
         list(["FLOW", "APART FROM", "SHARED LINKS", "SHARED ROUTERS"], apart(plan)),
         list(["REFUSED", "BECAUSE"], refused),
@@ -143,6 +177,16 @@ pub fn csv(plan: &Plan) -> String {
         if plan.network.aligned || plan.assumptions.aligned { &["every", "slot"][..] } else { &[] };
     let is_any_apart = plan.flows.iter().any(|flow| flow.demand.apart_from.is_some());
     let last = if is_any_apart { &["links_in_common", "routers_in_common"][..] } else { &[] };
+    let has_trees = plan.flows.iter().any(|flow| !flow.demand.also_to.is_empty());
+    let of_trees = if has_trees { &["listener_bounds_ns", "listener_paths"][..] } else { &[] };
+    let each = |promise: Option<&Promise>| {
+        let all = || promise.iter().flat_map(|it| &it.listeners);
+        [
+            Vec::from_iter(all().map(|it| it.latency_bound_ns.0.to_string())),
+            all().map(|it| ways(it.ways())).collect(),
+        ]
+        .map(|cells| cells.join("; "))
+    };
     let row = |PlannedFlow { demand, accepted, promise, reason, .. }: &PlannedFlow| {
         let promised = promise.as_ref().map(|it| {
             let [latency, jitter, bytes] =
@@ -153,7 +197,7 @@ pub fn csv(plan: &Plan) -> String {
         let asked = [
             demand.name.clone(),
             demand.from.clone(),
-            demand.to.clone(),
+            Vec::from_iter(demand.listeners().map(|it| it.to)).join("; "),
             demand.rate.0.to_string(),
             accepted.to_string(),
         ];
@@ -163,10 +207,11 @@ pub fn csv(plan: &Plan) -> String {
             .chain([reason.clone().unwrap_or_default()])
             .chain(promise.as_ref().map(slot).unwrap_or_default().into_iter().take(more.len()))
             .chain(shared(promise.as_ref()).unwrap_or_default().into_iter().take(last.len()))
+            .chain(each(promise.as_ref()).into_iter().take(of_trees.len()))
             .collect()
     };
     import::csv_text(
-        [header.split(' ').chain([more, last].concat()).map(String::from).collect()]
+        [header.split(' ').chain([more, last, of_trees].concat()).map(String::from).collect()]
             .into_iter()
             .chain(plan.flows.iter().map(row)),
     )

@@ -82,13 +82,14 @@ const ALIGNMENT_GAUGES: [Reading<Alignment, Option<f64>>; 4] = [
         it.planned_shift.map(|shift| shift as f64)
     }),
 ];
-const FLOW_COUNTERS: [Reading<FlowTraffic, u64>; 6] = [
+const FLOW_COUNTERS: [Reading<FlowTraffic, u64>; 7] = [
     ("conforming", "Packets within a flow's envelope.", |it| it.conforming),
     ("excess", "Packets outside it, which were carried within its patience.", |it| it.excess),
     ("policed", "Packets outside it, which were dropped.", |it| it.policed),
     ("late", "Packets that excess delayed beyond their bound.", |it| it.late),
     ("oversize", "Packets larger than its max_packet.", |it| it.oversize),
     ("tagged", "Packets that would have matched but for a VLAN tag.", |it| it.tagged),
+    ("low_ttl", "Packets whose TTL was too low to reach every listener.", |it| it.low_ttl),
 ];
 const FLOW_NEEDS: [Reading<FlowTraffic, u64>; 3] = [
     ("burst_bytes", "The burst that would cover a flow at its declared rate.", |it| {

@@ -9,7 +9,7 @@ use ldn_api::flow::Flow;
 
 use super::way::{Router, Routers, Step};
 
-/// The deepest stack, and enough of the packet to tell it from its neighbours.
+/// The deepest stack of a path, and enough of the packet to tell it from its neighbours.
 const SNAP: u16 = 320;
 const PAUSE: Duration = Duration::from_millis(10);
 /// Each router's sightings that are kept. The packet is among the first.
@@ -65,12 +65,13 @@ pub fn one_packet(
     // Beyond the ingress an IP packet has no tag, and a router may be older.
     let mut carried = flow.clone().for_revision(0).matches;
     carried.vlan = carried.vlan.filter(|_| flow.matches.is_ethernet());
+    let tree = flow.branches().iter().map(|(_, branch)| 4 * branch.entries as u16).max();
     // The ingress last, so that whatever it sees, the others will.
     for (index, router) in routers.all.iter_mut().enumerate().rev() {
         let filter = CaptureFilter {
             flow: (index == 0).then(|| flow.name.clone()),
             matches: (index > 0).then(|| carried.clone()),
-            snap_bytes: Some(SNAP),
+            snap_bytes: Some(SNAP + tree.unwrap_or(0)),
             ..CaptureFilter::default()
         };
         router.remote.ask::<bool>(&Request::CaptureStart { filter: Box::new(filter) })?;

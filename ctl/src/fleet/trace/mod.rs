@@ -15,7 +15,7 @@ use ldn_api::flow::{Class, Slot};
 use ldn_api::units::Nanos;
 use ldn_host::terminal::table;
 use ldn_planner::Planner;
-use ldn_planner::plan::Promise;
+use ldn_planner::plan::{Delivery, Promise};
 use serde::Serialize;
 use way::{Routers, Step};
 
@@ -73,7 +73,7 @@ struct Trace {
     every: Option<u16>,
     #[serde(skip_serializing_if = "Option::is_none")]
     slot: Option<u16>,
-    /// One for each replica.
+    /// One for each replica, listener by listener.
     paths: Vec<Vec<Hop>>,
 }
 
@@ -82,7 +82,7 @@ fn expect(
     routers: &Routers,
     steps: &[Step],
     flow: &FlowStatus,
-    plan: Option<(&Planner, &Promise)>,
+    (plan, replicas): (Option<(&Planner, &Delivery)>, usize),
 ) -> Vec<Hop> {
     let cycle = routers.all[0].status.cycle_ns;
     let first =
@@ -119,9 +119,7 @@ fn expect(
         if routers.is_exit(step) && (flow.flow.service.is_some() || flow.flow.class.is_some()) {
             phase_bound = None;
             let service = flow.flow.service.as_ref();
-            slot.take_if(|_| {
-                service.is_some_and(|it| it.constant_latency || !it.replicas.is_empty())
-            });
+            slot.take_if(|_| replicas > 1 || service.is_some_and(|it| it.constant_latency));
             bound = match flow.flow.class.as_deref() {
                 Some(&Class::Rate { bound, .. } | &Class::Deadline { budget: bound, .. }) => {
                     Some(bound)
@@ -229,9 +227,14 @@ pub fn trace(socket: &Path, given: TraceArguments, json: bool) -> Result<String>
             given.flow, routers.all[0].status.name
         )
     })?;
-    let mut promise = planned.and_then(|flow| flow.promise);
-    let is_moved = |promise: &mut Promise| {
-        !flow.flow.path.is_empty() && !flow.flow.path.starts_with(&promise.way.labels)
+    let deliveries = planned.as_ref().map(|flow| flow.deliveries()).unwrap_or_default();
+    let (mut promise, listeners) =
+        (planned.and_then(|flow| flow.promise), Vec::from_iter(flow.flow.listeners()));
+    let is_moved = |_: &mut Promise| {
+        let mut pairs = listeners.iter().zip(&deliveries);
+        let is_same = listeners.len() == deliveries.len()
+            && pairs.all(|(own, planned)| own.paths[0].starts_with(&planned.way.labels));
+        !flow.flow.path.is_empty() && !is_same
     };
     if promise.take_if(is_moved).is_some() {
         note(
@@ -248,7 +251,8 @@ pub fn trace(socket: &Path, given: TraceArguments, json: bool) -> Result<String>
             "the flow is not in the plan's slot, so the bounds are the routers' own; apply the plan",
         );
     }
-    let ways = flow.flow.paths().map(|labels| routers.walk(&flow.flow, labels));
+    let ways =
+        listeners.iter().flat_map(|it| &it.paths).map(|labels| routers.walk(&flow.flow, labels));
     let ways = ways.collect::<Result<Vec<_>>>()?;
     let passages = follow::one_packet(&mut routers, &flow.flow, &ways, given.wait.into())?;
     if passages.iter().all(Vec::is_empty) {
@@ -257,8 +261,12 @@ pub fn trace(socket: &Path, given: TraceArguments, json: bool) -> Result<String>
             given.wait
         ));
     }
-    let paths = ways.iter().zip(&passages).map(|(steps, passages)| {
-        let mut hops = expect(&routers, steps, &flow, planner.as_ref().zip(promise.as_ref()));
+    let promised = listeners.iter().enumerate().flat_map(|(at, listener)| {
+        let plan = planner.as_ref().zip(deliveries.get(at)).filter(|_| promise.is_some());
+        std::iter::repeat_n((plan, listener.paths.len()), listener.paths.len())
+    });
+    let paths = ways.iter().zip(&passages).zip(promised).map(|((steps, passages), promised)| {
+        let mut hops = expect(&routers, steps, &flow, promised);
         add_passages(&mut hops, passages, &routers, steps);
         hops
     });
