@@ -50,7 +50,7 @@ pub struct Declaration {
 }
 
 impl Declaration {
-    fn envelope(&self) -> Envelope {
+    pub fn envelope(&self) -> Envelope {
         let Self { rate, burst, max_packet, min_packet, .. } = *self;
         Envelope { rate, burst, max_packet, min_packet: min_packet.unwrap_or(max_packet) }
     }
@@ -76,7 +76,12 @@ fn rounded(value: f64, round: fn(f64) -> f64) -> u64 {
     (round(value / step) * step) as u64
 }
 
-fn rate(bytes_a_nanosecond: f64) -> Rate {
+/// The period to declare for a sender whose packets are so many nanoseconds apart.
+pub fn with_room(period: f64) -> Nanos {
+    Nanos(rounded(period / (1.0 + PERIOD_ROOM), f64::floor))
+}
+
+pub fn rate(bytes_a_nanosecond: f64) -> Rate {
     Rate(rounded(bytes_a_nanosecond * 8.0 * SECOND, f64::ceil)).max(SLOWEST)
 }
 
@@ -129,7 +134,7 @@ pub fn declare(stream: &Stream, kind: Kind) -> Result<Declaration, Reason> {
         let seen = charge_all(at(rate(packets * max_packet.0 as f64)));
         Declaration { burst: seen.burst.max(max_packet * GOOSE_BURST), ..seen }
     } else if has_rate {
-        let period = period(stream).map(|it| Nanos(rounded(it / (1.0 + PERIOD_ROOM), f64::floor)));
+        let period = period(stream).map(with_room);
         let periodic = period.and_then(|period| {
             let mut pacing = Pacing::default();
             pacing.period = Some(period);

@@ -8,6 +8,7 @@ use ldn_api::units::{Bytes, Nanos, grouped};
 use serde::Serialize;
 
 use super::declare::{Declaration, GOOSE_BURST, GOOSE_GAP, declare};
+use super::ends::Ends;
 use super::kind::{Kind, Names};
 use super::packet::Key;
 use super::reason::Reason;
@@ -20,29 +21,7 @@ const TRUSTED_PACKETS: u64 = 50;
 /// The streams that are named for each reason.
 const EXAMPLES: usize = 3;
 
-/// Where the flows enter and leave.
-#[derive(Clone, clap::Args, Serialize)]
-pub struct Ends {
-    /// The router at which the streams enter
-    #[arg(long, value_name = "ROUTER", value_parser = name)]
-    pub from: String,
-    /// The router at which they leave
-    #[arg(long, value_name = "ROUTER", value_parser = name)]
-    pub to: String,
-    /// The edge port on which they arrive [default: any]
-    #[arg(long, value_name = "PORT", value_parser = name)]
-    #[serde(skip)]
-    pub in_port: Option<String>,
-    /// The edge port by which they leave; needed if that router has several
-    #[arg(long, value_name = "PORT", value_parser = name)]
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub out_port: Option<String>,
-}
-
-fn name(text: &str) -> Result<String, &'static str> {
-    let is_fine = !text.is_empty() && !text.contains(char::is_control);
-    is_fine.then(|| text.into()).ok_or("a name is not empty, and has no control characters")
-}
+pub const KEEPS_TTL: &str = "its TTL is 1, with which no router forwards it, so it has keep_ttl; remove that if you raise the sender's TTL";
 
 #[derive(Serialize)]
 pub struct Seen {
@@ -63,7 +42,13 @@ pub struct Learned {
     pub matches: Match,
     #[serde(flatten)]
     pub declaration: Declaration,
-    pub seen: Seen,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub keep_ttl: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub apart_from: Option<String>,
+    /// Absent if it comes from a description.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub seen: Option<Seen>,
     pub too_short: bool,
     pub notes: Vec<String>,
 }
@@ -116,8 +101,22 @@ impl Learned {
         let too_short = seen.packets < TRUSTED_PACKETS
             || seen.duration_ns < TRUSTED_TIME
             || it.burst * 2 > charged;
-        let notes = notes(key, kind, stream, too_short);
-        Self { name, kind, ends: ends.clone(), matches, declaration: it, seen, too_short, notes }
+        let (ends, narrowed) = ends.of_stream(key.is_to_many());
+        let keep_ttl = stream.stays_on_link && !matches.is_ethernet();
+        let mut notes = notes(key, kind, stream, too_short);
+        notes.extend(narrowed.into_iter().chain(keep_ttl.then(|| KEEPS_TTL.into())));
+        Self {
+            name,
+            kind,
+            ends,
+            matches,
+            declaration: it,
+            keep_ttl,
+            apart_from: None,
+            seen: Some(seen),
+            too_short,
+            notes,
+        }
     }
 }
 
@@ -134,7 +133,7 @@ fn notes(key: Key, kind: Kind, stream: &Stream, too_short: bool) -> Vec<String> 
         (kind == Kind::Goose, &goose),
         (
             kind == Kind::Ptp,
-            "PTP needs a flow each way, and equal, steady delays; add constant_latency = true to both",
+            "PTP needs equal, steady delays both ways; declare one flow with both_ways and constant_latency",
         ),
         (
             kind == Kind::Tcp,
@@ -153,7 +152,7 @@ fn notes(key: Key, kind: Kind, stream: &Stream, too_short: bool) -> Vec<String> 
             "its packets are larger than the usual MTU; if the capturing host merged them, turn off its gro, gso and tso",
         ),
         (
-            is_ip && stream.passes_by,
+            is_ip && stream.passes_by && !key.is_to_many(),
             "its frames are for another machine; an IP flow takes only what is routed through its router, and --as-frames the rest",
         ),
         (

@@ -95,6 +95,7 @@ impl<'a> Frame<'a> {
             }
             (0x8847 | 0x8848, _) => Reason::Labelled,
             (0x88b5, _) if self.payload.starts_with(b"LDN") => Reason::Labelled,
+            (0x88b5, _) if self.payload.starts_with(b"LAN") => Reason::LinkControl,
             (..0x600, _) => Reason::Unmatchable,
             _ => return Ok(()),
         })
@@ -118,7 +119,7 @@ pub struct Ip<'a> {
     pub addresses: [IpAddr; 2],
     pub protocol: Protocol,
     pub length: usize,
-    ttl: u8,
+    pub ttl: u8,
     has_options: bool,
     is_fragment: bool,
     pub payload: &'a [u8],
@@ -181,15 +182,16 @@ impl<'a> Ip<'a> {
         let is_local = |address: &IpAddr| match address {
             _ if address.is_loopback() || address.is_unspecified() => true,
             IpAddr::V4(it) => it.is_link_local() || matches!(it.octets(), [224, 0, 0, _]),
-            IpAddr::V6(it) => it.is_unicast_link_local() || it.segments()[0] & 0xff0f == 0xff02,
+            IpAddr::V6(it) => {
+                it.is_unicast_link_local() || matches!(it.segments()[0] & 0xff0f, 0xff00..=0xff02)
+            }
         };
         let [source, destination] = self.addresses;
         let is_broadcast = frame.is_to_many || destination == IpAddr::from([255; 4]);
         let faults = [
             (self.addresses.iter().any(is_local) || source.is_multicast(), Reason::NotRouted),
-            (destination.is_multicast(), Reason::Multicast),
-            (is_broadcast, Reason::Broadcast),
-            (self.ttl <= 1, Reason::NotRouted),
+            (is_broadcast && !destination.is_multicast(), Reason::Broadcast),
+            (self.ttl <= 1 && !destination.is_multicast(), Reason::NotRouted),
             (frame.tags > 1, Reason::Tagged),
             (frame.vlan == 4_095, Reason::Unmatchable),
             (self.has_options, Reason::Options),

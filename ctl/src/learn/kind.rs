@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::packet::{Content, Key, TCP};
 
 /// What a name leaves free, for a number that makes it unique.
-const SUFFIX_BYTES: usize = 7;
+pub const SUFFIX_BYTES: usize = 7;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
@@ -65,7 +65,7 @@ fn element(mut bytes: &[u8], tag: u8) -> Option<&[u8]> {
 }
 
 /// Text from the wire, with nothing left that means anything to TOML, a shell or a terminal.
-fn harmless(text: &[u8]) -> Option<String> {
+pub fn harmless(text: &[u8]) -> Option<String> {
     let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"-._".contains(byte);
     let words = text.split(|byte| !is_plain(byte)).filter(|word| !word.is_empty());
     let words = Vec::from_iter(words.map(String::from_utf8_lossy));

@@ -1,10 +1,11 @@
 //! `ldnctl learn`: a flows file from real traffic.
 //!
 //! `file` or `listen` gives records, `survey` sorts them into streams, `declare` finds each
-//! stream's envelope, and `text` writes the `findings`.
+//! stream's envelope, and `text` writes the `findings`. `sdp` gives findings from a description.
 
 mod curve;
 mod declare;
+mod ends;
 mod file;
 mod findings;
 mod headers;
@@ -12,6 +13,7 @@ mod kind;
 mod listen;
 mod packet;
 mod reason;
+mod sdp;
 mod stream;
 mod survey;
 mod text;
@@ -21,7 +23,8 @@ use std::io::{IsTerminal, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use findings::{Ends, Findings};
+use ends::{Ends, EndsArguments};
+use findings::Findings;
 use ldn_api::units::Nanos;
 use reason::Reason;
 use survey::{Choice, Survey};
@@ -32,7 +35,7 @@ const LISTENING: Nanos = Nanos(10_000_000_000);
 
 #[derive(clap::Args)]
 pub struct LearnArguments {
-    /// A pcap or pcapng file, or - for standard input
+    /// A pcap, pcapng or SDP file, or - for standard input
     #[arg(required_unless_present = "listen")]
     capture: Option<PathBuf>,
     /// Listen to what arrives on this interface instead; needs root
@@ -42,7 +45,7 @@ pub struct LearnArguments {
     #[arg(long, value_name = "TIME", conflicts_with = "capture")]
     duration: Option<Nanos>,
     #[command(flatten)]
-    ends: Ends,
+    ends: EndsArguments,
     /// Where to write the flows [default: standard output]
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -67,7 +70,13 @@ fn open(path: &Path) -> Result<Box<dyn Read>> {
     }
 }
 
-fn from_file(input: impl Read, choice: Choice, ends: &Ends, partial: bool) -> Result<Findings> {
+fn from_file(mut input: impl Read, choice: Choice, ends: &Ends, partial: bool) -> Result<Findings> {
+    let mut start = Vec::new();
+    input.by_ref().take(64).read_to_end(&mut start).context("it cannot be read")?;
+    let input = start.chain(input);
+    if sdp::starts(&start) {
+        return sdp::read(input, &choice, ends);
+    }
     let mut survey = Survey::new(choice, Vec::new());
     let ending = file::read(input, |record| survey.add(record))?;
     match (&ending.cut_off, survey.last_link) {
@@ -91,6 +100,7 @@ fn from_file(input: impl Read, choice: Choice, ends: &Ends, partial: bool) -> Re
 /// What to print, and whether there are any flows.
 pub fn learn(given: LearnArguments, json: bool) -> Result<(String, bool)> {
     let LearnArguments { capture, listen, duration, ends, output, choice, partial } = given;
+    let ends = Ends::new(ends)?;
     let target = output.filter(|path| path != "-");
     if let Some(path) = &target {
         ldn_host::file::check_target(path, capture.as_slice())?;

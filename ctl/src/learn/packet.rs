@@ -58,6 +58,14 @@ pub enum Key {
 }
 
 impl Key {
+    /// Whether its packets are for whoever listens.
+    pub fn is_to_many(self) -> bool {
+        match self {
+            Self::Ip { destination, .. } => destination.is_multicast(),
+            Self::Frames { destination, .. } => destination.is_none_or(|mac| mac.0[0] & 1 == 1),
+        }
+    }
+
     pub fn matches(self) -> Match {
         let mut it = Match::default();
         match self {
@@ -86,6 +94,7 @@ pub struct Packet<'a> {
     pub macs: [Option<Mac>; 2],
     pub addresses: Option<[IpAddr; 2]>,
     pub is_tagged: bool,
+    pub ttl: Option<u8>,
     /// What its frame carries, or its UDP datagram, as far as that was captured.
     pub content: Content<'a>,
 }
@@ -165,6 +174,7 @@ impl<'a> Packet<'a> {
                 .or((length as u64 > limits::PACKET_BYTES).then_some(Reason::Oversize)),
             length,
             macs: frame.macs,
+            ttl: ip.as_ref().map(|it| it.ttl),
             addresses: ip.map(|it| it.addresses),
             is_tagged: frame.tags > 0,
             content,

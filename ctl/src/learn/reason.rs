@@ -9,7 +9,7 @@ use super::survey::STREAMS;
 #[serde(rename_all = "snake_case")]
 pub enum Reason {
     TooManyStreams,
-    Multicast,
+    Unsized,
     Tagged,
     Oversize,
     Fragments,
@@ -47,9 +47,7 @@ impl Reason {
                     ldn_api::limits::PACKET_BYTES
                 );
             }
-            Self::Multicast => {
-                "IP multicast, which no IP flow carries; --as-frames bridges it to one port"
-            }
+            Self::Unsized => "the description gives no address, or no format or bandwidth that tells a rate; learn from a capture",
             Self::Tagged => "IP with two VLAN tags, which no IP flow takes; --as-frames bridges it",
             Self::Fragments => "IP fragments, which have no ports to match; send smaller datagrams",
             Self::Options => "IP options, which only the kernel handles",

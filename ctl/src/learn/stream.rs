@@ -29,6 +29,8 @@ pub struct Stream {
     pub steady_time: f64,
     pub steps_back: u64,
     pub is_tagged: bool,
+    /// Whether it had a TTL with which no router forwards.
+    pub stays_on_link: bool,
     /// Whether it was heard here, in frames for another machine.
     pub passes_by: bool,
     pub clues: Clues,
@@ -59,6 +61,7 @@ impl Stream {
         self.bytes = self.bytes.saturating_add(length as u64);
         (self.smallest, self.largest) = (self.smallest.min(length), self.largest.max(length));
         self.is_tagged |= packet.is_tagged;
+        self.stays_on_link |= packet.ttl.is_some_and(|ttl| ttl <= 1);
         self.passes_by |= record.is_for_us == Some(false);
         self.clues.add(packet.content);
     }

@@ -47,11 +47,12 @@ pub struct Choice {
 }
 
 impl Choice {
-    fn takes(&self, packet: &Packet) -> bool {
+    /// Both pairs are a source and a destination.
+    pub fn takes(&self, macs: [Option<Mac>; 2], addresses: [Option<IpAddr>; 2]) -> bool {
         [&self.source, &self.destination].into_iter().enumerate().all(|(end, wanted)| {
             let is_at = |address: &Address| match *address {
-                Address::Mac(mac) => packet.macs[end] == Some(mac),
-                Address::Ip(prefix) => packet.addresses.is_some_and(|it| prefix.contains(it[end])),
+                Address::Mac(mac) => macs[end] == Some(mac),
+                Address::Ip(prefix) => addresses[end].is_some_and(|it| prefix.contains(it)),
             };
             wanted.is_empty() || wanted.iter().any(is_at)
         })
@@ -93,7 +94,7 @@ impl Survey {
 
     fn sort(&mut self, record: &Record) -> Result<(), Reason> {
         let packet = Packet::parse(record, self.choice.grouping)?;
-        if !self.choice.takes(&packet) {
+        if !self.choice.takes(packet.macs, packet.addresses.map_or([None; 2], |it| it.map(Some))) {
             return Err(Reason::Filtered);
         }
         let Packet { key, vantage, obstacle, .. } = packet;

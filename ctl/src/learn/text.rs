@@ -9,6 +9,7 @@ use ldn_host::terminal::table;
 use toml::Value;
 
 use super::findings::{Findings, Learned, LeftOut, Seen};
+use crate::tables::or_dash;
 
 /// The report has this many flows and notes at most. The file has all.
 const ROWS: usize = 40;
@@ -31,11 +32,19 @@ fn left_out(it: &LeftOut) -> String {
         0 => String::new(),
         total => format!(" ({})", some_of(&it.examples, total)),
     };
-    format!("{}{streams}: {}", count(it.packets, "packet"), it.explanation)
+    let amount = if it.packets > 0 {
+        count(it.packets, "packet")
+    } else {
+        count(it.streams as u64, "stream")
+    };
+    format!("{amount}{streams}: {}", it.explanation)
 }
 
 fn seen(flow: &Learned) -> String {
-    let Seen { packets, duration_ns, smallest_bytes, largest_bytes, mean_gap_ns } = flow.seen;
+    let Some(Seen { packets, duration_ns, smallest_bytes, largest_bytes, mean_gap_ns }) = flow.seen
+    else {
+        return format!("{}, as described", flow.kind.title());
+    };
     let sizes = match smallest_bytes == largest_bytes {
         true => largest_bytes.to_string(),
         false => format!("{smallest_bytes} to {largest_bytes}"),
@@ -55,12 +64,17 @@ fn flow_toml(flow: &Learned) -> String {
     let Learned { ends, matches, declaration, .. } = flow;
     let host = |prefix: Option<Prefix>| text(prefix.map(Prefix::address));
     let port = |range: Option<PortRange>| range.map(|it| i64::from(it.ends().0).into());
+    let listeners = || [&ends.first].into_iter().chain(&ends.also_to);
+    let names = |names: Vec<&String>| match names[..] {
+        [] | [_] => text(names.first()),
+        _ => Some(Vec::from_iter(names.into_iter().cloned()).into()),
+    };
     let keys = [
         ("name", text(Some(&flow.name))),
         ("from", text(Some(&ends.from))),
-        ("to", text(Some(&ends.to))),
+        ("to", names(listeners().map(|it| &it.to).collect())),
         ("in_port", text(ends.in_port.as_ref())),
-        ("out_port", text(ends.out_port.as_ref())),
+        ("out_port", names(listeners().flat_map(|it| &it.out_port).collect())),
         ("source", host(matches.source)),
         ("destination", host(matches.destination)),
         ("protocol", text(matches.protocol)),
@@ -75,6 +89,8 @@ fn flow_toml(flow: &Learned) -> String {
         ("burst", text(Some(declaration.burst))),
         ("max_packet", text(Some(declaration.max_packet))),
         ("min_packet", text(declaration.min_packet)),
+        ("keep_ttl", flow.keep_ttl.then_some(true.into())),
+        ("apart_from", text(flow.apart_from.as_ref())),
     ];
     let notes = String::from_iter(flow.notes.iter().map(|note| format!("# Note: {note}\n")));
     let keys = keys.into_iter().filter_map(|(key, value)| Some(format!("{key} = {}\n", value?)));
@@ -96,8 +112,8 @@ fn flows_table(flows: &[Learned]) -> String {
         [
             name.clone(),
             kind.title().into(),
-            grouped(seen.packets),
-            format!("{:.2}", seen.duration_ns),
+            or_dash(seen.as_ref().map(|it| grouped(it.packets))),
+            or_dash(seen.as_ref().map(|it| format!("{:.2}", it.duration_ns))),
             declaration.period.map_or("-".into(), |it| it.to_string()),
             format!("{:.2}", declaration.rate),
             declaration.burst.to_string(),
@@ -133,7 +149,7 @@ fn notes(findings: &Findings) -> Vec<String> {
 /// `target` is where the flows went.
 pub fn report(findings: &Findings, target: &str) -> String {
     let Findings { packets, flows, .. } = findings;
-    let packets = count(*packets, "packet");
+    let packets = if *packets > 0 { count(*packets, "packet") } else { "the description".into() };
     let mut parts = match flows.len() as u64 {
         0 => vec![format!("No flow was found in {packets}, so nothing is written.")],
         found => {

@@ -168,7 +168,7 @@ pub fn awkward_frames() -> Vec<(&'static str, Vec<u8>)> {
         ("unmatchable", frame(ROUTER, 46, &[0xfe; 46])),
         ("unmatchable", sampled_values(b"a", 4_095)),
         ("labelled", frame(ROUTER, 0x8847, &[0; 46])),
-        ("multicast", rtp([239, 69, 0, 1], 0)),
+        ("not_routed", rtp([224, 0, 0, 107], 0)),
         ("broadcast", changed(plain(), 0, &[0xff; 6])),
         ("not_routed", rtp([169, 254, 0, 1], 0)),
         ("not_routed", changed(plain(), 22, &[1])),

@@ -3,6 +3,7 @@
 mod envelopes;
 mod files;
 mod made;
+mod sdp;
 mod streams;
 
 use std::process::{Command, Output};
@@ -33,7 +34,7 @@ fn learn_and_plan(capture: &[u8], options: &str) -> (Value, Value) {
     let found: Value =
         serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
     let counts = [column(&found["flows"], "/seen/packets"), column(&found["left_out"], "/packets")];
-    assert_eq!(found["packets"], counts.iter().flatten().map(number).sum::<u64>());
+    assert_eq!(found["packets"], counts.iter().flatten().filter_map(Value::as_u64).sum::<u64>());
     let has_flows = found["flows"] != json!([]);
     assert_eq!(
         [output.status.success(), folder.path().join("flows.toml").exists()],

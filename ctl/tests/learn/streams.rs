@@ -117,10 +117,21 @@ fn traffic_that_no_flow_takes_is_left_out_with_its_reason() {
 }
 
 #[test]
-fn multicast_is_named_where_it_is_left_out_and_can_be_bridged() {
+fn a_group_goes_to_every_listener_and_keeps_a_ttl_of_one() {
+    let low = |number| changed(rtp([224, 0, 1, 129], number), 22, &[1]);
+    let mut frames = every(MS, 100, |number| rtp([239, 69, 0, 1], number));
+    frames.extend(every(MS, 100, low).into_iter().chain(every(MS, 100, |_| udp(5_000, 100))));
+    frames.sort_by_key(|it| it.0);
+    let (found, planned) = learn_and_plan(&pcap(&frames), "--to r3");
+    assert_eq!(column(&planned, "/listeners/1/to"), [json!("r3"), json!("r3"), json!(null)]);
+    assert_eq!(column(&planned, "/keep_ttl"), [json!(null), json!(true), json!(null)]);
+    assert!(has_note(&found["flows"][1], "its TTL is 1"), "{found}");
+    assert!(has_note(&found["flows"][2], "goes only to r2"), "{found}");
+}
+
+#[test]
+fn a_group_can_be_bridged_as_frames() {
     let capture = pcap(&every(MS, 100, |number| rtp([239, 69, 0, 1], number)));
-    let said = String::from_utf8(run(&capture, "").0.stderr).unwrap();
-    assert!(said.contains("100 packets (rtp-239.69.0.1-5004): IP multicast"), "{said}");
     let flow = &learn(&capture, "--as-frames")["flows"][0];
     assert_eq!([&flow["match"]["ether_type"], &flow["max_packet_bytes"]], [0x800, 214]);
     assert_eq!(flow["kind"], "rtp");
