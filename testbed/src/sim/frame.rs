@@ -119,6 +119,13 @@ impl<T: Copy + Default> Io for Outbox<T> {
         Some(frame.copy())
     }
 
+    fn enlarge(&mut self, frame: &Tagged<T>, count: usize) -> Option<Tagged<T>> {
+        let mut copy = Tagged { tag: frame.tag, ..Tagged::new(0, count + frame.bytes().len()) };
+        copy.buffer[..NOTES].copy_from_slice(&frame.buffer[..NOTES]);
+        copy.bytes_mut()[count..].copy_from_slice(frame.bytes());
+        Some(copy)
+    }
+
     #[inline]
     fn release(&mut self, frame: Tagged<T>) {
         frame.recycle();

@@ -35,7 +35,7 @@ use wire::Wire;
 
 use crate::pacer::{Pacer, Sending};
 use crate::report::{Bounds, FlowReport, Report, Tally, Violations};
-use crate::scenario::{Contestant, Event, Flow, Link, LinkId, NodeId, Routing, Scenario};
+use crate::scenario::{Contestant, Event, Flow, Link, LinkId, NodeId, Part, Routing, Scenario};
 
 /// How long routers get to learn their mappings before traffic starts.
 const WARM_UP: Nanos = Nanos(120_000_000_000);
@@ -204,8 +204,10 @@ impl<'a> Simulation<'a> {
             .iter()
             .map(|flow| Pacer::new(scenario, flow, start, self.seed))
             .collect();
-        self.senders = self.pacers.len();
-        (0..self.senders).for_each(|flow| self.plan_next_packet(flow));
+        let senders =
+            || (0..scenario.flows.len()).filter(|&it| scenario.flows[it].part != Part::Listener);
+        self.senders = senders().count();
+        senders().for_each(|flow| self.plan_next_packet(flow));
     }
 
     fn finish_traffic(&mut self, start: Nanos) -> Result<()> {
@@ -242,7 +244,7 @@ impl<'a> Simulation<'a> {
 
     fn send(&mut self, flow: usize, sending: Sending) {
         let packet = self.packets.make(self.scenario, flow, self.tallies[flow].sent, sending);
-        self.tallies[flow].sent += 1;
+        self.tallies[self.scenario.audience(flow)].iter_mut().for_each(|tally| tally.sent += 1);
         self.plan_next_packet(flow);
         match self.wires[self.scenario.flows[flow].from][0] {
             Wire { is_up: true, far_end: Some((gateway, port)), .. } => {
@@ -285,9 +287,12 @@ impl<'a> Simulation<'a> {
             return false;
         }
         let mut missed = false;
-        if let Some(tag) = packet.tag.filter(|_| wire.is_up) {
+        if let Some(mut tag) = packet.tag.filter(|_| wire.is_up) {
             let to = self.scenario.peer(node, self.scenario.nodes[node].links[port.index()]);
             let latency = Nanos(left.0 - tag.entered.0);
+            let mut audience = self.scenario.audience(tag.flow);
+            tag.flow = audience.find(|&it| self.scenario.flows[it].to == to).unwrap_or(tag.flow);
+            packet.tag = Some(tag);
             self.violations.corrupt +=
                 u64::from(!self.packets.is_intact(&packet, self.scenario, to, self.contestant));
             self.tallies[tag.flow].record(tag.sequence, tag.due, tag.entered, latency);
@@ -346,7 +351,12 @@ impl<'a> Simulation<'a> {
             let gateway = self.routers[flow.path[1]].as_ref();
             FlowReport {
                 ingress: gateway.and_then(|it| it.engine.flow_traffic(FlowId(index as u32))),
-                ..FlowReport::new(&flow.name, self.tallies[index].clone(), self.bounds[index])
+                ..FlowReport::of(
+                    self.scenario,
+                    flow,
+                    self.tallies[index].clone(),
+                    self.bounds[index],
+                )
             }
         };
         Report {

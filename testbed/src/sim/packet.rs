@@ -3,12 +3,13 @@
 use std::net::IpAddr;
 
 use etherparse::{NetSlice, PacketBuilder, SlicedPacket, TransportSlice};
+use ldn_api::net::Mac;
 use ldn_api::units::{Bytes, Nanos};
 use ldn_engine::Frame;
 
 use super::frame::Tagged;
 use crate::pacer::Sending;
-use crate::scenario::{Class, Contestant, NodeId, Scenario};
+use crate::scenario::{Class, Contestant, Header, NodeId, Scenario};
 
 const TTL: u8 = 64;
 /// What AF_XDP leaves in front of a packet.
@@ -30,11 +31,15 @@ pub type Packet = Tagged<Option<Tag>>;
 
 /// An Ethernet frame with a UDP packet to `port`.
 pub fn udp_frame(from: IpAddr, to: IpAddr, port: u16, payload: &[u8], out: &mut Vec<u8>) {
+    datagram((from, to, port), TTL, payload, out);
+}
+
+fn datagram((from, to, port): (IpAddr, IpAddr, u16), ttl: u8, payload: &[u8], out: &mut Vec<u8>) {
     let ethernet = PacketBuilder::ethernet2([2; 6], [2; 6]);
     let v6 = |address: IpAddr| if let IpAddr::V6(v6) = address { v6.octets() } else { [0; 16] };
     let ip = match (from, to) {
-        (IpAddr::V4(from), IpAddr::V4(to)) => ethernet.ipv4(from.octets(), to.octets(), TTL),
-        _ => ethernet.ipv6(v6(from), v6(to), TTL),
+        (IpAddr::V4(from), IpAddr::V4(to)) => ethernet.ipv4(from.octets(), to.octets(), ttl),
+        _ => ethernet.ipv6(v6(from), v6(to), ttl),
     };
     out.clear();
     ip.udp(port, port).write(out, payload).expect("a payload fits a packet");
@@ -51,10 +56,9 @@ pub struct Packets {
 impl Packets {
     pub fn new(scenario: &Scenario) -> Self {
         let address = |host, ipv6| scenario.host_address(host, ipv6);
-        let flows = scenario
-            .flows
-            .iter()
-            .map(|it| (address(it.from, it.ipv6), address(it.to, it.ipv6), it.port));
+        let flows = scenario.flows.iter().map(|it| {
+            (address(it.from, it.ipv6), it.group.unwrap_or(address(it.to, it.ipv6)), it.port)
+        });
         Self { flows: flows.collect(), payload: Vec::new(), scratch: Vec::new() }
     }
 
@@ -66,15 +70,20 @@ impl Packets {
         sending: Sending,
     ) -> Packet {
         let Sending { due, at: entered, payload } = sending;
-        let (from, to, port) = self.flows[flow];
         self.payload.clear();
+        self.payload.extend(scenario.flows[flow].header.iter().flat_map(Header::bytes));
         match &scenario.flows[flow].stream {
             Some(stream) => self.payload.extend(stream.payload(sequence)),
             None => self.payload.resize(payload.0 as usize, sequence as u8),
         }
         match scenario.flows[flow].is_ethernet() {
             true => self.scratch.clone_from(&self.payload),
-            false => udp_frame(from, to, port, &self.payload, &mut self.scratch),
+            false => datagram(
+                self.flows[flow],
+                scenario.flows[flow].ttl(),
+                &self.payload,
+                &mut self.scratch,
+            ),
         }
         let mut packet = Packet::new(HEADROOM, self.scratch.len());
         packet.bytes_mut().copy_from_slice(&self.scratch);
@@ -94,7 +103,13 @@ impl Packets {
         let flow = &scenario.flows[tag.flow];
         let replayed = flow.stream.as_ref().map(|stream| stream.payload(tag.sequence));
         if flow.is_ethernet() {
-            return host == flow.to && replayed == Some(packet.bytes());
+            let is_made = |header: Header| {
+                let body = packet.bytes().strip_prefix(&header.bytes()[..]);
+                packet.length() == tag.payload.0
+                    && body.is_some_and(|it| it.iter().all(|&it| it == tag.sequence as u8))
+            };
+            return host == flow.to
+                && flow.header.map_or(replayed == Some(packet.bytes()), is_made);
         }
         let Ok(sliced) = SlicedPacket::from_ethernet(packet.bytes()) else { return false };
         let Some(TransportSlice::Udp(udp)) = &sliced.transport else { return false };
@@ -111,12 +126,10 @@ impl Packets {
         // The simulated kernel passes frames on as they are.
         let rewritten = contestant != Contestant::Ldn
             || flow.class == Class::BestEffort
-            || (packet.bytes()[..6] == scenario.mac(host, scenario.nodes[host].links[0]).0
-                && ([&flow.path]
-                    .into_iter()
-                    .chain(&flow.replica_paths)
-                    .any(|path| usize::from(TTL - ttl) == path.len() - 2)
-                    || flow.class == Class::Deadline
+            || (packet.bytes()[..6] == flow.group.map_or(scenario.host_mac(host), Mac::of_group).0
+                && ([&flow.path].into_iter().chain(&flow.replica_paths).any(|path| {
+                    usize::from(flow.ttl() - ttl) == if flow.keep_ttl { 0 } else { path.len() - 2 }
+                }) || flow.class == Class::Deadline
                     || (flow.class == Class::Routed && !scenario.events.is_empty())));
         let payload = udp.payload();
         host == flow.to

@@ -42,7 +42,7 @@ impl Router {
 
     pub fn report(&self) -> RouterReport {
         let sinks = self.parts.iter().filter_map(|part| match part {
-            Part::Sink(sink) => Some(self.engine.sink_report(sink.label)?.stats(&sink.name)),
+            Part::Sink(sink) => Some(self.engine.sink_report(sink.label)?.stats(&sink.title())),
             _ => None,
         });
         RouterReport { sinks: sinks.collect(), ..account::report(&self.config, &self.engine) }
@@ -78,7 +78,8 @@ impl Simulation<'_> {
         let mut engine = Engine::new(&config, self.rng.u64(..), self.now);
         // At first just short of the wrap, so that every run crosses it.
         let first_sequence = if self.now == Nanos(0) { u32::MAX - 100 } else { self.rng.u32(..) };
-        for (index, declared) in self.scenario.flows.iter().enumerate() {
+        let flows = self.scenario.flows.iter().enumerate();
+        for (index, declared) in flows.filter(|(_, it)| it.part != scenario::Part::Listener) {
             let mut own = config.flows.iter().chain(holdings.flows.values());
             let Some(flow) = own.find(|flow| flow.name == declared.name) else { continue };
             let (id, route) = (FlowId(index as u32), self.kernel_route(node, index));

@@ -8,7 +8,7 @@ use ldn_api::units::Nanos;
 use ldn_engine::Frame;
 use ldn_planner::model::Model;
 
-use super::hosts::Receiver;
+use super::hosts::{Leaves, Receiver};
 use super::parcel::Parcel;
 use crate::report::{Violations, share_of_bound};
 use crate::sim::account::Shares;
@@ -55,8 +55,9 @@ pub struct Fabric {
     pub outputs: Vec<Output>,
     pub shares: Shares,
     /// What the edge ports have sent in this turn, with the times of its last bits.
-    leaving: Vec<(Nanos, Parcel)>,
+    leaving: Vec<(Nanos, Parcel, PortId)>,
     pub receivers: Vec<Receiver>,
+    leaves: Leaves,
     /// Since the last exchange, each delivered packet's time and [`share_of_bound`].
     pub delivered: Vec<(Nanos, u64)>,
     pub violations: Violations,
@@ -65,7 +66,7 @@ pub struct Fabric {
 }
 
 impl Fabric {
-    pub fn new(model: &Model, router: usize, receivers: Vec<Receiver>) -> Self {
+    pub fn new(model: &Model, router: usize, receivers: Vec<Receiver>, leaves: Leaves) -> Self {
         let ports = model.routers[router].links.iter().chain(&model.routers[router].exits);
         let outputs = ports.clone().map(|&id| {
             let channel = &model.channels[id];
@@ -84,6 +85,7 @@ impl Fabric {
             shares: Shares::new(model.cycle, ports.map(|&id| model.capacity(id))),
             leaving: Vec::new(),
             receivers,
+            leaves,
             delivered: Vec::new(),
             violations: Violations::default(),
             hops: 0,
@@ -106,7 +108,7 @@ impl Fabric {
         }
         match output.wire.far_end {
             Some(_) => output.sent.push((left + output.wire.delay, parcel)),
-            None => self.leaving.push((left, parcel)),
+            None => self.leaving.push((left, parcel, port)),
         }
     }
 
@@ -121,9 +123,12 @@ impl Fabric {
                 sum ^ it.bound.0 ^ it.tally.latencies.last().map_or(0, |it| it.0)
             }),
         );
-        for (left, parcel) in self.leaving.drain(..) {
-            let receiver =
-                parcel.receiver_at(self.router).and_then(|it| self.receivers.get_mut(it));
+        for (left, parcel, port) in self.leaving.drain(..) {
+            let place = match parcel.tree() {
+                Some(tree) => self.leaves.get(&(tree, port)).copied(),
+                None => parcel.receiver_at(self.router),
+            };
+            let receiver = place.and_then(|it| self.receivers.get_mut(it));
             match receiver.filter(|it| it.length == parcel.bytes().len()) {
                 Some(receiver) => {
                     let latency = receiver.take(&parcel, left, self.cycle);

@@ -1,14 +1,16 @@
 //! Each flow's sender and receiver.
 
+use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr};
 
 use anyhow::Result;
 use etherparse::{IpNumber, Ipv4Header};
 use ldn_api::flow::{DEADLINE_WORDS, stack_words};
+use ldn_api::net::PortId;
 use ldn_api::units::{Bytes, Nanos};
 use ldn_engine::Frame;
 use ldn_planner::model::Model;
-use ldn_planner::plan::Promise;
+use ldn_planner::plan::{Delivery, Promise};
 use ldn_planner::{Class, Demand, Plan};
 
 use super::parcel::{Address, Parcel};
@@ -71,20 +73,26 @@ impl Receiver {
     }
 }
 
+/// By a tree's number and an edge port, the place of its receiver.
+pub type Leaves = HashMap<(usize, PortId), usize>;
+
 /// What is behind one router's edge ports.
 #[derive(Default)]
 pub struct Hosts {
     /// By the id of the flow in the router's engine.
     pub sources: Vec<Source>,
     pub receivers: Vec<Receiver>,
+    pub leaves: Leaves,
+    /// Whether its senders need a port of their own, as no frame leaves by the port that it came from.
+    pub has_own_listener: bool,
 }
 
-/// An accepted flow, with the router and the place there of its source and of its receiver.
+/// An accepted flow, with the router and the place there of its source and of each receiver.
 pub struct Placed<'a> {
     pub demand: &'a Demand,
     pub promise: &'a Promise,
     pub source: (usize, usize),
-    pub receiver: (usize, usize),
+    pub receivers: Vec<(Delivery, (usize, usize))>,
 }
 
 /// The packets that a flow sends at most in so long.
@@ -103,7 +111,10 @@ fn headers(size: Bytes) -> Result<[u8; 34]> {
 
 fn source(demand: &Demand, promise: &Promise, to: Address) -> Result<Source> {
     let is_ethernet = demand.is_ethernet();
-    let ports = promise.ways().map(|way| way.path.len()).max().unwrap_or(0);
+    let longest = promise.ways().map(|way| way.path.len()).max().unwrap_or(0);
+    // A tree that needs more than this gets a larger frame.
+    let ports =
+        longest + promise.listeners.iter().map(|it| it.way.path.len()).sum::<usize>().min(32);
     Ok(Source {
         to,
         headers: headers(demand.max_packet)?,
@@ -124,43 +135,48 @@ fn source(demand: &Demand, promise: &Promise, to: Address) -> Result<Source> {
 pub fn place<'a>(model: &Model, plan: &'a Plan) -> Result<(Vec<Hosts>, Vec<Placed<'a>>)> {
     let mut hosts: Vec<Hosts> = model.routers.iter().map(|_| Hosts::default()).collect();
     let mut placed = Vec::new();
-    for (demand, promise) in
-        plan.flows.iter().filter_map(|it| Some((&it.demand, it.promise.as_ref()?)))
-    {
-        let routers = promise.ways().flat_map(|way| &way.path).map(|name| model.find(name));
-        let routers = routers.collect::<Result<Vec<_>, _>>().map_err(anyhow::Error::msg)?;
-        let (from, to) = (routers[0], routers[routers.len() - 1]);
-        let flow = Placed {
+    for flow in &plan.flows {
+        let (demand, Some(promise)) = (&flow.demand, &flow.promise) else { continue };
+        let find = |name: &String| model.find(name).map_err(anyhow::Error::msg);
+        let (from, is_tree) = (find(&demand.from)?, !promise.listeners.is_empty());
+        let (is_cyclic, is_constant) = (demand.class == Class::Cyclic, demand.constant_latency);
+        let router = find(&demand.to)?;
+        let receiver = if is_tree { placed.len() } else { hosts[router].receivers.len() };
+        let source =
+            source(demand, promise, Address { router, receiver, is_tree, is_cyclic, is_constant })?;
+        let mut receivers = Vec::new();
+        for delivery in flow.deliveries() {
+            let routers = delivery.way.path.iter().map(find).collect::<Result<Vec<_>>>()?;
+            let links = routers
+                .iter()
+                .zip(&delivery.way.labels)
+                .filter_map(|(&router, &label)| model.link(router, label));
+            let is_plain = is_cyclic && delivery.replica_paths.is_empty() && !is_constant;
+            let to = find(&delivery.listener.to)?;
+            let (own, place) = (&model.routers[to], hosts[to].receivers.len());
+            hosts[to].receivers.push(Receiver {
+                tally: Tally::default(),
+                queuing: None,
+                propagation: is_plain.then(|| links.map(|id| model.channels[id].delay).sum()),
+                bound: delivery.latency_bound_ns,
+                length: usize::from(source.length) + demand.out_vlan.map_or(0, |_| 4),
+            });
+            let exit = own
+                .exits
+                .iter()
+                .position(|&id| model.channels[id].name == delivery.listener.out_port);
+            let port = PortId((own.links.len() + exit.unwrap_or(0)) as u8);
+            hosts[to].leaves.extend(is_tree.then_some(((placed.len(), port), place)));
+            hosts[to].has_own_listener |= to == from && demand.is_bridged();
+            receivers.push((delivery, (to, place)));
+        }
+        placed.push(Placed {
             demand,
             promise,
             source: (from, hosts[from].sources.len()),
-            receiver: (to, hosts[to].receivers.len()),
-        };
-        let is_cyclic = demand.class == Class::Cyclic;
-        let is_plain = is_cyclic && promise.replica_paths.is_empty() && !demand.constant_latency;
-        let links = routers
-            .iter()
-            .zip(&promise.way.labels)
-            .filter_map(|(&router, &label)| model.link(router, label));
-        let source = source(
-            demand,
-            promise,
-            Address {
-                router: to,
-                receiver: flow.receiver.1,
-                is_cyclic,
-                is_constant: demand.constant_latency,
-            },
-        )?;
-        hosts[to].receivers.push(Receiver {
-            tally: Tally::default(),
-            queuing: None,
-            propagation: is_plain.then(|| links.map(|id| model.channels[id].delay).sum()),
-            bound: promise.latency_bound_ns,
-            length: usize::from(source.length) + demand.out_vlan.map_or(0, |_| 4),
+            receivers,
         });
         hosts[from].sources.push(source);
-        placed.push(flow);
     }
     Ok((hosts, placed))
 }

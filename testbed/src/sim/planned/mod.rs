@@ -50,10 +50,17 @@ fn completed(mut plan: Plan) -> Plan {
         bare.map(|node| (node.edge_ports.push(port.clone()), node.name.clone()).1).collect();
     for demand in plan.flows.iter_mut().map(|flow| &mut flow.demand) {
         demand.out_port.take_if(|_| bare.contains(&demand.to));
+        demand
+            .also_to
+            .iter_mut()
+            .filter(|it| bare.contains(&it.to))
+            .for_each(|it| it.out_port = None);
+        let destination =
+            if demand.also_to.is_empty() { hosts::HOST } else { [239, 0, 0, 1].into() };
         let matches: &mut Match = demand.matches.get_or_insert_default();
         matches.in_port = None;
         if !matches.is_ethernet() {
-            matches.destination.get_or_insert(hosts::HOST.into());
+            matches.destination.get_or_insert(destination.into());
         }
     }
     plan

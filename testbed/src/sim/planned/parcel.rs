@@ -6,7 +6,8 @@ use ldn_api::units::Nanos;
 use crate::sim::frame::Tagged;
 
 /// The parts of the tag.
-const RECEIVER: u32 = (1 << 28) - 1;
+const RECEIVER: u32 = (1 << 27) - 1;
+const IS_TREE: u32 = 1 << 27;
 const IS_CONSTANT: u32 = 1 << 28;
 const IS_FLOW: u32 = 1 << 29;
 const IS_CYCLIC: u32 = 1 << 30;
@@ -16,7 +17,9 @@ const HAS_LEFT: u32 = 1 << 31;
 #[derive(Clone, Copy)]
 pub struct Address {
     pub router: usize,
+    /// Its place at that router. A tree has its own number here, and ends at many.
     pub receiver: usize,
+    pub is_tree: bool,
     pub is_cyclic: bool,
     pub is_constant: bool,
 }
@@ -29,6 +32,7 @@ impl Parcel {
     pub fn address(&mut self, to: Address, sequence: u64, entered: Nanos) {
         self.tag = to.receiver as u32
             | IS_FLOW
+            | (u32::from(to.is_tree) * IS_TREE)
             | (u32::from(to.is_cyclic) * IS_CYCLIC)
             | (u32::from(to.is_constant) * IS_CONSTANT);
         self.notes().copy_from_slice(
@@ -46,6 +50,11 @@ impl Parcel {
     #[inline]
     pub fn is_gated(&self, on_edge_port: bool) -> bool {
         self.tag & IS_CYCLIC != 0 && !(on_edge_port && self.tag & IS_CONSTANT != 0)
+    }
+
+    #[inline]
+    pub fn tree(&self) -> Option<usize> {
+        (self.tag & IS_TREE != 0).then_some((self.tag & RECEIVER) as usize)
     }
 
     /// Its receiver's place, if that is at this router.

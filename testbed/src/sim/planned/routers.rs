@@ -30,6 +30,8 @@ pub struct Router {
     /// By core port.
     pub inputs: Vec<Input>,
     pub sources: Vec<hosts::Source>,
+    /// The edge port on which they send.
+    entry: PortId,
     /// When each source sends next. None sends after `last_sending`.
     pub senders: BinaryHeap<Reverse<(Nanos, u32)>>,
     pub last_sending: Nanos,
@@ -67,7 +69,7 @@ impl Router {
                 _ => _ = PeekMut::pop(first),
             }
         }
-        engine.receive_all(outbox, PortId(self.inputs.len() as u8), batch.drain(..));
+        engine.receive_all(outbox, self.entry, batch.drain(..));
         self.most_queued = self.most_queued.max(engine.queued());
         engine.transmit(outbox);
         outbox.events.clear();
@@ -107,7 +109,13 @@ fn origins(model: &Model, rng: &mut Rng) -> Vec<Nanos> {
     origins.into_iter().flatten().collect()
 }
 
-fn config(model: &Model, index: usize, origin: Nanos, frames: u64) -> Result<Config> {
+fn config(
+    model: &Model,
+    index: usize,
+    origin: Nanos,
+    frames: u64,
+    hosts: &Hosts,
+) -> Result<Config> {
     let router = &model.routers[index];
     let ports = router.links.iter().chain(&router.exits).map(|&id| {
         let (channel, is_edge) = (&model.channels[id], router.exits.contains(&id));
@@ -134,6 +142,15 @@ fn config(model: &Model, index: usize, origin: Nanos, frames: u64) -> Result<Con
             ("delay", inward.and_then(text)),
         ])
     });
+    let labels = || router.links.iter().chain(&router.exits).map(|&id| model.channels[id].label.0);
+    let free = (1..=u16::MAX).find(|&label| labels().all(|taken| taken != label));
+    let senders = table([
+        ("name", text("senders")),
+        ("role", text("edge")),
+        ("label", free.and_then(number)),
+        ("rate", text("800Gbps")),
+    ]);
+    let ports = ports.chain(hosts.has_own_listener.then_some(senders));
     // A known wait is that of a mapping with nothing to spare.
     let has_waits = router
         .links
@@ -187,7 +204,7 @@ pub fn start(
     let frames: Vec<u64> = planner.queue_frames().into_iter().map(|it| it.max(least)).collect();
     let start = |(index, (origin, hosts)): (usize, (Nanos, Hosts))| {
         let router = &model.routers[index];
-        let config = config(model, index, origin, frames[index])?;
+        let config = config(model, index, origin, frames[index], &hosts)?;
         let channels: Vec<usize> = router.links.iter().chain(&router.exits).copied().collect();
         if let Some(&id) = router.links.iter().find(|&&id| model.channels[id].twin.is_none()) {
             bail!("{} has no way back, which probes need; add one", model.describe(id));
@@ -217,9 +234,10 @@ pub fn start(
             .values()
             .try_for_each(|part| install::part(&config, &mut engine, &mut io, part))?;
         Ok(Router {
+            entry: if hosts.has_own_listener { PortId(channels.len() as u8) } else { edge },
             engine,
             config,
-            fabric: Fabric::new(model, index, hosts.receivers),
+            fabric: Fabric::new(model, index, hosts.receivers, hosts.leaves),
             inputs: router.links.iter().map(|_| Input::default()).collect(),
             sources: hosts.sources,
             senders: BinaryHeap::new(),

@@ -22,15 +22,19 @@ pub(super) fn report(
 ) -> Report {
     let mut report = Report { cycle_ns: plan.cycle_ns, seed, ..Report::default() };
     let mut by_length: BTreeMap<usize, Vec<[Nanos; 2]>> = BTreeMap::new();
-    for &Placed { demand, promise, source, receiver } in flows {
-        let (latency, jitter) = (promise.latency_bound_ns, promise.jitter_bound_ns);
-        let sent = routers[source.0].sources[source.1].sent;
-        let receiver = &mut routers[receiver.0].fabric.receivers[receiver.1];
-        receiver.tally.sent = sent;
-        let bounds = Bounds { latency, for_phases: latency, jitter };
-        let flow = FlowReport::new(&demand.name, std::mem::take(&mut receiver.tally), Some(bounds));
-        report.flows.push(flow);
-        by_length.entry(promise.way.labels.len()).or_default().extend(receiver.queuing);
+    for Placed { demand, source, receivers, .. } in flows {
+        for (delivery, receiver) in receivers {
+            let (latency, jitter) = (delivery.latency_bound_ns, delivery.jitter_bound_ns);
+            let sent = routers[source.0].sources[source.1].sent;
+            let receiver = &mut routers[receiver.0].fabric.receivers[receiver.1];
+            receiver.tally.sent = sent;
+            let bounds = Bounds { latency, for_phases: latency, jitter };
+            let flow =
+                FlowReport::new(&demand.name, std::mem::take(&mut receiver.tally), Some(bounds));
+            let listener = (receivers.len() > 1).then(|| delivery.listener.to_string());
+            report.flows.push(FlowReport { listener, ..flow });
+            by_length.entry(delivery.way.labels.len()).or_default().extend(receiver.queuing);
+        }
     }
     let row = |(links, flows): (usize, Vec<[Nanos; 2]>)| {
         let jitters = || flows.iter().map(|[least, most]| most.0 - least.0);

@@ -13,6 +13,7 @@ mod reports;
 mod senders;
 mod services;
 mod slots;
+mod trees;
 mod variation;
 
 use ldn_api::source::Source;
@@ -75,7 +76,16 @@ fn every_built_in_scenario_runs_the_same_twice_and_breaks_no_rule() {
         let report = run(&scenario).unwrap();
         assert_eq!(report, run(&scenario).unwrap());
         assert_eq!(report.violations, Some(Violations::default()), "{name}");
-        assert_eq!(report.flows[0].name, "hp");
+        let is_recipe = ["substation", "studio", "factory"].contains(&name);
+        assert!(
+            if is_recipe {
+                report.refused.is_empty()
+                    && report.flows.iter().all(|it| is_perfect(it) || it.name == "camera")
+            } else {
+                report.flows[0].name == "hp"
+            },
+            "{name}"
+        );
         assert_eq!(is_perfect(&report.flows[0]), !["ospf", "deadline"].contains(&name), "{name}");
     }
 }
