@@ -94,10 +94,15 @@ fn histogram(flow: &FlowReport) -> String {
 /// A whole plan has too many flows to list.
 fn totals(report: &Report, scale: &Scale) -> String {
     let sum = |count: fn(&FlowReport) -> u64| grouped(report.flows.iter().map(count).sum());
+    let flows = report.flows.chunk_by(|a, b| a.name == b.name).count();
+    let listeners = match report.flows.len() {
+        all if all > flows => format!(" to {} listeners", grouped(all as u64)),
+        _ => String::new(),
+    };
     format!(
-        "{} flows on {} routers sent {} packets: {} lost, {} reordered, {} twice, {} outside their bounds\n\
+        "{} flows{listeners} on {} routers sent {} packets: {} lost, {} reordered, {} twice, {} outside their bounds\n\
          {} packet-hops, at {} a second\n\n{}",
-        grouped(report.flows.len() as u64),
+        grouped(flows as u64),
         report.routers.len(),
         sum(|flow| flow.sent),
         sum(FlowReport::lost),
@@ -134,7 +139,7 @@ fn planning(report: &Report) -> Option<String> {
 pub fn render(report: &Report) -> String {
     let flows = match &report.scale {
         Some(scale) => totals(report, scale),
-        None => flow_table("FLOW", report.flows.iter().map(|flow| row(flow.name.clone(), flow))),
+        None => flow_table("FLOW", report.flows.iter().map(|flow| row(flow.title(), flow))),
     };
     let mut parts = vec![format!("cycle {}, seed {}", report.cycle_ns, report.seed), flows];
     parts.extend(planning(report));
@@ -145,7 +150,7 @@ pub fn render(report: &Report) -> String {
         .filter(|_| report.scale.is_none())
     {
         let flow = &report.flows[main];
-        parts.push(format!("Latency of {}:\n{}", flow.name, histogram(flow)));
+        parts.push(format!("Latency of {}:\n{}", flow.title(), histogram(flow)));
         if !report.baselines.is_empty() {
             let others = report
                 .baselines

@@ -58,11 +58,11 @@ fn add_scenario(page: &mut Page, scenario: &Scenario, report: &Report) {
         let flow = &report.flows[index];
         let bound = Some(flow.latency_bound_ns.0).filter(|&bound| bound > 0);
         let all = contestants(index).map(|(name, flow)| series(name, flow)).collect();
-        page.latency(&format!("Latency of {}", flow.name), Unit::Time, bound, all);
+        page.latency(&format!("Latency of {}", flow.title()), Unit::Time, bound, all);
     }
     let rows = (0..report.flows.len()).flat_map(contestants).map(|(name, flow)| {
         display::row(
-            if names.is_empty() { flow.name.clone() } else { format!("{} ({name})", flow.name) },
+            if names.is_empty() { flow.title() } else { format!("{} ({name})", flow.name) },
             flow,
         )
     });
@@ -97,7 +97,7 @@ fn add_plan(page: &mut Page, planner: &Planner, report: &Report) {
             share_of_bound(it.latency_ns.max, it.latency_bound_ns),
         ))
     });
-    let rows = flows.into_iter().take(LISTED).map(|flow| display::row(flow.name.clone(), flow));
+    let rows = flows.into_iter().take(LISTED).map(|flow| display::row(flow.title(), flow));
     page.table("Flows nearest to their bounds", &display::flow_header("FLOW"), rows.collect());
     page.reservations(planner);
 }

@@ -9,6 +9,7 @@ use ldn_page::Timeline;
 use serde::Serialize;
 
 pub use crate::scenario::Bounds;
+use crate::scenario::{Flow, Scenario};
 
 /// One flow's packets, as they arrive.
 #[derive(Clone, Debug, Default)]
@@ -96,6 +97,9 @@ impl Latency {
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct FlowReport {
     pub name: String,
+    /// A flow that has several listeners has a report for each.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub listener: Option<String>,
     pub sent: u64,
     pub received: u64,
     pub duplicates: u64,
@@ -143,6 +147,7 @@ impl FlowReport {
         };
         Self {
             name: name.into(),
+            listener: None,
             sent: tally.sent,
             received: latencies.len() as u64,
             duplicates: tally.duplicates,
@@ -160,6 +165,17 @@ impl FlowReport {
             latencies,
             timeline: tally.timeline,
         }
+    }
+
+    /// For one of a scenario's flows.
+    pub fn of(scenario: &Scenario, flow: &Flow, tally: Tally, bounds: Option<Bounds>) -> Self {
+        let is_shared = scenario.listeners(flow).nth(1).is_some();
+        let listener = is_shared.then(|| scenario.nodes[flow.to].name.clone());
+        Self { listener, ..Self::new(&flow.name, tally, bounds) }
+    }
+
+    pub fn title(&self) -> String {
+        self.listener.as_ref().map_or(self.name.clone(), |it| format!("{} to {it}", self.name))
     }
 
     pub fn lost(&self) -> u64 {

@@ -4,12 +4,12 @@ use std::collections::{BTreeSet, HashMap};
 
 use ldn_api::units::Bytes;
 
-use crate::scenario::{Flow, Stream};
+use crate::scenario::{Flow, Header, Stream};
 
 /// Each payload has a mark, which only an equal payload shares.
 pub enum Contents<'a> {
-    /// Its mark is its sequence number, and it holds that over and over.
-    Numbered,
+    /// Its mark is its sequence number, and it holds that over and over behind this header.
+    Numbered(Vec<u8>),
     Replayed(&'a Stream, HashMap<&'a [u8], u64>),
 }
 
@@ -19,17 +19,24 @@ fn repeated(sequence: u64) -> impl Iterator<Item = u8> {
 
 impl<'a> Contents<'a> {
     pub fn new(flow: &'a Flow) -> Self {
-        flow.stream.as_deref().map_or(Self::Numbered, |stream| {
-            Self::Replayed(stream, stream.packets.iter().map(|(_, it)| &it[..]).zip(0..).collect())
-        })
+        flow.stream.as_deref().map_or(
+            Self::Numbered(flow.header.iter().flat_map(Header::bytes).collect()),
+            |stream| {
+                Self::Replayed(
+                    stream,
+                    stream.packets.iter().map(|(_, it)| &it[..]).zip(0..).collect(),
+                )
+            },
+        )
     }
 
     /// Writes the packet that is at `place` in the schedule, and returns its mark.
     pub fn write(&self, place: u64, sequence: u64, size: Bytes, payload: &mut Vec<u8>) -> u64 {
         payload.clear();
         match self {
-            Self::Numbered => {
-                payload.extend(repeated(sequence).take(size.0 as usize));
+            Self::Numbered(header) => {
+                payload
+                    .extend(header.iter().copied().chain(repeated(sequence)).take(size.0 as usize));
                 sequence
             }
             Self::Replayed(stream, marks) => {
@@ -42,7 +49,8 @@ impl<'a> Contents<'a> {
     /// A payload that was damaged, or is somebody else's, has none.
     pub fn mark(&self, payload: &[u8]) -> Option<u64> {
         match self {
-            Self::Numbered => {
+            Self::Numbered(header) => {
+                let payload = payload.strip_prefix(&header[..])?;
                 Some(u64::from_be_bytes(*payload.first_chunk()?)).filter(|&sequence| {
                     payload.iter().copied().eq(repeated(sequence).take(payload.len()))
                 })

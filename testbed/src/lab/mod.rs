@@ -189,7 +189,7 @@ impl Lab {
         self.routers.check(&mut self.site)?;
         let flows = scenario.flows.iter().zip(tallies).zip(bounds);
         Ok(flows
-            .map(|((flow, tally), bounds)| FlowReport::new(&flow.name, tally, *bounds))
+            .map(|((flow, tally), bounds)| FlowReport::of(scenario, flow, tally, *bounds))
             .collect())
     }
 

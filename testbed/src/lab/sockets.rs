@@ -2,14 +2,16 @@
 
 use std::io::IoSliceMut;
 use std::mem::offset_of;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 
 use anyhow::{Context, Result};
 use libc::tpacket_auxdata;
 use nix::errno::Errno;
+use nix::net::if_::if_nametoindex;
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, bind, recvmsg};
 use nix::sys::time::TimeValLike;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 
 /// From `linux/if_packet.h`.
 const PACKET_TX_TIMESTAMP: i32 = 16;
@@ -32,6 +34,32 @@ pub fn on_interface(interface: &str, listens: bool) -> Result<Socket> {
         })?;
     }
     Ok(socket)
+}
+
+/// A socket that has joined a group.
+pub fn member(interface: &str, group: SocketAddr) -> Result<Socket> {
+    let (socket, index) = (Socket::from(UdpSocket::bind(group)?), if_nametoindex(interface)?);
+    match group.ip() {
+        IpAddr::V4(v4) => {
+            socket.join_multicast_v4_n(&v4, &InterfaceIndexOrAddress::Index(index))?
+        }
+        IpAddr::V6(v6) => socket.join_multicast_v6(&v6, index)?,
+    }
+    Ok(socket)
+}
+
+/// Has a socket with the address `own` send with this TTL, and to groups by this interface alone.
+pub fn aim(socket: &Socket, interface: &str, own: IpAddr, ttl: u8) -> Result<()> {
+    if let IpAddr::V4(own) = own {
+        socket.set_multicast_if_v4(&own)?;
+        socket.set_multicast_loop_v4(false)?;
+        socket.set_multicast_ttl_v4(ttl.into())?;
+        return Ok(socket.set_ttl_v4(ttl.into())?);
+    }
+    socket.set_multicast_if_v6(if_nametoindex(interface)?)?;
+    socket.set_multicast_loop_v6(false)?;
+    socket.set_multicast_hops_v6(ttl.into())?;
+    Ok(socket.set_unicast_hops_v6(ttl.into())?)
 }
 
 #[derive(Default)]

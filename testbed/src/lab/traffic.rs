@@ -18,7 +18,7 @@ use super::site::Site;
 use super::sockets::{self, Message, read};
 use crate::pacer::{Pacer, Sending};
 use crate::report::Tally;
-use crate::scenario::{Flow, NodeId, Scenario};
+use crate::scenario::{Flow, NodeId, Part, Scenario};
 use crate::system;
 
 const BUFFER: usize = 64 << 20;
@@ -126,19 +126,25 @@ fn receive(socket: &Socket, contents: &Contents, stop: &AtomicBool) -> Arrivals 
     }
 }
 
-/// Each flow's two sockets.
-pub struct Sockets(Vec<(Sender, Socket)>);
+/// Each flow's two sockets. A further listener has no sender.
+pub struct Sockets(Vec<(Option<Sender>, Socket)>);
 
 impl Sockets {
     pub fn open(scenario: &Scenario, site: &Site) -> Result<Self> {
         let open = |flow: &Flow, host: NodeId, port: u16, stamps: TimestampingFlag| {
             site.inside(&scenario.nodes[host].name, || {
-                let socket = if flow.is_ethernet() {
-                    let interface = scenario.interface(host, scenario.nodes[host].links[0]);
-                    sockets::on_interface(&interface, host == flow.to)?
-                } else {
-                    UdpSocket::bind((scenario.host_address(host, flow.ipv6), port))?.into()
+                let interface = scenario.interface(host, scenario.nodes[host].links[0]);
+                let own = scenario.host_address(host, flow.ipv6);
+                let socket: Socket = match flow.group {
+                    _ if flow.is_ethernet() => sockets::on_interface(&interface, host == flow.to)?,
+                    Some(group) if host == flow.to => {
+                        sockets::member(&interface, (group, port).into())?
+                    }
+                    _ => UdpSocket::bind((own, port))?.into(),
                 };
+                if !flow.is_ethernet() && host == flow.from {
+                    sockets::aim(&socket, &interface, own, flow.ttl())?;
+                }
                 setsockopt(&socket, sockopt::RcvBufForce, &BUFFER)?;
                 setsockopt(&socket, sockopt::SndBufForce, &BUFFER)?;
                 setsockopt(
@@ -159,9 +165,12 @@ impl Sockets {
             .map(|it| open(it, it.to, it.port, TimestampingFlag::SOF_TIMESTAMPING_RX_SOFTWARE));
         let pairs = scenario.flows.iter().zip(receivers.collect::<Result<Vec<_>>>()?).map(
             |(flow, receiver)| {
+                if flow.part == Part::Listener {
+                    return Ok((None, receiver));
+                }
                 let socket = open(flow, flow.from, 0, on_sending)?;
                 let to = Some(receiver.local_addr()?).filter(|_| !flow.is_ethernet());
-                Ok((Sender { socket, to, departures: Vec::new() }, receiver))
+                Ok((Some(Sender { socket, to, departures: Vec::new() }), receiver))
             },
         );
         pairs.collect::<Result<_>>().map(Self)
@@ -184,7 +193,9 @@ impl Sockets {
                 scenario.flows.iter().zip(&contents).zip(&mut self.0)
             {
                 let pacer = Pacer::new(scenario, flow, start, seed);
-                senders.push(scope.spawn(move || sender.run(pacer, contents, stop)));
+                senders.extend(
+                    sender.as_mut().map(|it| scope.spawn(move || it.run(pacer, contents, stop))),
+                );
                 receivers.push(scope.spawn(move || receive(receiver, contents, stop)));
             }
             let outcome = meanwhile(start)
@@ -193,9 +204,12 @@ impl Sockets {
             stop.store(true, Ordering::Relaxed);
             outcome.map(|()| receivers.into_iter().map(system::join).collect::<Vec<_>>())
         })?;
-        let flows = self.0.iter_mut().zip(&contents).zip(arrivals);
-        flows
-            .map(|(((sender, _), contents), arrivals)| sender.tally(contents, arrivals, offset))
-            .collect()
+        let (mut tallies, mut last) = (Vec::new(), None);
+        for (((sender, _), contents), arrivals) in self.0.iter_mut().zip(&contents).zip(arrivals) {
+            last = sender.as_mut().or(last);
+            let sender = last.as_mut().context("the first flow has no sender")?;
+            tallies.push(sender.tally(contents, arrivals, offset)?);
+        }
+        Ok(tallies)
     }
 }

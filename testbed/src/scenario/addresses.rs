@@ -36,6 +36,10 @@ impl Scenario {
         }
     }
 
+    pub fn host_mac(&self, host: NodeId) -> Mac {
+        self.nodes[host].links.first().map(|&link| self.mac(host, link)).unwrap_or_default()
+    }
+
     pub fn host_address(&self, host: NodeId, ipv6: bool) -> IpAddr {
         self.address(host, self.nodes[host].links[0], ipv6).0
     }

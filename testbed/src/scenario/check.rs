@@ -5,8 +5,8 @@ use ldn_api::source::{Error, Invalid, Source, Text, given, require, within};
 use ldn_api::units::{Bytes, Nanos, Rate};
 
 use super::{
-    Class, Ethernet, Event, Flow, Jitter, Link, LinkId, MOST_PACKETS, Node, NodeId, Overrides,
-    Pace, Placement, ReadReplay, Router, Routing, Scenario, Tolerances, file,
+    Class, Ethernet, Event, Flow, Header, Jitter, Link, LinkId, MOST_PACKETS, Node, NodeId,
+    Overrides, Pace, Placement, ReadReplay, Router, Routing, Scenario, Tolerances, file, listeners,
 };
 
 /// Each host has a /24 of 198.18.0.0/16.
@@ -75,16 +75,16 @@ pub fn resolve(
     }
     for keys in file.flow {
         source.resolve(keys, |keys| {
-            scenario.flows.push(flow(&scenario, keys)?);
+            let listeners = listeners::hosts(&scenario, &keys.to)?;
+            scenario.add_flow(flow(&scenario, keys, listeners[0])?, &listeners)?;
             check_size(&scenario)
         })?;
     }
     for keys in file.replay {
         source.resolve(keys, |keys| {
             read(&keys)?.into_iter().try_for_each(|stream| {
-                let flow = stream.flow(&scenario, &keys)?;
-                scenario.flows.push(flow);
-                Ok(())
+                let listeners = listeners::hosts(&scenario, &keys.to)?;
+                scenario.add_flow(stream.flow(&scenario, &keys, listeners[0])?, &listeners)
             })
         })?;
     }
@@ -242,18 +242,24 @@ pub fn default_path(scenario: &Scenario, from: NodeId, to: NodeId) -> Result<Vec
     })
 }
 
-fn flow(scenario: &Scenario, keys: file::Flow) -> Result<Flow, Invalid> {
+fn flow(scenario: &Scenario, keys: file::Flow, to: NodeId) -> Result<Flow, Invalid> {
     check_name(scenario, &keys.name)?;
-    let (from, to) = (
-        find_kind(scenario, "from", &keys.from, false)?,
-        find_kind(scenario, "to", &keys.to, false)?,
-    );
-    require(
-        keys.port != 0
-            && scenario.flows.iter().all(|other| (other.to, other.port) != (to, keys.port)),
-        "port",
-        || format!("port {} of {} is not free; choose another", keys.port, keys.to),
-    )?;
+    let from = find_kind(scenario, "from", &keys.from, false)?;
+    let (header, port) = (Header::new(scenario, &keys, [from, to])?, keys.port.unwrap_or(0));
+    require(header.is_some() || keys.port.is_some(), "port", || {
+        "it has no port; give one, or an ether_type".into()
+    })?;
+    let is_free = port != 0
+        && scenario
+            .flows
+            .iter()
+            .all(|other| (other.to, other.port, other.group) != (to, port, keys.group));
+    require(is_free || header.is_some(), "port", || {
+        format!("port {port} of {} is not free; choose another", scenario.nodes[to].name)
+    })?;
+    require(keys.group.is_none_or(|it| it.is_multicast()), "group", || {
+        "a group is a multicast address, such as 239.1.1.1 or ff15::1".into()
+    })?;
     let is_for_planner =
         scenario.planner.is_some() && !matches!(keys.class, Class::Routed | Class::BestEffort);
     let has_topology =
@@ -310,8 +316,12 @@ fn flow(scenario: &Scenario, keys: file::Flow) -> Result<Flow, Invalid> {
         name: keys.name,
         from,
         to,
-        port: keys.port,
-        ipv6: keys.ipv6,
+        port,
+        ipv6: keys.group.map_or(keys.ipv6, |group| group.is_ipv6()),
+        group: keys.group,
+        keep_ttl: keys.keep_ttl,
+        both_ways: keys.both_ways,
+        header,
         class: keys.class,
         pace: Pace::new("packets_per_second", keys.packets_per_second, given(keys.period))?,
         tolerances,

@@ -8,7 +8,7 @@ use ldn_api::units::Nanos;
 use toml::{Table, Value};
 
 use super::timing::sender_keys;
-use super::{Class, Flow, LinkId, NodeId, Scenario};
+use super::{Class, Flow, Header, LinkId, NodeId, Scenario};
 
 /// What a scenario leaves to the machine and the run.
 #[derive(Clone, Debug, Default)]
@@ -157,14 +157,29 @@ impl Scenario {
             Some(stream) => stream.declaration.clone(),
             None => sender_keys(flow.pace, flow.packet(flow.payload), flow.burst, flow.tolerances),
         };
+        keys.insert("name".into(), flow.name.clone().into());
+        keys.extend(flow.header.iter().flat_map(Header::matches));
         if !flow.is_ethernet() {
-            keys.retain(|key, _| !["source_port", "dscp", "flow_label", "vlan"].contains(&key));
+            keys.retain(|key, _| {
+                !["source", "source_port", "destination_port", "dscp", "flow_label", "vlan"]
+                    .contains(&key)
+            });
+            // The way back of a pair has the same port, where the planner would look for it as the source.
+            let is_pair =
+                flow.both_ways || flow.stream.as_ref().is_some_and(|it| it.demand.both_ways);
+            let destination = flow.group.unwrap_or(self.host_address(flow.to, flow.ipv6));
             keys.extend(table([
-                ("name", text(&flow.name)),
-                ("source", text(self.host_address(flow.from, flow.ipv6))),
-                ("destination", text(self.host_address(flow.to, flow.ipv6))),
+                (
+                    "source",
+                    text(self.host_address(flow.from, flow.ipv6))
+                        .filter(|_| !is_pair || flow.group.is_none()),
+                ),
+                ("destination", text(destination)),
                 ("protocol", text("udp")),
-                ("destination_port", number(flow.port)),
+                (
+                    "destination_port",
+                    number(flow.port).filter(|_| !flow.both_ways || flow.group.is_some()),
+                ),
                 ("min_packet", flow.min_payload.and_then(|payload| text(flow.packet(payload)))),
             ]));
         }

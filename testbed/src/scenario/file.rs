@@ -1,10 +1,11 @@
 //! A scenario as it is written: the keys of format version 1.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use ldn_api::config::{ClockMode, PollMode};
-use ldn_api::net::EtherType;
-use ldn_api::source::Text;
+use ldn_api::net::{EtherType, Mac};
+use ldn_api::source::{Names, Text};
 use ldn_api::units::{Bytes, ClockError, Nanos, Rate, Share};
 use ldn_planner::Algorithm;
 use serde::Deserialize;
@@ -94,8 +95,17 @@ pub struct Link {
 pub struct Flow {
     pub name: String,
     pub from: String,
-    pub to: String,
-    pub port: u16,
+    pub to: Names,
+    pub port: Option<u16>,
+    pub group: Option<IpAddr>,
+    #[serde(default)]
+    pub keep_ttl: bool,
+    pub ether_type: Option<Text<EtherType>>,
+    pub destination_mac: Option<Text<Mac>>,
+    pub vlan: Option<u16>,
+    pub vlan_priority: Option<u8>,
+    #[serde(default)]
+    pub both_ways: bool,
     #[serde(default)]
     pub ipv6: bool,
     #[serde(default)]
@@ -141,7 +151,7 @@ pub struct Ethernet {
 pub struct Replay {
     pub capture: PathBuf,
     pub from: String,
-    pub to: String,
+    pub to: Names,
     pub flows: Option<PathBuf>,
     /// Keys of a file of flows, whose reader refuses unknown ones.
     #[serde(flatten)]

@@ -4,18 +4,22 @@ mod addresses;
 mod check;
 pub mod configs;
 pub mod file;
+mod frames;
 mod htb;
 mod jitter;
+mod listeners;
 mod paths;
 mod planning;
 mod stream;
 mod timing;
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 pub use configs::Placement;
+pub use frames::Header;
 pub use jitter::{Distribution, Jitter};
 use ldn_api::config::{ClockMode, PollMode};
 use ldn_api::net::EtherType;
@@ -23,6 +27,7 @@ use ldn_api::source::{Invalid, Source};
 use ldn_api::units::{Bytes, ClockError, Nanos, Rate, Share};
 use ldn_planner::plan::Promise;
 use ldn_planner::{Algorithm, Planner};
+pub use listeners::Part;
 pub use paths::Bounds;
 use serde::Deserialize;
 pub use stream::{ReadReplay, Stream};
@@ -32,7 +37,7 @@ const VERSION: i64 = 1;
 /// Every packet's latency is kept until the end.
 pub const MOST_PACKETS: u64 = 200_000_000;
 
-pub const BUILT_IN: [(&str, &str); 12] = [
+pub const BUILT_IN: [(&str, &str); 15] = [
     ("line", include_str!("../../scenarios/line.toml")),
     ("aligned", include_str!("../../scenarios/aligned.toml")),
     ("drift", include_str!("../../scenarios/drift.toml")),
@@ -45,6 +50,9 @@ pub const BUILT_IN: [(&str, &str); 12] = [
     ("rate", include_str!("../../scenarios/rate.toml")),
     ("deadline", include_str!("../../scenarios/deadline.toml")),
     ("carrier", include_str!("../../scenarios/carrier.toml")),
+    ("substation", include_str!("../../scenarios/substation.toml")),
+    ("studio", include_str!("../../scenarios/studio.toml")),
+    ("factory", include_str!("../../scenarios/factory.toml")),
 ];
 
 pub fn built_in(name: &str) -> Option<&'static str> {
@@ -199,13 +207,21 @@ pub enum Pattern {
     Greedy,
 }
 
+/// The packets of one sender, to one listener.
 #[derive(Clone, Debug, Default)]
 pub struct Flow {
     pub name: String,
+    pub part: Part,
     pub from: NodeId,
     pub to: NodeId,
     pub port: u16,
     pub ipv6: bool,
+    /// The destination, in place of the listener's address.
+    pub group: Option<IpAddr>,
+    pub keep_ttl: bool,
+    pub both_ways: bool,
+    /// Present if it makes up whole frames.
+    pub header: Option<Header>,
     pub class: Class,
     pub pace: Pace,
     pub tolerances: Tolerances,
@@ -285,11 +301,13 @@ impl Scenario {
 
     /// Each planned flow's paths, by name.
     pub fn planned_paths(&self) -> BTreeMap<String, Vec<Vec<String>>> {
-        let ways = |promise: &Promise| promise.ways().map(|way| way.path.clone()).collect();
-        self.flows
-            .iter()
-            .filter_map(|flow| Some((flow.name.clone(), ways(flow.promise.as_ref()?))))
-            .collect()
+        let mut all = BTreeMap::<String, Vec<_>>::new();
+        for (name, promise) in
+            self.flows.iter().filter_map(|it| Some((&it.name, it.promise.as_ref()?)))
+        {
+            all.entry(name.clone()).or_default().extend(promise.ways().map(|way| way.path.clone()));
+        }
+        all
     }
 
     pub fn is_router(&self, node: NodeId) -> bool {
@@ -333,7 +351,8 @@ impl Scenario {
 impl Flow {
     /// Whether its payloads are whole frames.
     pub fn is_ethernet(&self) -> bool {
-        self.stream.as_ref().is_some_and(|stream| stream.demand.is_ethernet())
+        self.header.is_some()
+            || self.stream.as_ref().is_some_and(|stream| stream.demand.is_ethernet())
     }
 
     /// The size that its envelope counts: that of the IP packet around a payload, or of the frame.
@@ -344,6 +363,11 @@ impl Flow {
                 (false, true) => 48,
                 (false, false) => 28,
             })
+    }
+
+    /// With which its sender starts.
+    pub fn ttl(&self) -> u8 {
+        if self.keep_ttl { 1 } else { 64 }
     }
 
     pub fn rate(&self) -> Rate {

@@ -13,34 +13,45 @@ use toml::Table;
 
 use super::configs::{list, number, table, text};
 use super::timing::sender_keys;
-use super::{Ethernet, Flow, LinkId, NodeId, Placement, Scenario};
+use super::{Ethernet, Flow, LinkId, NodeId, Part, Placement, Scenario};
 
 impl Scenario {
     /// The flows that are asked of the planner, as its file of flows.
     pub fn demands_text(&self) -> String {
-        let asked = self.flows.iter().filter(|flow| self.is_for_planner(flow));
+        let asked =
+            self.flows.iter().filter(|flow| self.is_for_planner(flow) && flow.part == Part::First);
         let flows = asked
             .map(|flow| self.demand(flow))
             .chain(self.ethernet.iter().map(|it| self.ethernet_demand(it)));
         table([("version", number(1)), ("flow", list(flows))]).to_string()
     }
 
-    fn ends(&self, from: NodeId, to: NodeId) -> Table {
-        let gateway =
-            |host: NodeId| (self.peer(host, self.nodes[host].links[0]), self.nodes[host].links[0]);
-        let [(ingress, first), (egress, last)] = [from, to].map(gateway);
+    fn ends(&self, from: NodeId, to: &[NodeId]) -> Table {
+        let gateway = |&host: &NodeId| {
+            (self.peer(host, self.nodes[host].links[0]), self.nodes[host].links[0])
+        };
+        let (ingress, first) = gateway(&from);
+        let exits = || to.iter().map(gateway);
+        let names = |names: Vec<String>| {
+            if to.len() == 1 { text(&names[0]) } else { list(names.into_iter()) }
+        };
         table([
             ("from", text(&self.nodes[ingress].name)),
-            ("to", text(&self.nodes[egress].name)),
+            ("to", names(exits().map(|(egress, _)| self.nodes[egress].name.clone()).collect())),
             ("in_port", text(self.interface(ingress, first))),
-            ("out_port", text(self.interface(egress, last))),
+            (
+                "out_port",
+                names(exits().map(|(egress, last)| self.interface(egress, last)).collect()),
+            ),
         ])
     }
 
     fn demand(&self, flow: &Flow) -> Table {
         let mut keys = self.declaration(flow);
-        keys.extend(self.ends(flow.from, flow.to));
+        keys.extend(self.ends(flow.from, &Vec::from_iter(self.listeners(flow).map(|it| it.1.to))));
         keys.extend(table([
+            ("both_ways", flow.both_ways.then_some(true.into())),
+            ("keep_ttl", flow.keep_ttl.then_some(true.into())),
             ("class", text(format!("{:?}", flow.class)).filter(|_| !flow.class.is_cyclic())),
             ("deadline", flow.deadline.and_then(text)),
             ("replicas", flow.replicas.and_then(number)),
@@ -51,7 +62,7 @@ impl Scenario {
 
     fn ethernet_demand(&self, flow: &Ethernet) -> Table {
         let mut keys = sender_keys(flow.pace, flow.max_frame, flow.burst, flow.tolerances);
-        keys.extend(self.ends(flow.from, flow.to));
+        keys.extend(self.ends(flow.from, &[flow.to]));
         keys.extend(table([
             ("name", text(&flow.name)),
             ("ether_type", text(flow.ether_type)),
@@ -113,32 +124,35 @@ impl Scenario {
     pub fn following(&self, planner: Planner) -> Result<Self> {
         let mut scenario = self.clone();
         for planned in planner.plan().flows {
-            let name = planned.demand.name;
-            let Some(promise) = planned.promise else {
-                scenario.flows.retain(|flow| flow.name != name);
-                scenario.refused.insert(name, planned.reason.unwrap_or_default());
+            let name = &planned.demand.name;
+            let Some(promise) = &planned.promise else {
+                scenario.flows.retain(|flow| flow.name != *name);
+                scenario.refused.insert(name.clone(), planned.reason.unwrap_or_default());
                 continue;
             };
-            let Some(flow) = scenario.flows.iter_mut().find(|flow| flow.name == name) else {
-                continue;
-            };
-            let nodes = |way: &Way| {
-                let routers = way
-                    .path
-                    .iter()
-                    .map(|name| self.nodes.iter().position(|node| node.name == *name));
-                [Some(flow.from)]
-                    .into_iter()
-                    .chain(routers)
-                    .chain([Some(flow.to)])
-                    .collect::<Option<Vec<_>>>()
-            };
-            let paths = promise.ways().map(nodes);
-            let mut paths =
-                paths.collect::<Option<Vec<_>>>().context("the plan is for another network")?;
-            (flow.path, flow.replica_paths) = (paths.remove(0), paths);
-            (flow.promise, flow.constant_latency) =
-                (Some(promise), planned.demand.constant_latency);
+            let listeners = scenario.flows.iter_mut().filter(|flow| flow.name == *name);
+            for (flow, delivery) in listeners.zip(planned.deliveries()) {
+                let nodes = |way: &Way| {
+                    let routers = way
+                        .path
+                        .iter()
+                        .map(|name| self.nodes.iter().position(|node| node.name == *name));
+                    [Some(flow.from)]
+                        .into_iter()
+                        .chain(routers)
+                        .chain([Some(flow.to)])
+                        .collect::<Option<Vec<_>>>()
+                };
+                let paths = delivery.ways().map(nodes).collect::<Option<Vec<_>>>();
+                let mut paths = paths.context("the plan is for another network")?;
+                (flow.path, flow.replica_paths) = (paths.remove(0), paths);
+                let mut own = promise.clone();
+                (own.way, own.replica_paths) = (delivery.way, delivery.replica_paths);
+                (own.latency_bound_ns, own.jitter_bound_ns) =
+                    (delivery.latency_bound_ns, delivery.jitter_bound_ns);
+                (flow.promise, flow.constant_latency) =
+                    (Some(own), planned.demand.constant_latency);
+            }
         }
         scenario.plan = Some(Arc::new(planner));
         Ok(scenario)

@@ -8,7 +8,7 @@ use ldn_api::units::{Bytes, Nanos};
 use ldn_planner::Demand;
 
 use super::check::{check_name, default_path, find_kind};
-use super::{Class, Flow, Pace, Scenario, file};
+use super::{Class, Flow, NodeId, Pace, Scenario, file};
 
 #[derive(Clone, Debug, Default)]
 pub struct Stream {
@@ -34,17 +34,19 @@ impl Stream {
         &self.packets[number as usize].1
     }
 
-    pub(super) fn flow(self, scenario: &Scenario, keys: &file::Replay) -> Result<Flow, Invalid> {
+    pub(super) fn flow(
+        self,
+        scenario: &Scenario,
+        keys: &file::Replay,
+        to: NodeId,
+    ) -> Result<Flow, Invalid> {
         let demand = self.demand.clone();
         check_name(scenario, &demand.name)?;
         require(scenario.planner.is_some(), "capture", || {
             "a replay needs the planner; set planner = \"cgrr\"".into()
         })?;
-        require(!(scenario.baselines && demand.is_ethernet()), "capture", || {
-            "plain Linux routers forward no Ethernet frames; remove baselines".into()
-        })?;
         let from = find_kind(scenario, "from", &keys.from, false)?;
-        let to = find_kind(scenario, "to", &keys.to, false)?;
+
         let is_free = |&port: &u16| scenario.flows.iter().all(|it| (it.to, it.port) != (to, port));
         let destination = demand.matches.as_ref().and_then(|matches| matches.destination);
         let longest = self.packets.iter().map(|(_, payload)| payload.len() as u64).max();
@@ -53,6 +55,8 @@ impl Stream {
             to,
             port: (self.port.max(1)..=u16::MAX).chain(1..).find(is_free).unwrap_or_default(),
             ipv6: destination.is_some_and(|prefix| prefix.address().is_ipv6()),
+            group: demand.matches.as_ref().and_then(|matches| matches.group()),
+            keep_ttl: demand.keep_ttl,
             class: match demand.class {
                 ldn_planner::Class::Rate => Class::Rate,
                 ldn_planner::Class::Deadline => Class::Deadline,
