@@ -30,13 +30,13 @@ fn during_traffic<T>(lab: &Lab, work: impl FnOnce() -> T) -> T {
     })
 }
 
-/// The fields of each packet that passes a display filter, as tshark and our dissector read them.
 fn send_with_no_ttl_left(lab: &Lab) {
     let socket = lab.udp("h1", H1, 0);
     socket.set_ttl(1).and_then(|()| socket.send_to(&[0; 1_000], (H2, 5000))).unwrap();
 }
 
-fn dissect(file: &Path, filter: &str, fields: &str) -> Vec<Vec<String>> {
+/// The fields of each packet that passes a display filter, as tshark and our dissector read them.
+pub fn dissect(file: &Path, filter: &str, fields: &str) -> Vec<Vec<String>> {
     let mut tshark = Command::new("tshark");
     tshark.arg("-r").arg(file).args([
         "-X",
@@ -52,7 +52,7 @@ fn dissect(file: &Path, filter: &str, fields: &str) -> Vec<Vec<String>> {
 }
 
 /// Captures on a router while `work` runs, and ends that as Ctrl-C does.
-fn capture(lab: &Lab, router: &str, flags: &str, work: impl FnOnce()) -> std::path::PathBuf {
+pub fn capture(lab: &Lab, router: &str, flags: &str, work: impl FnOnce()) -> std::path::PathBuf {
     let file = lab.file(router, "capture.pcapng");
     let _ = std::fs::remove_file(&file);
     let mut running = Background(
