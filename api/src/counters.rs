@@ -107,6 +107,11 @@ pub struct Traffic {
     pub deadline_sent: u64,
     /// Packets of the deadline class for which no next hop was expected to be fast enough.
     pub over_budget: u64,
+    /// Those of `sent` that shared frames, and those frames.
+    pub packed_sent: u64,
+    pub packed_frames_sent: u64,
+    /// Frames that brought several of `received`.
+    pub packed_frames_received: u64,
     /// Packets that the kernel wanted to send by the port.
     pub best_effort_received: u64,
     pub best_effort_sent: u64,
@@ -117,7 +122,8 @@ pub struct Traffic {
     pub probes_sent: u64,
     /// Packets that wait to leave by it.
     pub queued: u64,
-    /// The bytes that all it sent took on the wire, and those of the cyclic class.
+    /// The bytes that all it sent took on the wire, and those of the cyclic class. A packed packet
+    /// counts as it would alone.
     pub wire_bytes: u64,
     pub cyclic_bytes: u64,
     /// The most that the gates have let through in one cycle.
@@ -134,6 +140,9 @@ impl std::ops::AddAssign for Traffic {
         self.rate_sent += other.rate_sent;
         self.deadline_sent += other.deadline_sent;
         self.over_budget += other.over_budget;
+        self.packed_sent += other.packed_sent;
+        self.packed_frames_sent += other.packed_frames_sent;
+        self.packed_frames_received += other.packed_frames_received;
         self.best_effort_received += other.best_effort_received;
         self.best_effort_sent += other.best_effort_sent;
         self.stamped_sent += other.stamped_sent;
@@ -156,6 +165,11 @@ impl Drops {
     #[inline]
     pub fn count(&mut self, reason: DropReason) {
         self.0[reason as usize] += 1;
+    }
+
+    /// Counts so many more.
+    pub fn count_many(&mut self, reason: DropReason, packets: u64) {
+        self.0[reason as usize] += packets;
     }
 
     /// The count for one reason.

@@ -6,12 +6,18 @@ use ldn_api::net::{Mac, PortRange, Prefix};
 
 use crate::wire::ethernet::{self, Tag};
 use crate::wire::label::{self, Kind};
+use crate::wire::pack;
 
 /// The cycle in a frame's label, and whether it has the late mark.
 pub fn carried_cycle(frame: &[u8]) -> Option<(u16, bool)> {
     let (ethernet::MPLS, stack) = ethernet::split(frame)? else { return None };
     let (kind, top) = label::parse_top(stack)?;
     matches!(kind, Kind::Cyclic | Kind::Timed).then_some((top.cycle, top.late))
+}
+
+/// Whether a frame is a sound one that holds several packets.
+pub fn is_packed(frame: &[u8]) -> bool {
+    pack::is_packed(frame) && pack::Entries::parse(frame).is_some()
 }
 
 /// Whether a frame, with or without labels, holds a packet that matches. The in-port is left out,

@@ -194,6 +194,9 @@ fn port(keys: file::Port, config: &Config) -> Result<Port, Invalid> {
             format!("a TCQF port has no {key}; remove the key, and see tcqf.map")
         })?;
     }
+    require(!keys.pack || (keys.role == Role::Core && keys.tcqf.is_none()), "pack", || {
+        "only a core port with an LDN router at its other end can pack; remove the key".into()
+    })?;
     require(keys.worker < config.poll.workers(), "worker", || {
         format!(
             "there is no worker {}; they count from 0, one for each entry of poll.cpus",
@@ -221,6 +224,7 @@ fn port(keys: file::Port, config: &Config) -> Result<Port, Invalid> {
         best_effort_queue: within("best_effort_queue", queue, config.cycle * 2..=Nanos::SECOND)?,
         tcqf: keys.tcqf.map(|tags| tcqf::resolve(tags, keys.role, config)).transpose()?,
         xdp: keys.xdp,
+        pack: keys.pack,
     };
     require(port.rate.bytes_in(config.cycle).0 <= 1 << 30, "rate", || {
         "one cycle of this port holds over 1 GiB; shorten the cycle".into()

@@ -95,6 +95,8 @@ pub struct Port {
     pub tcqf: Option<Tcqf>,
     #[serde(default)]
     pub xdp: XdpMode,
+    #[serde(default)]
+    pub pack: bool,
 }
 
 #[derive(Deserialize)]

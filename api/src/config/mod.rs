@@ -193,6 +193,8 @@ pub struct Port {
     pub best_effort_queue: Nanos,
     pub tcqf: Option<Tcqf>,
     pub xdp: XdpMode,
+    /// Whether the packets of a cycle share frames, if the neighbour's port says the same.
+    pub pack: bool,
 }
 
 /// A route that holds whatever the kernel's table says about its prefix.

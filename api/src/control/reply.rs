@@ -220,6 +220,9 @@ pub struct MoreMapping {
     /// The first four.
     pub strangers: Vec<Stranger>,
     pub alignment: Option<Alignment>,
+    /// Whether the port is set to pack, and whether the neighbour's is. It takes both.
+    pub packs: bool,
+    pub neighbour_packs: bool,
 }
 
 /// Where a mapping stands.

@@ -87,6 +87,22 @@ pub trait Io {
     }
     /// Sends a frame after those already given to the port, or hands it back if the port is full.
     fn send(&mut self, port: PortId, frame: Self::Frame) -> Result<(), Self::Frame>;
+    /// A packet's bytes have been put in `whole`, which will be sent on `port` in its place.
+    #[inline]
+    fn packed(&mut self, _port: PortId, packet: Self::Frame, _whole: &mut Self::Frame) {
+        self.release(packet);
+    }
+
+    /// `packet` has been made from the entry with this index in a packed frame that came by `port`.
+    #[inline]
+    fn unpacked(
+        &mut self,
+        _port: PortId,
+        _whole: (&Self::Frame, usize),
+        _packet: &mut Self::Frame,
+    ) {
+    }
+
     /// Passes something to another worker's [`crate::Engine::accept`], in order, or hands it back
     /// if that worker's ring is full. A router with one worker never calls this.
     fn hand_over(

@@ -5,6 +5,7 @@ mod calendar;
 mod classes;
 mod drain;
 mod gates;
+mod packer;
 mod timed;
 
 use classes::Classes;
@@ -19,6 +20,7 @@ use crate::queue::{Fifo, Line, Outlet, Store, Ticket};
 use crate::rate::FairQueue;
 
 pub use drain::Drain;
+pub use packer::Packer;
 struct Port<F> {
     classes: Classes,
     line: Line,
@@ -82,6 +84,25 @@ impl<F: Frame> Egress<F> {
             port.drops.count(DropReason::QueueFull);
         }
         copy
+    }
+
+    /// A frame for a packet that came in by `port` without its own. If there is none, that is a drop.
+    #[inline(always)]
+    pub fn frame_for(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        length: usize,
+    ) -> Option<F> {
+        match io.allocate(length) {
+            Some(frame) if frame.bytes().len() == length => return Some(frame),
+            other => other.into_iter().for_each(|short| io.release(short)),
+        }
+        std::hint::cold_path();
+        let port = &mut self.ports[port.index()];
+        port.traffic.received += 1;
+        port.drops.count(DropReason::QueueFull);
+        None
     }
 
     #[inline(always)]

@@ -6,19 +6,19 @@
 use ldn_api::config::Role;
 use ldn_api::counters::DropReason;
 use ldn_api::limits;
-use ldn_api::net::{Mac, PortId};
+use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
 
 use super::Engine;
 use crate::driver::{Class, Frame, Handover, Io, Message};
-use crate::facts::{Booking, FlowId, Onward, Peer, Time, Verdict};
+use crate::facts::{Booking, FlowId, Onward, Time, Verdict};
 use crate::ingress::{Admitted, Launch};
 use crate::rate;
-use crate::time::TIMEKEEPER;
+
 use crate::ways::Packet;
 use crate::wire::ethernet;
 use crate::wire::label::{self, CycleLabel, Kind};
-use crate::wire::probe::{Beat, Probe};
+use crate::wire::pack::{self, Entries};
 use crate::wire::tree::Fork;
 
 impl<F: Frame> Engine<F> {
@@ -101,7 +101,10 @@ impl<F: Frame> Engine<F> {
                 self.relay.take(packet, top)
             }
             (Class::Core, Role::Core, Some((ethernet::PROBE, _))) => {
-                return self.receive_probe(io, port, time, frame);
+                return match pack::is_packed(frame.bytes()) {
+                    true => self.unpack(io, port, time, frame),
+                    false => self.receive_probe(io, port, time, frame),
+                };
             }
             (Class::Core, Role::Core, _) => return self.relay_other(io, port, time, frame),
             (Class::NetworkControl | Class::BestEffort, ..) => {
@@ -114,6 +117,31 @@ impl<F: Frame> Engine<F> {
             Ok((out, booking)) => self.join(io, out, Onward::Cycle(booking), frame),
             Err(reason) => self.egress.discard(io, port, frame, reason),
         }
+    }
+
+    /// Each packet of a packed frame goes on as if it had come alone, in a frame of its own: they
+    /// part for several ports, cycles and workers, and a buffer that they shared would be held by
+    /// the slowest. The copy takes a few nanoseconds.
+    #[inline(never)]
+    fn unpack(&mut self, io: &mut impl Io<Frame = F>, port: PortId, time: Time, whole: F) {
+        let Some(entries) = Entries::parse(whole.bytes()) else {
+            return self.refuse(io, port, whole, DropReason::Malformed);
+        };
+        let is_wary = self.ways.port(port).peer.has_strangers;
+        for (index, entry) in entries.enumerate() {
+            let Some(mut packet) = self.egress.frame_for(io, port, ethernet::HEADER + entry.len())
+            else {
+                continue;
+            };
+            pack::restore(packet.bytes_mut(), whole.bytes(), entry);
+            io.unpacked(port, (&whole, index), &mut packet);
+            match is_wary && self.ways.is_strangers(port, packet.bytes()) {
+                true => self.refuse(io, port, packet, DropReason::Stranger),
+                false => self.forward(io, port, Class::Core, time, packet),
+            }
+        }
+        self.egress.traffic(port).packed_frames_received += 1;
+        io.release(whole);
     }
 
     /// A packet that needs patience, or whose flow is more than cyclic or is not in this worker.
@@ -307,76 +335,7 @@ impl<F: Frame> Engine<F> {
         }
     }
 
-    #[cold]
-    pub(super) fn send_probes(&mut self, io: &mut impl Io<Frame = F>) {
-        let now = *self.present.now();
-        while let Some((id, probe)) = self.timing.poll_probe(&now, io) {
-            let (port, queues) = (self.ways.port(id), self.deadline.queue_report_length());
-            let length = probe.length() + queues + probe.beat.map_or(0, |_| Beat::SIZE);
-            if let Some(own) = port.interface
-                && let Some(mut frame) = io.allocate(ethernet::HEADER + length)
-            {
-                let body =
-                    ethernet::emit(frame.bytes_mut(), &Mac::BROADCAST, &own.mac, ethernet::PROBE);
-                if let Some(body) = body.and_then(|it| it.get_mut(..length)) {
-                    probe.emit(body);
-                    let (report, rest) = body[probe.length()..].split_at_mut(queues);
-                    self.deadline.report_queues(
-                        &self.ways,
-                        &self.egress.urgent_backlog(&now),
-                        report,
-                    );
-                    probe.beat.into_iter().for_each(|beat| beat.emit(rest));
-                }
-                match port.elsewhere {
-                    None => self.drain(io).send_probe(id, frame),
-                    Some(other) => self.pass(io, other, Message::Probe { port: id, frame }),
-                }
-            }
-            self.publish_timing(io, id);
-        }
-    }
-
-    #[cold]
-    fn receive_probe(&mut self, io: &mut impl Io<Frame = F>, port: PortId, time: Time, frame: F) {
-        if self.timing.followers().is_none() {
-            let class = Class::Core;
-            return self.pass(io, TIMEKEEPER, Message::Arrival { port, class, time, frame });
-        }
-        let bytes = frame.bytes();
-        let probe = ethernet::split(bytes).and_then(|(_, body)| Probe::parse(body));
-        let Some((probe, from)) = probe.zip(ethernet::source(bytes)) else {
-            return self.refuse(io, port, frame, DropReason::Malformed);
-        };
-        if self.timing.hear(port, (probe, from, bytes.len()), time, io) {
-            let report = &bytes[ethernet::HEADER + probe.length()..];
-            self.deadline.hear_queues(&self.ways, port, probe.interval_ns, report);
-        }
-        self.egress.traffic(port).probes_received += 1;
-        io.release(frame);
-        self.publish_timing(io, port);
-    }
-
-    /// Carries what probes have found to the packets' way, in every worker.
-    pub(super) fn publish_timing(&mut self, io: &mut impl Io<Frame = F>, port: PortId) {
-        self.present.steer(self.timing.skew());
-        self.present.align(self.timing.take_jump());
-        self.timing.compare(port, io);
-        let (peer, clock) = (self.timing.peer(port), *self.present.clock());
-        let lead = self.present.now().lead;
-        self.set_peer(port, peer);
-        for worker in self.timing.followers().unwrap_or_default() {
-            self.pass(io, worker, Message::Timing { port, peer, clock, lead });
-        }
-    }
-
-    fn set_peer(&mut self, port: PortId, peer: Peer) {
-        if self.ways.set_peer(port, peer) {
-            self.relay.remap(port);
-        }
-    }
-
-    fn pass(&mut self, io: &mut impl Io<Frame = F>, worker: usize, message: Message<F>) {
+    pub(super) fn pass(&mut self, io: &mut impl Io<Frame = F>, worker: usize, message: Message<F>) {
         let Err(Handover(refused)) = io.hand_over(worker, Handover(message)) else { return };
         let reason = DropReason::RingFull;
         match refused {
@@ -389,7 +348,13 @@ impl<F: Frame> Engine<F> {
 
     /// Drops a frame that has not been counted as received yet.
     #[cold]
-    fn refuse(&mut self, io: &mut impl Io<Frame = F>, port: PortId, frame: F, why: DropReason) {
+    pub(super) fn refuse(
+        &mut self,
+        io: &mut impl Io<Frame = F>,
+        port: PortId,
+        frame: F,
+        why: DropReason,
+    ) {
         self.egress.traffic(port).received += 1;
         self.egress.discard(io, port, frame, why);
     }

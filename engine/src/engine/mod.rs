@@ -1,6 +1,7 @@
 //! One router: it owns one of each stage. These are the calls that are not on a packet's way.
 
 mod forward;
+mod probes;
 
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use ldn_api::units::{Nanos, Rate};
 
 use crate::deadline::{DeadlineTable, Steering};
 use crate::driver::{Frame, Io};
-use crate::egress::{Drain, Egress};
+use crate::egress::{Drain, Egress, Packer};
 use crate::facts::{FlowId, Now};
 use crate::ingress::{Ingress, Retired, Shaper};
 use crate::rate::FairQueue;
@@ -34,6 +35,7 @@ pub struct Engine<F> {
     sinks: Sinks,
     unresolved: Unresolved,
     egress: Egress<F>,
+    packer: Packer,
 }
 
 impl<F: Frame> Engine<F> {
@@ -63,6 +65,7 @@ impl<F: Frame> Engine<F> {
             sinks: Sinks::new(),
             unresolved: Unresolved::new(),
             egress: Egress::new(config),
+            packer: Packer::new(config),
         }
     }
 
@@ -90,7 +93,11 @@ impl<F: Frame> Engine<F> {
     #[inline]
     pub fn transmit(&mut self, io: &mut impl Io<Frame = F>) {
         self.run_timers(io);
-        self.drain(io).serve();
+        if !self.packer.is_on {
+            return self.drain(io).serve();
+        }
+        let Self { packer, egress, present, ways, .. } = self;
+        packer.during(io, ways, |io| egress.drain(io, present.now()).serve());
     }
 
     /// The ports that have cyclic packets to send now, if more than one port has packets waiting.
@@ -106,7 +113,11 @@ impl<F: Frame> Engine<F> {
     /// Sends a port's cyclic packets that are due, and nothing of the classes below.
     pub fn open_gate(&mut self, io: &mut impl Io<Frame = F>, port: PortId) {
         self.run_timers(io);
-        self.drain(io).serve_cyclic(port);
+        if !self.packer.is_on {
+            return self.drain(io).serve_cyclic(port);
+        }
+        let Self { packer, egress, present, ways, .. } = self;
+        packer.during(io, ways, |io| egress.drain(io, present.now()).serve_cyclic(port));
     }
 
     #[inline(always)]
@@ -273,7 +284,7 @@ impl<F: Frame> Engine<F> {
 
     /// A port's counters. A drop counts on the in-port until the packet has an out-port's FIFO.
     pub fn port_traffic(&self, port: PortId) -> (Traffic, Drops) {
-        self.egress.counted(port)
+        self.packer.settle(port, self.egress.counted(port))
     }
 
     /// The frames that the engine holds.

@@ -25,6 +25,8 @@ pub struct Peer {
     pub has_strangers: bool,
     /// Its probes have stopped.
     pub silent: bool,
+    /// Its MTU if it packs, or else 0.
+    pub packs_up_to: u16,
     /// l: from the opening of its cycle to the opening of the one that that joins here.
     pub latency: i64,
     /// d, or 0 until it is known.

@@ -45,6 +45,8 @@ pub struct LinkReport {
     pub variation: Option<Nanos>,
     pub margin_needed: Option<Nanos>,
     pub alignment: Option<Alignment>,
+    /// The neighbour's MTU, if it packs.
+    pub packs_up_to: Option<u16>,
     /// The first few other routers that the port hears.
     pub strangers: [Option<Stranger>; crowd::NAMED],
 }
@@ -152,6 +154,7 @@ impl Link {
                 is_longer,
                 has_strangers,
                 silent: neighbour.silent,
+                packs_up_to: neighbour.last.packs_up_to.unwrap_or(0),
                 latency: self.latency(neighbour),
                 delay,
             },
@@ -448,6 +451,7 @@ impl Link {
             variation: accepted.and_then(|it| Some(Nanos(it.filter.noise().variation()? as u64))),
             margin_needed: accepted.and_then(|it| self.margin_needed(it)),
             alignment: self.alignment,
+            packs_up_to: accepted.and_then(|it| it.last.packs_up_to),
             strangers: self.crowd.strangers(),
         }
     }

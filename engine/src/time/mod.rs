@@ -166,6 +166,7 @@ impl Timing {
             sent: now.time,
             echo,
             beat,
+            packs_up_to: None,
         };
         Some((port, probe))
     }

@@ -34,6 +34,7 @@ pub struct Port {
     /// Whether a labelled packet can join its gates as it is, in this worker.
     pub is_direct: bool,
     has_peer: bool,
+    pub packs: bool,
     /// Absent while the port is down.
     pub interface: Option<Interface>,
     pub peer: Peer,
@@ -68,6 +69,7 @@ impl Ways {
             elsewhere: Some(port.worker).filter(|&other| other != worker),
             is_direct: port.worker == worker && port.has_peer(),
             has_peer: port.has_peer(),
+            packs: port.pack,
             interface: None,
             peer: peer(id),
         });

@@ -4,6 +4,7 @@ pub mod budget;
 pub mod ethernet;
 pub mod ip;
 pub mod label;
+pub mod pack;
 pub mod probe;
 pub mod queues;
 pub mod service;

@@ -12,6 +12,9 @@ const MAGIC: [u8; 4] = *b"LDN\x01";
 const FIXED: usize = 61;
 /// The type of the field that holds a [`Beat`].
 const BEAT: u8 = 2;
+/// The type of the field by which a port says that it packs, and its size.
+const PACKS: u8 = 3;
+const PACKS_SIZE: usize = 3;
 /// No clock shows more, so differences of two times, and sums of two differences, cannot overflow.
 const LATEST: i64 = (1 << 62) - 1;
 const LOCKS: [Lock; 4] = [Lock::Free, Lock::Reference, Lock::Acquiring, Lock::Locked];
@@ -64,7 +67,7 @@ pub struct Standing {
     pub hops: u8,
 }
 
-/// What an aligned router adds, as the last field of its probes.
+/// What an aligned router adds, as a field of its probes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Beat {
     /// The network's cycle number less the sender's own.
@@ -74,7 +77,7 @@ pub struct Beat {
 }
 
 impl Beat {
-    pub const SIZE: usize = 13;
+    const SIZE: usize = 13;
 
     fn parse(mut bytes: &[u8]) -> Option<Self> {
         let bytes = &mut bytes;
@@ -83,7 +86,7 @@ impl Beat {
         Some(Self { lead, span_ns: u32::from_be_bytes(take(bytes)?) })
     }
 
-    pub fn emit(self, out: &mut [u8]) {
+    fn emit(self, out: &mut [u8]) {
         out[0] = BEAT;
         out[1..9].copy_from_slice(&self.lead.to_be_bytes());
         out[9..Self::SIZE].copy_from_slice(&self.span_ns.to_be_bytes());
@@ -103,8 +106,10 @@ pub struct Probe {
     pub sent: i64,
     /// Whose probes the sender heard since its last one, and their least arrival − sent.
     pub echo: Option<(u64, i64)>,
-    /// It follows the report of queues, if there is one, and is written apart from the rest.
+    /// These two are the tail, which follows the report of queues if there is one.
     pub beat: Option<Beat>,
+    /// The port's MTU, if it packs.
+    pub packs_up_to: Option<u16>,
 }
 
 fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
@@ -132,6 +137,12 @@ impl Probe {
         let lock = *LOCKS.get(usize::from(lock))?;
         let sound = sender != 0 && (0..LATEST).contains(&sent) && (-LATEST..LATEST).contains(&gap);
         let (name, fields) = bytes.split_at_checked(name_length.into())?;
+        let tail = queues::skip(fields);
+        let beat = Beat::parse(tail);
+        let packs_up_to = match tail[beat.map_or(0, |_| Beat::SIZE)..] {
+            [PACKS, high, low, ..] => Some(u16::from_be_bytes([high, low])),
+            _ => None,
+        };
         sound.then_some(Self {
             sender,
             name: Name::new(name),
@@ -141,12 +152,25 @@ impl Probe {
             standing: Standing { lock, reference: Reference { epoch, id }, hops },
             sent,
             echo: (heard != 0).then_some((heard, gap)),
-            beat: Beat::parse(queues::skip(fields)),
+            beat,
+            packs_up_to,
         })
     }
 
     pub fn length(&self) -> usize {
         FIXED + self.name.as_bytes().len()
+    }
+
+    pub fn tail_length(&self) -> usize {
+        self.beat.map_or(0, |_| Beat::SIZE) + self.packs_up_to.map_or(0, |_| PACKS_SIZE)
+    }
+
+    /// Fills `out`, which is as long as the tail.
+    pub fn emit_tail(&self, out: &mut [u8]) {
+        self.beat.into_iter().for_each(|beat| beat.emit(out));
+        if let Some((mtu, field)) = self.packs_up_to.zip(out.last_chunk_mut::<PACKS_SIZE>()) {
+            *field = [PACKS, (mtu >> 8) as u8, mtu as u8];
+        }
     }
 
     /// Fills the first [`Self::length`] bytes of `out`.
@@ -209,6 +233,7 @@ mod tests {
             sent: 256,
             echo: Some((0xbb, -2)),
             beat: None,
+            packs_up_to: None,
         };
         let mut out = vec![0; probe.length()];
         probe.emit(&mut out);

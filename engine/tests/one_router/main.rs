@@ -1,5 +1,6 @@
 //! One engine, fed frames by hand. Networks of them are tested in the simulator.
 
+mod packing;
 mod tcqf;
 mod unresolved;
 
@@ -66,13 +67,17 @@ struct Wires {
     spare: Vec<HeapFrame>,
     sent: Vec<(PortId, HeapFrame)>,
     troubles: Vec<Trouble>,
+    /// The frames that it may still be given.
+    free: usize,
+    is_full: bool,
 }
 
 impl Io for Wires {
     type Frame = HeapFrame;
 
-    fn allocate(&mut self, _: usize) -> Option<HeapFrame> {
-        None
+    fn allocate(&mut self, length: usize) -> Option<HeapFrame> {
+        self.free = self.free.checked_sub(1)?;
+        Some(HeapFrame::new(&vec![0; length]))
     }
 
     fn release(&mut self, frame: HeapFrame) {
@@ -80,6 +85,9 @@ impl Io for Wires {
     }
 
     fn send(&mut self, port: PortId, frame: HeapFrame) -> Result<(), HeapFrame> {
+        if self.is_full {
+            return Err(frame);
+        }
         self.sent.push((port, frame));
         Ok(())
     }
@@ -108,6 +116,8 @@ impl Router {
             spare: Vec::with_capacity(room),
             sent: Vec::with_capacity(room),
             troubles: Vec::with_capacity(room),
+            free: 0,
+            is_full: false,
         };
         let mut engine = Engine::new(&config, 1, Nanos(0));
         for port in config.port_ids() {
