@@ -1,6 +1,7 @@
 //! What is behind each port, and which port a packet takes.
 
 mod packet;
+mod recent;
 mod routes;
 mod tagging;
 
@@ -12,6 +13,7 @@ use ldn_api::config::{Config, Role};
 use ldn_api::counters::DropReason;
 use ldn_api::net::{LinkLabel, Mac, PortId};
 pub use packet::{Packet, check_mtu, next_ttl};
+use recent::Recent;
 pub use routes::{GroupId, NextHop, RouteChange, Routes};
 use rustc_hash::FxBuildHasher;
 pub use tagging::{put_tag, remove_tag};
@@ -57,6 +59,7 @@ pub struct Ways {
     /// Indexed by link label.
     by_label: Vec<Option<PortId>>,
     routes: Arc<Routes>,
+    recent: Recent,
     /// Keeps the routers along a path from all hashing a flow the same way.
     salt: u64,
 }
@@ -78,6 +81,7 @@ impl Ways {
             ports: ports.collect(),
             by_label: (0..=highest).map(|it| config.port_with_label(LinkLabel(it))).collect(),
             routes: Arc::new(Routes::configured(config)),
+            recent: Recent::new(),
             salt: FxBuildHasher.hash_one(&config.name),
         }
     }
@@ -93,7 +97,13 @@ impl Ways {
     }
 
     pub fn set_routes(&mut self, routes: Arc<Routes>) -> Arc<Routes> {
+        self.recent.clear();
         std::mem::replace(&mut self.routes, routes)
+    }
+
+    #[inline(always)]
+    pub fn next_hops(&self, destination: IpAddr) -> &[NextHop] {
+        self.routes.hops_of(self.recent.group(destination, || self.routes.group(destination)))
     }
 
     pub fn set_interface(&mut self, id: PortId, interface: Option<Interface>) {
@@ -137,8 +147,11 @@ impl Ways {
     #[inline(always)]
     pub fn routed(&self, header: &ip::Header) -> Outcome<Way<'_>> {
         let destination = header.destination();
+        let hops = self.next_hops(destination);
+        if let [hop] = hops {
+            return Ok(Way { hop: Some(hop), ..self.planned(hop.port)? });
+        }
         let key = (self.salt, header.source(), destination);
-        let hops = self.routes.next_hops(destination);
         let mut hop =
             routes::choose(hops, key, |id| self.planned(id).is_ok()).ok_or(DropReason::NoRoute)?;
         if hops.len() > 1 && self.routes.is_bridged(hop.port) {

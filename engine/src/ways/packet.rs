@@ -94,13 +94,16 @@ impl<I: Io> Packet<'_, I> {
         check_mtu(io, way, length, || Some((0, packet)))?;
         let routes = self.ways.routes();
         let group = ethernet::of_group(destination);
+        let hop = way
+            .hop
+            .or_else(|| self.ways.next_hops(destination).iter().find(|it| it.port == way.port));
         let mac = group.unwrap_or_else(|| {
-            routes.resolve(way.port, way.hop, destination).unwrap_or(ethernet::UNKNOWN)
+            routes.resolve(way.port, hop, destination).unwrap_or(ethernet::UNKNOWN)
         });
         frame.truncate(ethernet::HEADER + length);
         let packet = ethernet::emit(frame.bytes_mut(), &mac, &way.interface.mac, ether_type);
         ip::lower_ttl(packet.ok_or(DropReason::Malformed)?, top.ttl);
-        match routes.vlan(way.port, way.hop, destination) {
+        match routes.vlan(way.port, hop, destination) {
             Some(vlan) if mac != ethernet::UNKNOWN && group.is_none() => {
                 put_tag(frame, Tag { vlan, priority: 0 })
             }

@@ -101,9 +101,12 @@ impl Routes {
     /// The next hops of the longest prefix that holds `destination`.
     #[inline]
     pub fn next_hops(&self, destination: IpAddr) -> &[NextHop] {
-        self.group(destination)
-            .and_then(|group| self.groups.get(group.0 as usize))
-            .map_or(&[], Vec::as_slice)
+        self.hops_of(self.group(destination))
+    }
+
+    #[inline(always)]
+    pub(crate) fn hops_of(&self, group: Option<GroupId>) -> &[NextHop] {
+        group.and_then(|group| self.groups.get(group.0 as usize)).map_or(&[], Vec::as_slice)
     }
 
     #[inline]
