@@ -97,13 +97,15 @@ struct Moment {
 pub struct Witness {
     capture: Arc<Capture>,
     present: Moment,
+    /// When the last packed frame arrived.
+    arrival: Moment,
     /// Sightings are by the monotonic clock.
     timebase: Option<Timebase>,
 }
 
 impl Witness {
     pub fn new(capture: Arc<Capture>) -> Self {
-        Self { capture, present: Moment::default(), timebase: None }
+        Self { capture, present: Moment::default(), arrival: Moment::default(), timebase: None }
     }
 
     /// Sets the time of what is sent or dropped from now on.
@@ -113,19 +115,28 @@ impl Witness {
         self.present = Moment { time, position: engine.position(time) };
     }
 
+    /// A packed frame is not shown. Its packets are, as they would be alone.
     pub fn received(
-        &self,
+        &mut self,
         engine: &Engine<UmemFrame>,
         port: PortId,
         (class, time, frame): &(Class, Nanos, UmemFrame),
     ) {
+        self.arrival = Moment { time: *time, position: engine.position(*time) };
+        if *class != Class::Core || !inspect::is_packed(frame.bytes()) {
+            self.arrived(port, *class, frame);
+        }
+    }
+
+    /// A packet of the frame that was received last.
+    #[cold]
+    pub fn arrived(&self, port: PortId, class: Class, frame: &UmemFrame) {
         let Capture { filter, last_number, .. } = &*self.capture;
-        let is_chosen = filter.flow.is_none_or(|flow| *class == Class::Flow(flow))
+        let is_chosen = filter.flow.is_none_or(|flow| class == Class::Flow(flow))
             && filter.matches.as_ref().is_none_or(|it| inspect::holds_match(frame.bytes(), it));
         let number = if is_chosen { last_number.fetch_add(1, Relaxed) + 1 } else { 0 };
         self.capture.number(frame).store(number, Relaxed);
-        let moment = Moment { time: *time, position: engine.position(*time) };
-        self.post(self.draft(port, Fate::Received, moment, number, frame));
+        self.post(self.draft(port, Fate::Received, self.arrival, number, frame));
     }
 
     /// Sends a frame by `send`, and notes that if the port takes it.
@@ -137,6 +148,9 @@ impl Witness {
         send: impl FnOnce(UmemFrame) -> Result<(), UmemFrame>,
     ) -> Result<(), UmemFrame> {
         let number = self.forget(&frame);
+        if number == 0 && inspect::is_packed(frame.bytes()) {
+            return send(frame);
+        }
         let draft = self.draft(port, Fate::Sent, self.present, number, &frame);
         let outcome = send(frame);
         match &outcome {
@@ -147,6 +161,12 @@ impl Witness {
             }
         }
         outcome
+    }
+
+    /// A packet has been put in a packed frame.
+    #[cold]
+    pub fn packed(&self, port: PortId, frame: &UmemFrame) {
+        self.post(self.draft(port, Fate::Sent, self.present, self.forget(frame), frame));
     }
 
     pub fn dropped(&self, port: PortId, frame: &UmemFrame, reason: DropReason) {

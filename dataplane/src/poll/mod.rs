@@ -5,9 +5,12 @@ mod checksum;
 mod lead;
 mod mailbox;
 mod merge;
+mod nap;
 mod notices;
+
 mod ports;
 pub mod schedule;
+mod sleep;
 mod timebase;
 mod waiter;
 mod workers;
@@ -24,6 +27,7 @@ use ldn_engine::{Class, Engine, FlowId, Frame};
 use lead::Lead;
 use mailbox::Mailbox;
 use merge::Merge;
+use nap::Nap;
 pub use notices::Notices;
 pub use ports::{PortIo, Ports};
 pub use workers::Workers;
@@ -33,18 +37,12 @@ use ldn_host::tap::Tap;
 use timebase::Timebase;
 use waiter::Waiter;
 
-/// How often a worker that is awake asks whether the kernel has traffic to send.
-const TAP_INTERVAL: Nanos = Nanos(10_000);
-const LONGEST_TAP_INTERVAL: Nanos = Nanos(500_000);
-/// A spinning worker makes no needless system call this close to a gate.
-const QUIET_TIME: Nanos = Nanos(3_000);
 /// About the longest that a turn takes, unless it sends many frames.
 const HUSH: Nanos = Nanos(25_000);
 /// The frames read from a TAP device in one turn. Each takes a system call.
 const TAP_BATCH: usize = 16;
-/// How soon a sleeping worker tries again to empty a transmit ring.
-const RETRY: Nanos = Nanos(50_000);
-
+/// The frames read in one turn from a port that packs. Each can hold dozens of packets.
+const PACKED_BATCH: usize = 16;
 /// The epoll token of the mailbox and of sockets. A TAP device's is its port's bit.
 const NO_PORT: u64 = 0;
 const DOORBELL: u64 = u64::MAX;
@@ -60,7 +58,7 @@ fn receive_watched(
     port: PortId,
     arrival: (Class, Nanos, UmemFrame),
 ) {
-    io.witness.iter().for_each(|witness| witness.received(engine, port, &arrival));
+    io.witness.iter_mut().for_each(|witness| witness.received(engine, port, &arrival));
     engine.receive(io, port, arrival.0, arrival.1, arrival.2);
 }
 
@@ -71,12 +69,18 @@ pub struct Worker {
     mailbox: Arc<Mailbox>,
     waiter: Waiter,
     mode: PollMode,
+    is_real_time: bool,
     wake_early: Nanos,
     lead: Lead,
+    /// Absent with several workers: another would open its gates before this one had read.
+    nap: Option<Nap>,
+    is_napping: bool,
     /// A packet of constant latency that is due this soon goes before any other work.
     hush: Nanos,
     pub time: Timebase,
     batch: Vec<UmemFrame>,
+    /// By port, the most frames that a turn reads from one queue.
+    most_read: Vec<usize>,
     merge: Merge,
     /// One bit for each port whose TAP devices have input.
     readable: u64,
@@ -101,11 +105,19 @@ impl Worker {
             mailbox,
             waiter,
             mode: config.poll.mode,
+            is_real_time: config.poll.priority.is_some(),
             wake_early: config.poll.wake_early,
             lead: Lead::new(),
+            nap: (config.poll.workers() == 1).then(|| Nap::new(config.poll.ring_frames)),
+            is_napping: false,
             hush: HUSH.min(Nanos(config.cycle.0 / 8)),
             time,
             batch: Vec::with_capacity(BATCH),
+            most_read: config
+                .ports
+                .iter()
+                .map(|it| if it.pack { PACKED_BATCH } else { BATCH })
+                .collect(),
             merge: Merge::new(config),
             readable: 0,
             last_tap_check: Nanos(0),
@@ -172,12 +184,17 @@ impl Worker {
                 continue;
             }
             for queue in 0..self.io.ports[index].sockets.len() {
-                self.io.ports[index].sockets[queue].receive(&mut self.io.pool, &mut self.batch);
+                let (socket, most) =
+                    (&mut self.io.ports[index].sockets[queue], self.most_read[index]);
+                socket.receive(&mut self.io.pool, most, &mut self.batch);
                 if self.batch.is_empty() {
                     continue;
                 }
-                more |= self.batch.len() == BATCH;
+                more |= self.batch.len() == most;
                 self.batch.iter().for_each(UmemFrame::prefetch);
+                if most == PACKED_BATCH {
+                    self.batch.iter().for_each(UmemFrame::prefetch_body);
+                }
                 // After the ring is read, so that no frame arrived later than the present.
                 self.advance();
                 let port = PortId(index as u8);
@@ -193,6 +210,7 @@ impl Worker {
 
     #[inline]
     fn take_edge_batch(&mut self, port: PortId) {
+        self.nap.iter_mut().for_each(|nap| nap.count(self.batch.len()));
         if self.io.ports[port.index()].is_virtual {
             let frames =
                 self.batch.iter_mut().filter_map(|it| it.bytes_mut().get_mut(Stamp::SIZE..));
@@ -272,54 +290,6 @@ impl Worker {
                 self.io.flush();
             }
             _ => {}
-        }
-    }
-
-    fn sleep(&mut self, unfinished: bool) {
-        let now = self.time.now();
-        let gate =
-            self.engine.next_wake().map(|gate| Nanos(gate.0.saturating_sub(self.wake_early.0)));
-        let timed = self.engine.next_timed().map(|(_, due)| self.lead.wake_for(due, now));
-        let wake = [gate, timed, self.job_due, unfinished.then(|| now + RETRY)]
-            .into_iter()
-            .flatten()
-            .min();
-        let timeout = wake.map_or(Nanos::SECOND, |wake| Nanos(wake.0.saturating_sub(now.0)));
-        if timeout == Nanos(0) {
-            return self.check_taps(now, false);
-        }
-        if self.mailbox.fall_asleep(self.job_due.is_some()) {
-            self.wait(self.time.timeout(timeout));
-            if let Some(lateness) = self.time.now().0.checked_sub((now + timeout).0) {
-                self.lead.learn(Nanos(lateness));
-            }
-        }
-        self.mailbox.wake_up();
-    }
-
-    /// Asking takes a system call, so a gate that is near and input that waits go first. But not
-    /// for long: the kernel's traffic must not starve.
-    #[inline]
-    fn check_taps(&mut self, now: Nanos, is_behind: bool) {
-        if now >= self.last_tap_check + TAP_INTERVAL
-            && self.io.ports.iter().any(|port| !port.taps.is_empty())
-        {
-            let next =
-                self.engine.next_wake().into_iter().fold(self.engine.next_boundary(), Nanos::min);
-            let is_busy = is_behind || next < now + QUIET_TIME;
-            if !is_busy || now >= self.last_tap_check + LONGEST_TAP_INTERVAL {
-                self.last_tap_check = now;
-                self.wait(Nanos(0));
-            }
-        }
-    }
-
-    fn wait(&mut self, timeout: Nanos) {
-        for token in self.waiter.wait(timeout) {
-            match token {
-                DOORBELL => _ = self.mailbox.doorbell.read(),
-                ports => self.readable |= ports,
-            }
         }
     }
 

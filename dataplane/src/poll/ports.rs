@@ -6,7 +6,7 @@ use hdrhistogram::Histogram;
 use ldn_api::counters::DropReason;
 use ldn_api::net::PortId;
 use ldn_api::units::Nanos;
-use ldn_engine::{Event, Handover, Io, Trouble};
+use ldn_engine::{Class, Event, Handover, Io, Trouble};
 
 use super::capture::Witness;
 use super::mailbox::Mailbox;
@@ -133,6 +133,17 @@ impl Io for Ports {
             }
             (None, _) => Err(frame),
         }
+    }
+
+    #[inline]
+    fn packed(&mut self, port: PortId, packet: UmemFrame, _: &mut UmemFrame) {
+        self.witness.iter().for_each(|witness| witness.packed(port, &packet));
+        self.pool.release(packet);
+    }
+
+    #[inline]
+    fn unpacked(&mut self, port: PortId, _: (&UmemFrame, usize), packet: &mut UmemFrame) {
+        self.witness.iter().for_each(|witness| witness.arrived(port, Class::Core, packet));
     }
 
     #[inline]

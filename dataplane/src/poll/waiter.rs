@@ -27,6 +27,13 @@ impl Waiter {
         self.epoll.add(file, EpollEvent::new(EpollFlags::EPOLLIN, token))
     }
 
+    /// Has input on a watched file end a wait, or not.
+    pub fn heed(&self, file: impl AsFd, token: u64, is_heeded: bool) {
+        let events = if is_heeded { EpollFlags::EPOLLIN } else { EpollFlags::empty() };
+        // It fails only for a file that is not watched.
+        let _ = self.epoll.modify(file, &mut EpollEvent::new(events, token));
+    }
+
     pub fn forget(&self, file: impl AsFd) {
         // It fails only for a file that was not watched.
         let _ = self.epoll.delete(file);

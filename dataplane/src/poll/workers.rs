@@ -56,7 +56,7 @@ impl Workers {
             let engine = Engine::for_worker(config, seed, host, index);
             let io = Ports::new(
                 config.ports.len(),
-                Pool::new(memory),
+                Pool::new(memory, mailboxes.len() == 1),
                 mailboxes.clone(),
                 notices.clone(),
             );

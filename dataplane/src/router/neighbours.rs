@@ -43,6 +43,8 @@ impl Router {
             (more.variation_ns, more.margin_needed_ns) = (link.variation, link.margin_needed);
             more.alignment = self.alignment(port, &link);
             more.strangers = self.strangers(port, &link);
+            (more.packs, more.neighbour_packs) =
+                (self.config.port(port).pack, link.packs_up_to.is_some());
             all.mappings.push(Extended { released: self.mapping(port, &link), more });
         }
         all

@@ -48,6 +48,24 @@ impl UmemFrame {
             );
         }
     }
+
+    /// Starts to fetch the rest too, for a frame that is about to be read through.
+    #[inline]
+    pub(crate) fn prefetch_body(&self) {
+        #[cfg(target_arch = "x86_64")]
+        for line in self
+            .bytes()
+            .chunks(64)
+            .skip(2)
+            .map(<[u8]>::as_ptr)
+            .chain([self.bytes().as_ptr_range().end])
+        {
+            // SAFETY: every x86-64 has SSE, and a prefetch cannot fault.
+            unsafe {
+                std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(line.cast())
+            };
+        }
+    }
 }
 
 impl Frame for UmemFrame {

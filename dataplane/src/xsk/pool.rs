@@ -8,28 +8,33 @@ use ldn_ebpf::Stamp;
 use ldn_engine::Frame;
 use xsk_rs::FrameDesc;
 
-use super::frame::UmemFrame;
+use super::frame::{ALIGNMENT, UmemFrame};
 use super::jumbo::Jumbos;
 use super::memory::{CACHE, HEADROOM, LARGEST_FRAME, Memory};
 
 pub(super) const LEAST_FRAME: usize = 60;
+/// A frame of up to this many bytes fits the smaller buffer at each of so many cache lines.
+const SMALL: usize = 512;
+const STAGGERS: usize = 19;
+const _: () = assert!(HEADROOM + STAGGERS * 64 + SMALL <= ALIGNMENT);
 /// In [`Pool::holders`], a frame that no socket has.
 const NOBODY: u16 = u16::MAX;
 
 /// One worker's free frames, and its record of which socket has which frame.
 pub struct Pool {
     memory: &'static Memory,
-    /// Last in, first out, so that a frame is reused while it is in the cache. A descriptor
-    /// may point anywhere in its buffer.
-    free: Vec<FrameDesc>,
+    /// By index. Last in, first out, so that a frame is reused while it is in the cache. It never grows.
+    free: Vec<u32>,
     /// A closed socket returns nothing, so this is the only way to get its frames back.
     holders: Vec<u16>,
 }
 
 impl Pool {
-    pub fn new(memory: &'static Memory) -> Self {
+    /// A worker that `is_alone` keeps all its free frames to itself.
+    pub fn new(memory: &'static Memory, is_alone: bool) -> Self {
         let frames = memory.frames();
-        Self { memory, free: Vec::with_capacity(2 * CACHE), holders: vec![NOBODY; frames] }
+        let free = Vec::with_capacity(if is_alone { frames } else { 2 * CACHE });
+        Self { memory, free, holders: vec![NOBODY; frames] }
     }
 
     pub fn len(&self) -> usize {
@@ -42,18 +47,18 @@ impl Pool {
     }
 
     #[inline]
-    fn take(&mut self) -> Option<FrameDesc> {
-        self.free.pop().or_else(|| Some(self.memory.descriptors[self.memory.spare.pop()? as usize]))
+    fn take(&mut self) -> Option<usize> {
+        self.free.pop().or_else(|| self.memory.spare.pop()).map(|index| index as usize)
     }
 
     #[inline]
-    fn give(&mut self, descriptor: FrameDesc) {
-        if self.free.len() < 2 * CACHE {
-            self.free.push(descriptor);
+    fn give(&mut self, index: usize) {
+        if self.free.len() < self.free.capacity() {
+            self.free.push(index as u32);
         } else {
             // Frames drift towards the workers that send, so those must share them out again. The
             // queue has room for every frame.
-            let _ = self.memory.spare.push(self.index(&descriptor) as u32);
+            let _ = self.memory.spare.push(index as u32);
         }
     }
 
@@ -70,8 +75,10 @@ impl Pool {
     /// A frame of `length` bytes, or of as many as a buffer holds.
     #[inline]
     pub fn allocate(&mut self, length: usize) -> Option<UmemFrame> {
-        let descriptor = self.take()?;
-        self.frame_at((self.index(&descriptor) << self.memory.shift) + HEADROOM, length)
+        let index = self.take()?;
+        // At one offset in every buffer, small packets would all compete for a few sets of the cache.
+        let stagger = if length <= SMALL { index % STAGGERS * 64 } else { 0 };
+        self.frame_at((index << self.memory.shift) + HEADROOM + stagger, length)
     }
 
     #[inline]
@@ -81,9 +88,9 @@ impl Pool {
 
     #[inline]
     pub fn release(&mut self, frame: UmemFrame) {
-        match self.memory.descriptors.get(self.offset(&frame) >> self.memory.shift) {
-            Some(&descriptor) => self.give(descriptor),
-            None => self.release_jumbo(frame),
+        match self.offset(&frame) >> self.memory.shift {
+            index if index < self.holders.len() => self.give(index),
+            _ => self.release_jumbo(frame),
         }
     }
 
@@ -144,7 +151,7 @@ impl Pool {
         for index in 0..self.holders.len() {
             if self.holders[index] == socket.0 {
                 self.holders[index] = NOBODY;
-                self.give(self.memory.descriptors[index]);
+                self.give(index);
             }
         }
     }
@@ -152,10 +159,9 @@ impl Pool {
     /// A free frame for a socket's fill ring.
     #[inline]
     pub(super) fn lend_free(&mut self, socket: u16) -> Option<FrameDesc> {
-        let descriptor = self.take()?;
-        let index = self.index(&descriptor);
+        let index = self.take()?;
         self.holders[index] = socket;
-        Some(descriptor)
+        Some(self.memory.descriptors[index])
     }
 
     /// A copy of a frame, as if a socket's receive ring had just given it.
@@ -223,7 +229,7 @@ impl Pool {
     #[inline]
     pub(super) fn complete(&mut self, socket: u16, descriptor: &FrameDesc) {
         if self.sign_for(socket, descriptor).is_some() {
-            self.give(*descriptor);
+            self.give(self.index(descriptor));
         }
     }
 }

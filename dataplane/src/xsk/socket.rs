@@ -179,11 +179,11 @@ impl Socket {
         Closed(self.id)
     }
 
-    /// Appends up to [`BATCH`] received frames to `frames`.
+    /// Appends up to `most` received frames to `frames`. That is at most [`BATCH`].
     #[inline]
-    pub fn receive(&mut self, pool: &mut Pool, frames: &mut Vec<UmemFrame>) {
+    pub fn receive(&mut self, pool: &mut Pool, most: usize, frames: &mut Vec<UmemFrame>) {
         // SAFETY: the descriptors are only written, with frames of this socket's UMEM.
-        let mut count = unsafe { self.rx.consume(&mut self.scratch) };
+        let mut count = unsafe { self.rx.consume(&mut self.scratch[..most]) };
         match &mut self.annex {
             Some(annex) => count = annex.copy_out(pool, self.id, &mut self.scratch[..count]),
             None => self.receiving -= count,

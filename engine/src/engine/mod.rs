@@ -272,6 +272,12 @@ impl<F: Frame> Engine<F> {
         self.relay.restart();
     }
 
+    /// Whether every flow that enters here is cyclic, so that nothing from an edge port is due before
+    /// the next cycle opens.
+    pub fn gates_every_flow(&self) -> bool {
+        self.ingress.is_all_cyclic()
+    }
+
     /// A flow's counters.
     pub fn flow_traffic(&self, id: FlowId) -> Option<FlowTraffic> {
         self.ingress.traffic(id)

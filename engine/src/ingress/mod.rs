@@ -31,13 +31,15 @@ pub enum Admitted {
 pub struct Ingress {
     slots: Vec<Option<Shaper>>,
     elsewhere: Option<usize>,
+    /// How many are of the classes below the cyclic one.
+    ungated: usize,
 }
 
 impl Ingress {
     /// Address space is set aside for every slot, so that adding a flow never reallocates.
     pub fn new(config: &Config, worker: usize) -> Self {
         let elsewhere = Some(config.shaping_worker(None)).filter(|&other| other != worker);
-        Self { slots: Vec::with_capacity(FlowId::GENERATION as usize), elsewhere }
+        Self { slots: Vec::with_capacity(FlowId::GENERATION as usize), elsewhere, ungated: 0 }
     }
 
     /// The worker that has the flows which may enter on any edge port, if that is not this one.
@@ -105,7 +107,9 @@ impl Ingress {
         if slot >= self.slots.len() {
             self.slots.resize(slot + 1, None);
         }
-        self.slots[slot] = Some(shaper);
+        self.ungated += usize::from(is_ungated(&shaper));
+        self.ungated -=
+            usize::from(self.slots[slot].replace(shaper).as_ref().is_some_and(is_ungated));
     }
 
     /// Returns the flow's old form.
@@ -117,7 +121,13 @@ impl Ingress {
     }
 
     pub fn remove(&mut self, id: FlowId) -> Option<Shaper> {
-        self.slots.get_mut(id.slot())?.take_if(|shaper| shaper.id == id)
+        let shaper = self.slots.get_mut(id.slot())?.take_if(|shaper| shaper.id == id)?;
+        self.ungated -= usize::from(is_ungated(&shaper));
+        Some(shaper)
+    }
+
+    pub fn is_all_cyclic(&self) -> bool {
+        self.ungated == 0
     }
 
     pub fn traffic(&self, id: FlowId) -> Option<FlowTraffic> {
@@ -145,6 +155,10 @@ impl Ingress {
     fn get_mut(&mut self, id: FlowId) -> Option<&mut Shaper> {
         self.slots.get_mut(id.slot())?.as_mut().filter(|shaper| shaper.id == id)
     }
+}
+
+fn is_ungated(flow: &Shaper) -> bool {
+    matches!(flow.special.as_deref(), Some(Special::Rate(_) | Special::Deadline(_)))
 }
 
 /// Police, shape, label. Without `room`, the packet gets no patience.
