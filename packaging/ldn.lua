@@ -1,8 +1,9 @@
--- A Wireshark dissector for LDN's labels and probes, and for the comments of `ldnctl capture`.
+-- A Wireshark dissector for LDN's labels, packed frames and probes, and for the comments of `ldnctl capture`.
 -- Copy it into the personal Lua plugins folder, or give `-X lua_script:ldn.lua`.
 
 local labels = Proto("ldn", "LDN labels")
 local probe = Proto("ldnprobe", "LDN probe")
+local packed = Proto("ldnpacked", "LDN packed frame")
 local sighting = Proto("ldncapture", "LDN capture")
 
 local CYCLE, LINK, SERVICE, TIME, ROUTING, FORK = 0xf, 0xe, 0xd, 0xc, 0xb, 0xa
@@ -117,6 +118,32 @@ function labels.dissector(tvb, pinfo, root)
     return tvb:len()
 end
 
+local packed_field = declare(packed, {
+    { "length", ProtoField.uint16, "Bytes of entries" },
+    { "entry", ProtoField.uint16, "Packet, with its labels, of length" },
+})
+
+local function add_packets(tvb, pinfo, root)
+    local tree, at, count = root:add(packed, tvb()), 6, 0
+    local last = tvb:len() >= 6 and 6 + tvb(4, 2):uint()
+    if last then
+        tree:add(packed_field.length, tvb(4, 2))
+    end
+    while last and at + 2 <= math.min(last, tvb:len()) do
+        local length = tvb(at, 2):uint()
+        if length < 8 or at + 2 + length > math.min(last, tvb:len()) then
+            break
+        end
+        labels.dissector:call(tvb(at + 2, length):tvb(), pinfo, tree:add(packed_field.entry, tvb(at, 2)))
+        at, count = at + 2 + length, count + 1
+    end
+    if at ~= last or count == 0 or count > 64 then
+        tree:add_proto_expert_info(malformed)
+    end
+    pinfo.cols.protocol, pinfo.cols.info = "LDN", count .. " packets in one frame"
+    return tvb:len()
+end
+
 -- Each field's size follows its label.
 local PROBE = {
     { "version", ProtoField.uint8, "Version", size = 1 },
@@ -137,9 +164,10 @@ local PROBE = {
     { "queue_level", ProtoField.uint8, "Level" },
     { "lead", ProtoField.int64, "The network's cycle number less its own" },
     { "span_ns", ProtoField.uint32, "Its cyclic packets end by, ns" },
+    { "packs_up_to", ProtoField.uint16, "It packs, up to an MTU of" },
 }
 local probe_field = declare(probe, PROBE)
-local NAME, QUEUES, BEAT = 61, 1, 2
+local NAME, QUEUES, BEAT, PACKS = 61, 1, 2, 3
 local json = Dissector.get("json")
 
 function probe.dissector(tvb, pinfo, root)
@@ -147,6 +175,9 @@ function probe.dissector(tvb, pinfo, root)
         pcall(json.call, json, tvb(4):tvb(), pinfo, root)
         pinfo.cols.protocol, pinfo.cols.info = "LDN", "Beacon of an edge port"
         return tvb:len()
+    end
+    if tvb:len() >= 4 and tvb(0, 4):string() == "LDNP" then
+        return add_packets(tvb, pinfo, root)
     end
     if tvb:len() < NAME or tvb(0, 3):string() ~= "LDN" then
         return 0
@@ -175,6 +206,10 @@ function probe.dissector(tvb, pinfo, root)
     if at + 13 <= tvb:len() and tvb(at, 1):uint() == BEAT then
         tree:add(probe_field.lead, tvb(at + 1, 8))
         tree:add(probe_field.span_ns, tvb(at + 9, 4))
+        at = at + 13
+    end
+    if at + 3 <= tvb:len() and tvb(at, 1):uint() == PACKS then
+        tree:add(probe_field.packs_up_to, tvb(at + 1, 2))
     end
     return tvb:len()
 end

@@ -75,8 +75,12 @@ fn port(name: &str, given: &InitArguments) -> Result<(String, Bytes)> {
         .or(settings.speed)
         .or(given.rate)
         .context("it reports no speed; give --rate")?;
-    let role = if given.core.iter().any(|core| core == name) { "core" } else { "edge" };
-    Ok((format!("[[port]]\nname = {}\nrole = \"{role}\"\nrate = \"{rate}\"\n", quoted(name)), mtu))
+    let is_core = given.core.iter().any(|core| core == name);
+    let (role, more) = if is_core { ("core", "pack = true\n") } else { ("edge", "") };
+    Ok((
+        format!("[[port]]\nname = {}\nrole = \"{role}\"\nrate = \"{rate}\"\n{more}", quoted(name)),
+        mtu,
+    ))
 }
 
 fn ports(given: &InitArguments) -> Result<Vec<(String, Bytes)>> {
@@ -132,6 +136,7 @@ fn text(name: &str, cycle: Nanos, ports: &[(String, Bytes)]) -> Result<String> {
          # Its members may use ldnctl, besides the user that runs ldnd.\n\
          # group = \"ldn\"\n\n\
          # A port's role is \"edge\" towards hosts, and \"core\" towards another LDN router.\n\
+         # With pack = true at both ends of a core link, a cycle's small packets share frames.\n\
          # Its rate is what the link really carries. Remove the ports that LDN should leave alone.\n\
          {}\n{FLOW}",
         config::VERSION,

@@ -130,6 +130,13 @@ pub fn mappings(FullMappings { mappings, .. }: FullMappings) -> String {
             mapping.remaps.to_string(),
             or_dash(mapping.more.variation_ns.map(|variation| format!("{variation:.1}"))),
             or_dash(mapping.more.margin_needed_ns),
+            match (mapping.more.packs, mapping.more.neighbour_packs) {
+                (true, true) => "yes",
+                (true, false) => "not the neighbour",
+                (false, true) => "only the neighbour",
+                (false, false) => "no",
+            }
+            .into(),
         ]
     });
     let refusals = mappings.iter().filter_map(|mapping| {
@@ -152,6 +159,7 @@ pub fn mappings(FullMappings { mappings, .. }: FullMappings) -> String {
             "REMAPS",
             "VARIATION",
             "NEEDS MARGIN",
+            "PACKS",
         ],
         rows,
     ) + &alignments(mappings.iter().filter_map(|it| it.more.alignment.as_ref()))
@@ -304,8 +312,18 @@ pub fn stats(stats: Stats, flows: &[FlowStatus]) -> String {
         counted.map(|(reason, count)| [port.name.clone(), reason.clone(), grouped(*count)])
     });
     let frames = stats.frames;
+    let packing = stats.ports.iter().filter(|port| port.packets.packed_sent > 0).map(|port| {
+        let (packets, frames) = (port.packets.packed_sent, port.packets.packed_frames_sent);
+        format!(
+            "packed         {} packets in {} frames on {}\n",
+            grouped(packets),
+            grouped(frames),
+            port.name
+        )
+    });
+    let packing: String = packing.collect();
     format!(
-        "{}\n\n{}{}\n\ngate lateness  {}\nframes         {} free, {} receiving, {} queued, {} sending, of {}",
+        "{}\n\n{}{}\n\n{packing}gate lateness  {}\nframes         {} free, {} receiving, {} queued, {} sending, of {}",
         table(header, packets),
         if drops.clone().next().is_none() {
             "no drops".into()

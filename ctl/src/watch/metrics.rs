@@ -21,7 +21,7 @@ type Labels = Vec<(&'static str, String)>;
 /// A name, its help, and how to read it.
 type Reading<T, V> = (&'static str, &'static str, fn(&T) -> V);
 
-const PORT_COUNTERS: [Reading<Traffic, u64>; 15] = [
+const PORT_COUNTERS: [Reading<Traffic, u64>; 18] = [
     ("received_packets", "Packets of flows that arrived.", |it| it.received),
     ("copied_packets", "Further copies made for replicas.", |it| it.copies),
     ("sent_packets", "Packets of flows that left.", |it| it.sent),
@@ -31,6 +31,11 @@ const PORT_COUNTERS: [Reading<Traffic, u64>; 15] = [
     ("deadline_class_packets", "Sent packets of the deadline class.", |it| it.deadline_sent),
     ("over_budget_packets", "Packets for which no next hop fitted the budget.", |it| {
         it.over_budget
+    }),
+    ("packed_packets", "Sent packets that shared frames.", |it| it.packed_sent),
+    ("packed_frames", "The frames that they shared.", |it| it.packed_frames_sent),
+    ("received_packed_frames", "Frames that brought several packets.", |it| {
+        it.packed_frames_received
     }),
     ("best_effort_packets", "Sent packets of the kernel's.", |it| it.best_effort_sent),
     ("stamped_packets", "Time-stamped packets of the kernel's that passed the gates by.", |it| {
