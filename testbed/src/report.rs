@@ -190,6 +190,8 @@ pub struct RouterReport {
     /// Flows' packets that it sent, and those of them that were late.
     pub sent: u64,
     pub late: u64,
+    /// Those of `sent` that shared frames.
+    pub packed: u64,
     pub over_budget: u64,
     pub remaps: u64,
     /// Only the reasons that occurred.
@@ -214,6 +216,7 @@ impl RouterReport {
     ) {
         (self.sent, self.late) = (self.sent + traffic.sent, self.late + traffic.late);
         self.over_budget += traffic.over_budget;
+        self.packed += traffic.packed_sent;
         self.sent_by_port.insert(name.into(), traffic.sent);
         self.bytes_by_port.insert(name.into(), traffic.wire_bytes);
         for (reason, count) in drops.into_iter().filter(|(_, count)| *count > 0) {

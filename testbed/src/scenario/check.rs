@@ -35,6 +35,7 @@ pub fn resolve(
         deadline_class: file.deadline_class,
         routing: file.routing,
         baselines: file.baselines,
+        pack: file.pack,
         probe_noise: given(file.probe_noise).unwrap_or_default(),
         nodes: Vec::new(),
         links: Vec::new(),

@@ -125,16 +125,17 @@ impl Scenario {
     }
 
     fn port_table(&self, node: NodeId, id: LinkId, worker: usize) -> Table {
-        let link = &self.links[id];
+        let (link, is_core) = (&self.links[id], self.is_router(self.peer(node, id)));
         table([
             ("name", text(self.interface(node, id))),
-            ("role", text(if self.is_router(self.peer(node, id)) { "core" } else { "edge" })),
+            ("role", text(if is_core { "core" } else { "edge" })),
             ("rate", text(link.rate)),
             ("worker", number(worker).filter(|_| worker > 0)),
             ("share", link.share.and_then(text)),
             ("routed_share", link.routed_share.and_then(text)),
             ("best_effort", (!link.best_effort).then_some(false.into())),
             ("best_effort_queue", link.best_effort_queue.and_then(text)),
+            ("pack", (self.pack && is_core).then_some(true.into())),
         ])
     }
 

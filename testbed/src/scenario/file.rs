@@ -30,6 +30,8 @@ pub struct File {
     pub routing: Routing,
     #[serde(default)]
     pub baselines: bool,
+    #[serde(default)]
+    pub pack: bool,
     pub probe_noise: Option<Text<Nanos>>,
     pub probe_interval: Option<Text<Nanos>>,
     #[serde(default)]

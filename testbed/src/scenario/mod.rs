@@ -101,6 +101,8 @@ pub struct Scenario {
     pub baselines: bool,
     /// In virtual time, the mean of the random delay that each probe suffers.
     pub probe_noise: Nanos,
+    /// Whether all core ports pack.
+    pub pack: bool,
     /// The hosts, and then the routers.
     pub nodes: Vec<Node>,
     pub links: Vec<Link>,

@@ -24,7 +24,11 @@ pub struct Tagged<T> {
     start: u16,
     end: u16,
     pub tag: T,
+    /// The packets whose bytes a packed frame holds, for the sake of their tags and notes.
+    packets: Option<Box<Packets<T>>>,
 }
+
+struct Packets<T>(Vec<Tagged<T>>);
 
 impl<T: Copy + Default> Tagged<T> {
     /// A frame of `length` bytes of any value, with `headroom` before it.
@@ -34,7 +38,7 @@ impl<T: Copy + Default> Tagged<T> {
         let steps = end.div_ceil(SIZE_STEP);
         let spare = FREE.with_borrow_mut(|free| free.get_mut(steps)?.pop());
         let buffer = spare.unwrap_or_else(|| vec![0; steps * SIZE_STEP].into());
-        Self { buffer, start: start as u16, end: end as u16, tag: T::default() }
+        Self { buffer, start: start as u16, end: end as u16, tag: T::default(), packets: None }
     }
 
     #[inline]
@@ -53,7 +57,20 @@ impl<T: Copy + Default> Tagged<T> {
     fn copy(&self) -> Self {
         let mut buffer = Self::new(0, self.buffer.len() - NOTES).buffer;
         buffer.copy_from_slice(&self.buffer);
-        Self { buffer, ..*self }
+        Self { buffer, packets: None, ..*self }
+    }
+
+    pub fn is_packed(&self) -> bool {
+        self.packets.is_some()
+    }
+
+    /// Those in a packed frame, or else itself.
+    #[inline]
+    pub fn packets(&mut self) -> &mut [Self] {
+        match self {
+            Self { packets: Some(packets), .. } => &mut packets.0,
+            alone => std::slice::from_mut(alone),
+        }
     }
 
     #[inline]
@@ -112,7 +129,7 @@ impl<T: Copy + Default> Io for Outbox<T> {
     type Frame = Tagged<T>;
 
     fn allocate(&mut self, length: usize) -> Option<Tagged<T>> {
-        Some(Tagged::new(0, length))
+        Some(Tagged::new(SIZE_STEP, length))
     }
 
     fn duplicate(&mut self, frame: &Tagged<T>) -> Option<Tagged<T>> {
@@ -135,6 +152,17 @@ impl<T: Copy + Default> Io for Outbox<T> {
     fn send(&mut self, port: PortId, frame: Tagged<T>) -> Result<(), Tagged<T>> {
         self.sent.push((port, frame));
         Ok(())
+    }
+
+    fn packed(&mut self, _: PortId, packet: Tagged<T>, whole: &mut Tagged<T>) {
+        whole.packets.get_or_insert_with(|| Box::new(Packets(Vec::new()))).0.push(packet);
+    }
+
+    fn unpacked(&mut self, _: PortId, (whole, index): (&Tagged<T>, usize), packet: &mut Tagged<T>) {
+        if let Some(sent) = whole.packets.as_ref().and_then(|it| it.0.get(index)) {
+            packet.tag = sent.tag;
+            packet.buffer[..NOTES].copy_from_slice(&sent.buffer[..NOTES]);
+        }
     }
 
     fn report(&mut self, event: Event) {

@@ -269,7 +269,7 @@ impl<'a> Simulation<'a> {
 
     /// Puts a frame on a wire. Returns true if it is a packet that reaches its host too late.
     fn emit(&mut self, node: NodeId, port: PortId, mut packet: Packet) -> bool {
-        if let Some(tag) = &mut packet.tag {
+        for tag in packet.packets().iter_mut().filter_map(|it| it.tag.as_mut()) {
             tag.released.get_or_insert(self.now);
         }
         #[cfg(test)]
@@ -280,7 +280,7 @@ impl<'a> Simulation<'a> {
         let left = wire.carry(self.now, bounds::wire_bytes(packet.length()));
         if let Some((to, to_port)) = wire.far_end.filter(|_| wire.is_up) {
             let mut arrival = wire.arrival(left, &mut self.rng);
-            if packet.tag.is_none() && self.scenario.probe_noise > Nanos(0) {
+            if packet.tag.is_none() && !packet.is_packed() && self.scenario.probe_noise > Nanos(0) {
                 arrival = arrival + self.probe_noise();
             }
             self.agenda.add(arrival, Happening::Arrival(to, to_port, packet));

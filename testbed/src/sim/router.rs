@@ -221,13 +221,15 @@ impl Simulation<'_> {
             })
             .collect();
         let counted = late.clone();
-        for (port, packet) in router.outbox.sent.drain(..) {
+        for (port, mut packet) in router.outbox.sent.drain(..) {
             // Packets of constant latency leave their edge port whatever the cycle.
             let is_timed = self.wires[node][port.index()].is_edge()
                 && packet.tag.is_some_and(|tag| self.scenario.flows[tag.flow].constant_latency);
-            if !is_timed
-                && packet.tag.is_some_and(|tag| self.scenario.flows[tag.flow].class.is_cyclic())
-            {
+            let is_gated = |it: &&Packet| {
+                !is_timed
+                    && it.tag.is_some_and(|tag| self.scenario.flows[tag.flow].class.is_cyclic())
+            };
+            for packet in packet.packets().iter().filter(is_gated) {
                 let mark = inspect::carried_cycle(packet.bytes()).map(|(_, late)| late);
                 let is_late = mark.unwrap_or(late[port.index()] > 0);
                 late[port.index()] -= u64::from(is_late && mark.is_none());

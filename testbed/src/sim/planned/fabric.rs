@@ -96,15 +96,17 @@ impl Fabric {
     #[inline]
     pub fn send(&mut self, now: Nanos, boundary: Nanos, port: PortId, mut parcel: Parcel) {
         let output = &mut self.outputs[port.index()];
-        let bytes = bounds::wire_bytes(parcel.length());
-        let left = output.wire.carry(now, bytes);
-        if parcel.is_flow() {
-            parcel.leave(now);
-            self.hops += 1;
-        }
-        if parcel.is_gated(output.wire.is_edge()) {
-            self.violations.over_capacity += u64::from(self.shares.spend(port, bytes));
-            self.violations.overruns += u64::from(left > boundary);
+        let left = output.wire.carry(now, bounds::wire_bytes(parcel.length()));
+        for packet in parcel.packets() {
+            if packet.is_flow() {
+                packet.leave(now);
+                self.hops += 1;
+            }
+            if packet.is_gated(output.wire.is_edge()) {
+                let bytes = bounds::wire_bytes(packet.length());
+                self.violations.over_capacity += u64::from(self.shares.spend(port, bytes));
+                self.violations.overruns += u64::from(left > boundary);
+            }
         }
         match output.wire.far_end {
             Some(_) => output.sent.push((left + output.wire.delay, parcel)),

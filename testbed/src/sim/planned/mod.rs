@@ -67,6 +67,11 @@ fn completed(mut plan: Plan) -> Plan {
 }
 
 pub fn run(plan: Plan, overrides: Overrides) -> Result<Report> {
+    run_packing(plan, overrides, false)
+}
+
+/// The same, with every core port set to `pack` or not.
+pub(super) fn run_packing(plan: Plan, overrides: Overrides, pack: bool) -> Result<Report> {
     ensure!(
         overrides.cycle.is_none_or(|cycle| cycle == plan.cycle_ns),
         "a plan holds for its own cycle only; plan again"
@@ -89,7 +94,7 @@ pub fn run(plan: Plan, overrides: Overrides) -> Result<Report> {
     let lookahead =
         flows.iter().all(|it| it.demand.class == Class::Cyclic).then(|| lookahead(model));
     let mut run = Run {
-        routers: routers::start(&planner, hosts, &flows, &mut rng)?,
+        routers: routers::start(&planner, hosts, &flows, pack, &mut rng)?,
         lookahead: if model.aligned { Some(model.cycle.max(STRIDE)) } else { lookahead },
         timeline: Timeline::default(),
     };

@@ -191,6 +191,7 @@ pub fn start(
     planner: &Planner,
     hosts: Vec<Hosts>,
     flows: &[Placed],
+    pack: bool,
     rng: &mut Rng,
 ) -> Result<Vec<Router>> {
     let model = planner.model();
@@ -204,7 +205,8 @@ pub fn start(
     let frames: Vec<u64> = planner.queue_frames().into_iter().map(|it| it.max(least)).collect();
     let start = |(index, (origin, hosts)): (usize, (Nanos, Hosts))| {
         let router = &model.routers[index];
-        let config = config(model, index, origin, frames[index], &hosts)?;
+        let mut config = config(model, index, origin, frames[index], &hosts)?;
+        config.ports.iter_mut().for_each(|port| port.pack = pack && port.has_peer());
         let channels: Vec<usize> = router.links.iter().chain(&router.exits).copied().collect();
         if let Some(&id) = router.links.iter().find(|&&id| model.channels[id].twin.is_none()) {
             bail!("{} has no way back, which probes need; add one", model.describe(id));

@@ -89,18 +89,6 @@ fn tangle(seed: u64) -> Scenario {
     parse(&text).planned().unwrap()
 }
 
-impl Simulation<'_> {
-    pub(in crate::sim) fn tamper(&mut self, node: NodeId, packet: &mut Packet) {
-        if let Some(tag) = packet.tag {
-            return self.visits.push((tag.flow, tag.sequence, node));
-        }
-        // Each level is the last of five bytes, after the name and six more.
-        let levels =
-            ldn_engine::Frame::bytes_mut(packet)[14 + 61 + 2 + 6..].iter_mut().skip(4).step_by(5);
-        levels.for_each(|level| *level = self.rng.u8(..20));
-    }
-}
-
 proptest! {
     #![proptest_config(seeded(40))]
 

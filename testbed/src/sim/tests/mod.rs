@@ -6,6 +6,8 @@ mod classes;
 mod clocks;
 mod lateness;
 mod networks;
+mod packed;
+mod packing;
 mod pairs;
 mod patience;
 mod plans;
@@ -22,6 +24,21 @@ use proptest::test_runner::{Config, RngSeed};
 
 use super::*;
 use crate::scenario::Overrides;
+
+impl Simulation<'_> {
+    pub(in crate::sim) fn tamper(&mut self, node: NodeId, packet: &mut Packet) {
+        if let Some(tag) = packet.tag {
+            return self.visits.push((tag.flow, tag.sequence, node));
+        }
+        if packet.is_packed() {
+            return;
+        }
+        // Each level is the last of five bytes, after the name and six more.
+        let levels =
+            ldn_engine::Frame::bytes_mut(packet)[14 + 61 + 2 + 6..].iter_mut().skip(4).step_by(5);
+        levels.for_each(|level| *level = self.rng.u8(..20));
+    }
+}
 
 fn seeded(cases: u32) -> Config {
     Config {
