@@ -1,4 +1,4 @@
-//! Labels, probes and IP headers, as a sequence of frames for one engine.
+//! Labels, probes, packed frames and IP headers, as a sequence of frames for one engine.
 
 use std::sync::LazyLock;
 
@@ -20,7 +20,7 @@ static CONFIG: LazyLock<Config> = LazyLock::new(|| {
         port = [
             { name = "edge", role = "edge", rate = "1Gbps" },
             { name = "learned", role = "core", rate = "1Gbps" },
-            { name = "manual", role = "core", rate = "1Gbps", mapping = 2 },
+            { name = "manual", role = "core", rate = "1Gbps", mapping = 2, pack = true },
             { name = "tc", role = "core", rate = "1Gbps", tcqf = { field = "tc", tags = [1, 2, 3], arrival = "0" } },
             { name = "dscp", role = "core", rate = "1Gbps", tcqf = { field = "dscp", tags = [3, 7, 11], arrival = "0" } },
         ]

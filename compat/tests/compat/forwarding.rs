@@ -143,3 +143,18 @@ fn aligned_routers_work_with_old_ones_and_with_the_old_ldnctl() {
     lab.replan(Age::New);
     assert_all_carried(&lab);
 }
+
+#[test]
+fn routers_that_pack_send_plain_frames_to_old_ones() {
+    let (lab, packing) = (Lab::up(), ["r1", "r2"]);
+    for file in packing.map(|router| lab.folder().join(router).join("ldnd.toml")) {
+        let config = fs::read_to_string(&file).unwrap();
+        fs::write(file, config.replace("role = \"core\"", "role = \"core\"\npack = true")).unwrap();
+    }
+    lab.upgrade(&packing);
+    assert_all_carried(&lab);
+    for link in items(&lab.ask("r2", "map_show")["mappings"]) {
+        assert_eq!(link["packs"], true);
+        assert_eq!(link["neighbour_packs"], link["neighbour"] == "r1");
+    }
+}

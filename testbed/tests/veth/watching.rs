@@ -154,7 +154,7 @@ fn the_dissector_reads_the_labels_of_the_rate_and_deadline_classes() {
     }
 }
 
-fn trace(lab: &Lab, node: &str) -> Vec<Vec<Value>> {
+pub fn trace(lab: &Lab, node: &str) -> Vec<Vec<Value>> {
     let mut trace: Value =
         serde_json::from_str(&lab.sh(node, "ldnctl trace hp --json --wait 10s")).unwrap();
     serde_json::from_value(trace["paths"].take()).unwrap()
