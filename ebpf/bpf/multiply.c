@@ -17,3 +17,17 @@ int ldn_multiply(struct xdp_md *ctx __attribute__((unused)))
 {
 	return bpf_redirect_map(&copies, 0, BPF_F_BROADCAST);
 }
+
+struct {
+	__uint(type, BPF_MAP_TYPE_XSKMAP);
+	__type(key, __u32);
+	__type(value, __u32);
+	__uint(max_entries, 1);
+} drain SEC(".maps");
+
+/* What a plain AF_XDP forwarder has on its ports: every frame goes to its socket. */
+SEC("xdp")
+int ldn_drain(struct xdp_md *ctx __attribute__((unused)))
+{
+	return bpf_redirect_map(&drain, 0, XDP_DROP);
+}

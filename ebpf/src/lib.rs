@@ -15,5 +15,5 @@ pub use bypass::{BypassBudget, BypassCounters};
 pub use classifier::{Classifier, ClassifierCounters, Verdict, XdpAttachment};
 pub use diverter::{Diversion, Diverter};
 pub use layout::{Stamp, Strays};
-pub use multiplier::Multiplier;
+pub use multiplier::{Funnel, Multiplier};
 pub use rules::{Rule, Rules};

@@ -32,6 +32,11 @@ pub fn run_first(priority: u8) -> io::Result<()> {
 pub fn run_last() -> io::Result<()> {
     // A kernel that has this file shares the CPU between sessions first, whatever their policies.
     let _ = std::fs::write("/proc/self/autogroup", "19");
+    run_when_idle()
+}
+
+/// Takes SCHED_IDLE, which puts this thread behind all others of its session.
+pub fn run_when_idle() -> io::Result<()> {
     set_policy(libc::SCHED_IDLE, 0)
 }
 

@@ -6,7 +6,7 @@ use ldn_api::net::{Mac, PortId};
 use ldn_ebpf::{Classifier, Rule, Verdict};
 
 use super::figures::Figures;
-use super::rig::{self, Stack};
+use super::frames::{self, Stack};
 use crate::scenario::{Placement, built_in};
 
 const FLOWS: u32 = 10_000;
@@ -15,7 +15,7 @@ const PACKETS: u16 = 200;
 const REPEATS: u32 = 20_000;
 
 fn mean_time(classifier: &mut Classifier) -> Result<f64> {
-    let mut frame = rig::frame([2; 6], Stack::None, 60);
+    let mut frame = frames::frame([2; 6], Stack::None, 60);
     let mut total = 0;
     for port in 0..PACKETS {
         frame[Stack::None.transport()..][..2].copy_from_slice(&port.to_be_bytes());

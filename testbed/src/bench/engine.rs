@@ -19,7 +19,7 @@ use ldn_engine::{Class, Engine, FlowId, Frame, Handover, Interface, Io, Shaper};
 use ldn_host::thread;
 
 use super::figures::Figures;
-use super::rig::{self, Stack};
+use super::frames::{self, Stack};
 use crate::system;
 
 const CYCLE: u64 = 1_000_000;
@@ -147,7 +147,7 @@ fn drive(
     mut vary: impl FnMut(&mut [u8]),
     mut after_batch: impl FnMut(&mut Card, Nanos),
 ) -> f64 {
-    let mut template = rig::frame([2; 6], stack, LENGTH);
+    let mut template = frames::frame([2; 6], stack, LENGTH);
     // Flows take turns in an order that no prefetcher can guess.
     let mut order: Vec<u32> = (0..flows).collect();
     fastrand::Rng::with_seed(1).shuffle(&mut order);
@@ -157,7 +157,7 @@ fn drive(
     let start = Instant::now();
     for batch in 0..CYCLES * PER_CYCLE / BATCH {
         let now = Nanos(batch * BATCH * CYCLE / PER_CYCLE);
-        rig::set_cycle(&mut template, stack, now.0 / CYCLE);
+        frames::set_cycle(&mut template, stack, now.0 / CYCLE);
         let flows = turns.next().unwrap_or_default();
         ring.extend(card.free.drain(card.free.len().saturating_sub(flows.len())..).map(renewed));
         for (frame, flow) in ring.iter_mut().zip(flows) {

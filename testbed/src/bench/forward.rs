@@ -4,7 +4,8 @@ use anyhow::Result;
 use ldn_api::units::Nanos;
 
 use super::figures::Figures;
-use super::rig::{Forwarder, Rig, Trial, search};
+use super::forwarders::Forwarder;
+use super::rig::{Rig, Trial, search};
 
 /// Frame sizes. They include the four bytes of checksum, which veth does not carry.
 const SIZES: [usize; 2] = [64, 1_500];
@@ -25,10 +26,10 @@ fn flood(rigs: &[Rig], length: usize) -> Result<Vec<Trial>> {
 }
 
 /// testpmd with whichever of its settings forwards most on this machine.
-fn best_testpmd() -> Result<Forwarder> {
+pub fn best_testpmd(rig: impl Fn(Forwarder) -> Result<Rig>) -> Result<Forwarder> {
     let settings = [(32, 0), (64, 0), (128, 0), (512, 0), (64, 64)];
     let settings = settings.map(|(burst, busy_budget)| Forwarder::Testpmd { burst, busy_budget });
-    let rigs = settings.into_iter().map(Rig::new).collect::<Result<Vec<_>>>()?;
+    let rigs = settings.into_iter().map(rig).collect::<Result<Vec<_>>>()?;
     let totals = flood(&rigs, SIZES[0] - 4)?;
     Ok(settings
         .into_iter()
@@ -37,18 +38,21 @@ fn best_testpmd() -> Result<Forwarder> {
         .map_or(settings[0], |(best, _)| best))
 }
 
-/// Floods the three forwarders, and has `rate` give each one's figure. Ratios are taken within a run.
+/// Floods the forwarders, and has `rate` give each one's figure. Ratios are taken within a run.
 fn compare(
     runs: u32,
     rate: impl Fn(&Rig, usize, Trial, &str, &mut Figures) -> Result<f64>,
 ) -> Result<Figures> {
-    let testpmd = best_testpmd()?;
+    let testpmd = best_testpmd(Rig::new)?;
     let mut figures = Figures::measure(runs, |figures| {
-        let rigs = [Rig::new(Forwarder::Ldn)?, Rig::new(testpmd)?, Rig::new(Forwarder::Kernel)?];
+        let forwarders = [Forwarder::Ldn, testpmd, Forwarder::Kernel, Forwarder::Packing];
+        let rigs = forwarders.into_iter().map(Rig::new).collect::<Result<Vec<_>>>()?;
         for (size, ratio) in SIZES.into_iter().zip(["ratio_to_testpmd", "ratio_to_testpmd_1500"]) {
             let mut rates = Vec::new();
-            for ((name, rig), flooded) in
-                ["ldn", "testpmd", "kernel"].iter().zip(&rigs).zip(flood(&rigs, size - 4)?)
+            for ((name, rig), flooded) in ["ldn", "testpmd", "kernel", "packing"]
+                .iter()
+                .zip(&rigs)
+                .zip(flood(&rigs, size - 4)?)
             {
                 let name = format!("{name}_{size}");
                 let rate = rate(rig, size - 4, flooded, &name, figures)?;
@@ -56,6 +60,7 @@ fn compare(
                 rates.push(rate);
             }
             figures.add(ratio, rates[0] / rates[1]);
+            figures.add(format!("packing_{ratio}"), rates[3] / rates[1]);
         }
         Ok(())
     })?;

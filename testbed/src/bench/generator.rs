@@ -21,10 +21,19 @@ pub fn cpus() -> Result<[usize; 2]> {
     }
 }
 
-/// Each frame that it sends leaves as a burst of copies, which are made in XDP.
+/// A sender on the first CPU.
 pub struct Generator {
     socket: Socket,
-    _multiplier: Multiplier,
+    /// If it has one, each frame that it sends leaves as a burst of copies, which are made in XDP.
+    multiplier: Option<Multiplier>,
+}
+
+/// What a generator has sent.
+pub struct Offer {
+    pub frames: u64,
+    pub time: Nanos,
+    /// The part of that in system calls. On veth they include the receiver's XDP program and copy.
+    pub sending: Nanos,
 }
 
 impl Generator {
@@ -35,36 +44,43 @@ impl Generator {
             let socket = sockets::on_interface("seed", false)?;
             let multiplier =
                 Multiplier::attach(if_nametoindex("copier")?, if_nametoindex(interface)?)?;
-            Ok(Self { socket, _multiplier: multiplier })
+            Ok(Self { socket, multiplier: Some(multiplier) })
         })
     }
 
+    /// One that sends each frame alone, and so fewer.
+    pub fn steady(site: &Site, node: &str, interface: &str) -> Result<Self> {
+        let socket = site.inside(node, || sockets::on_interface(interface, false))?;
+        Ok(Self { socket, multiplier: None })
+    }
+
     /// Sends `rate` frames a second, or as many as it can, and has `stamp` put the time in each.
-    /// Returns how many it sent, and how long that took.
     pub fn offer(
         &self,
         frame: &mut [u8],
         stamp: impl Fn(&mut [u8], Nanos) + Sync,
         rate: Option<f64>,
         time: Nanos,
-    ) -> Result<(u64, Nanos)> {
-        let spacing =
-            Nanos(rate.map_or(0, |rate| (f64::from(Multiplier::COPIES) * 1e9 / rate) as u64));
+    ) -> Result<Offer> {
+        let burst = self.multiplier.as_ref().map_or(1, |_| Multiplier::COPIES);
+        let spacing = Nanos(rate.map_or(0, |rate| (f64::from(burst) * 1e9 / rate) as u64));
         system::on_cpu(cpus()?[0], || {
-            let (start, mut offered) = (clock::now(), 0);
+            let (start, mut frames, mut sending) = (clock::now(), 0, 0);
             let mut due = start;
             while let now = clock::now()
                 && now < start + time
             {
                 if now >= due {
                     stamp(frame, now);
+                    let before = clock::now();
                     self.socket.send(frame)?;
-                    offered += u64::from(Multiplier::COPIES);
+                    (frames, sending) =
+                        (frames + u64::from(burst), sending + clock::now().0 - before.0);
                     // It does not make up for a stall of its own, which only lowers the rate.
                     due = (due + spacing).max(now);
                 }
             }
-            Ok((offered, Nanos(clock::now().0 - start.0)))
+            Ok(Offer { frames, time: Nanos(clock::now().0 - start.0), sending: Nanos(sending) })
         })
     }
 }

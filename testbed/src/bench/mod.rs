@@ -1,13 +1,19 @@
 //! Measurements of real time. `docs/performance.md` gives each one's method and figures.
 
+mod chain;
 mod classifier;
+mod cpu;
+mod drain;
 mod engine;
 mod figures;
 mod forward;
+mod forwarders;
+mod frames;
 mod gates;
 mod generator;
 mod planner;
 mod rig;
+mod row;
 mod scenarios;
 mod soak;
 mod throughput;
@@ -35,7 +41,12 @@ enum Kind {
     Engine,
     /// Packets a second through a core router on veth, beside dpdk-testpmd and the kernel
     Forward,
-    /// The highest rate that each of those three forwards with no loss
+    /// The CPU time for a small packet across four forwarders: LDN's that pack, dpdk-testpmd, and the kernel
+    Chain {
+        #[arg(long, default_value = "500us")]
+        cycle: Nanos,
+    },
+    /// The highest rate that each of `forward`'s contestants forwards with no loss
     Lossless,
     /// The highest rate at which 99.9% of packets are on time, in a core router and in a line of four
     Throughput {
@@ -80,6 +91,7 @@ impl Benchmark {
         let figures = match self.kind {
             Kind::Engine => Figures::measure(runs, engine::round),
             Kind::Forward => forward::saturated(runs),
+            Kind::Chain { cycle } => chain::run(runs, cycle),
             Kind::Lossless => forward::lossless(runs),
             Kind::Throughput { cycle, duration } => {
                 Figures::measure(runs, |round| throughput::round(cycle, duration, round))

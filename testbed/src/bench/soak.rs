@@ -60,11 +60,12 @@ fn check_balance(lab: &Lab, router: &str) -> Result<()> {
 }
 
 pub fn run(duration: Nanos, figures: &mut Figures) -> Result<()> {
-    let scenario = super::scenario(
+    let mut scenario = super::scenario(
         &format!("{}{MORE_FLOWS}", built_in("drift").unwrap_or_default()),
         None,
         Some(duration),
     )?;
+    scenario.pack = true;
     let mut lab = Lab::start(&scenario, Site::temporary()?, Contestant::Ldn, fastrand::u64(..))?;
     let (faults, mut memory) = (duration.0 / INTERVAL.0, Vec::new());
     let flows = lab.measure_during(&lab.bounds()?, |lab, start| {

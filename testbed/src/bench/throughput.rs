@@ -8,8 +8,10 @@ use ldn_api::control::{Request, Stats};
 use ldn_api::units::{Bytes, Nanos, Rate};
 
 use super::figures::Figures;
-use super::generator::{Generator, arrivals};
-use super::rig::{self, Forwarder, Rig, Stack, Trial};
+use super::forwarders::Forwarder;
+use super::frames::{self, Stack};
+use super::generator::{Generator, Offer, arrivals};
+use super::rig::{self, Rig, Trial};
 use crate::lab::Lab;
 use crate::lab::site::Site;
 use crate::scenario::{Contestant, Pace, built_in};
@@ -50,9 +52,10 @@ fn core(cycle: Nanos, time: Nanos) -> Result<(f64, f64)> {
 }
 
 /// The four routers of `line`, which share a CPU with each other and with the receiver's kernel.
-fn line(cycle: Nanos, time: Nanos, ceiling: f64) -> Result<f64> {
+fn line(cycle: Nanos, time: Nanos, ceiling: f64, pack: bool) -> Result<f64> {
     let mut scenario = super::scenario(built_in("line").unwrap_or_default(), Some(cycle), None)?;
     scenario.links.iter_mut().for_each(|link| link.rate = Rate(100_000_000_000));
+    scenario.pack = pack;
     let flow = &mut scenario.flows[0];
     (flow.pace, flow.burst, flow.port, flow.payload) =
         (DECLARED, 256, 9, Bytes(LENGTH as u64 - 42));
@@ -61,13 +64,14 @@ fn line(cycle: Nanos, time: Nanos, ceiling: f64) -> Result<f64> {
     // It is never read. Without it the receiver would answer with errors.
     let _listener = lab.site.inside("h2", || Ok(UdpSocket::bind("0.0.0.0:9")?))?;
     let generator = Generator::new(&lab.site, "h1", "to-r1")?;
-    let mut frame = rig::frame(gateway.0, Stack::None, LENGTH);
+    let mut frame = frames::frame(gateway.0, Stack::None, LENGTH);
     highest(ceiling, |rate| {
         // An overloaded ingress starves the other routers, which then miss each other's probes.
         lab.wait_until_ready()?;
         less_late(&lab.site, "r4", || {
             let before = arrivals(&lab.site, "h2", "to-r4")?[1];
-            let (offered, time) = generator.offer(&mut frame, |_, _| {}, Some(rate), time)?;
+            let Offer { frames: offered, time, .. } =
+                generator.offer(&mut frame, |_, _| {}, Some(rate), time)?;
             system::pause(DRAIN)?;
             let forwarded = (arrivals(&lab.site, "h2", "to-r4")?[1] - before) as u64;
             Ok(Trial { offered, forwarded, time, ..Trial::default() })
@@ -78,6 +82,11 @@ fn line(cycle: Nanos, time: Nanos, ceiling: f64) -> Result<f64> {
 pub fn round(cycle: Nanos, time: Nanos, figures: &mut Figures) -> Result<()> {
     let (core, ceiling) = core(cycle, time)?;
     figures.add("core_on_time_mpps", core);
-    figures.add("line_on_time_mpps", line(cycle, time, ceiling)?);
+    let (plain, packed) = (line(cycle, time, ceiling, false)?, line(cycle, time, ceiling, true)?);
+    figures.add("line_on_time_mpps", plain);
+    figures.add("packing_line_on_time_mpps", packed);
+    if plain > 0.0 {
+        figures.add("packing_gain", packed / plain);
+    }
     Ok(())
 }
