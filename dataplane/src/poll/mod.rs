@@ -108,7 +108,8 @@ impl Worker {
             is_real_time: config.poll.priority.is_some(),
             wake_early: config.poll.wake_early,
             lead: Lead::new(),
-            nap: (config.poll.workers() == 1).then(|| Nap::new(config.poll.ring_frames)),
+            nap: (config.poll.workers() == 1)
+                .then(|| Nap::new(config.cycle, config.poll.ring_frames)),
             is_napping: false,
             hush: HUSH.min(Nanos(config.cycle.0 / 8)),
             time,

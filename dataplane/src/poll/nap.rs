@@ -19,13 +19,9 @@ pub struct Nap {
 }
 
 impl Nap {
-    pub fn new(ring_frames: u32) -> Self {
-        Self {
-            longest: LONGEST.min(SPACING * ring_frames.into()),
-            frames: 0,
-            since: Nanos(0),
-            pays: false,
-        }
+    pub fn new(cycle: Nanos, ring_frames: u32) -> Self {
+        let longest = LONGEST.min(cycle).min(SPACING * ring_frames.into());
+        Self { longest, frames: 0, since: Nanos(0), pays: false }
     }
 
     #[inline]
@@ -50,7 +46,7 @@ mod tests {
 
     #[test]
     fn it_naps_while_packets_are_frequent_and_only_then() {
-        let (mut nap, mut now) = (Nap::new(2_048), Nanos(0));
+        let (mut nap, mut now) = (Nap::new(Nanos::SECOND, 2_048), Nanos(0));
         let mut after = |frames, pause| {
             for _ in 0..30 {
                 now = now + Nanos(pause);

@@ -113,3 +113,25 @@ fn trees_replicas_constant_latency_and_slots_arrive_whole() {
     let packed = report["routers"][0]["packed"].as_u64();
     assert!(packed.is_some_and(|it| it > 5_000), "{}", report["routers"][0]);
 }
+
+#[test]
+fn a_busy_gateway_wakes_for_few_of_its_packets_and_loses_none() {
+    const PACKETS: u64 = 20_000;
+    let lab = Lab::up_alone(&packing(LINE).replace("burst = 40", "burst = 40\npatience = '200ms'"));
+    let wakes = || -> u64 {
+        let script = format!(
+            "cd /proc/{}/task; grep ^voluntary \"$(dirname \"$(grep -l ldn-poll0 */comm)\")/status\"",
+            lab.status("r1").pid
+        );
+        lab.sh("r1", &script).split_whitespace().last().unwrap().parse().unwrap()
+    };
+    let (sender, _receiver, before) = (lab.udp("h1", H1, 0), lab.udp("h2", H2, 5000), wakes());
+    for _ in 0..PACKETS {
+        let next = std::time::Instant::now() + std::time::Duration::from_micros(50);
+        sender.send_to(&[0; 4], (H2, 5000)).unwrap();
+        while std::time::Instant::now() < next {}
+    }
+    let woken = wakes() - before;
+    eventually("all have left", || lab.sent("r4", "to-h2") == PACKETS);
+    assert!(woken < PACKETS / 2, "{woken}");
+}
