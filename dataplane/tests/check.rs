@@ -53,7 +53,7 @@ fn a_flow_that_would_stay_empty_fails_and_one_with_a_deep_burst_gets_its_frames(
     };
     let (status, message) = check(&flow("destination = '239.1.1.1'"));
     assert!(
-        status == Some(1) && message.starts_with("r1.toml: flow \"f\": 239.1.1.1/32 is multicast"),
+        status == Some(1) && message.starts_with("r1.toml: flow \"f\": 239.1.1.1 is multicast"),
         "{message}"
     );
     assert_eq!(

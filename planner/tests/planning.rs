@@ -333,7 +333,7 @@ fn a_version_1_plan_opens_whole_and_one_that_was_tampered_with_does_not() {
     };
     assert_eq!(resume(text).unwrap().plan().json(), text.trim_end());
     for (from, to, cause) in [
-        ("\"version\":1", "\"version\":2", "version 2"),
+        ("\"version\":1", "\"version\":3", "version 3"),
         ("\"port\":{", "\"weight\":-1,\"port\":{", "weight"),
         ("\"labels\":[", "\"labels\":[99,", "not in the network"),
         ("\"per_cycle\":", "\"per_cycle\":9", "packets a cycle"),

@@ -93,9 +93,7 @@ fn a_router_starts_with_stored_flows_that_it_would_refuse_as_new_ones() {
     lab.restart("r1", "");
     lab.assert_resumes();
     assert_eq!((lab.status("r1").flows, lab.status("r1").queue_frames), (3, 10_010));
-    assert!(
-        lab.sh("r1", "ldnctl status").contains("has seen no packet; 239.1.1.1/32 is multicast")
-    );
+    assert!(lab.sh("r1", "ldnctl status").contains("has seen no packet; 239.1.1.1 is multicast"));
 }
 
 #[test]
